@@ -1,0 +1,34 @@
+package device
+
+import "fmt"
+
+// Limits describes what a device accepts and what suits it.
+type Limits struct {
+	// MinKey and MaxKey bound the length of a key, and MaxValue that of a value, in bytes.
+	MinKey, MaxKey, MaxValue int
+	// OptimalValue is the value size below which smaller stores are no faster.
+	OptimalValue int
+	// A record adds at most RecordOverhead + len(key) + max(len(value), MinCharge) to Usage.Used.
+	RecordOverhead, MinCharge int
+	// QueueDepth is how many commands are worth having in flight. It is 1 for a device that does its work on the
+	// caller's processor.
+	QueueDepth int
+	// UsageUnreliable is set if Usage may be stale or wrong, so that only ErrNoSpace shows a full device.
+	UsageUnreliable bool
+}
+
+// Check returns ErrKeySize or ErrValueSize if a record of these lengths is outside the limits.
+func (l *Limits) Check(keyLen, valueLen int) error {
+	if keyLen < l.MinKey || keyLen > l.MaxKey {
+		return fmt.Errorf("%w: %d bytes, and the device takes %d to %d", ErrKeySize, keyLen, l.MinKey, l.MaxKey)
+	}
+	if valueLen > l.MaxValue {
+		return fmt.Errorf("%w: %d bytes, and the device takes up to %d", ErrValueSize, valueLen, l.MaxValue)
+	}
+	return nil
+}
+
+// Charge is the most that a record of these lengths adds to Usage.Used.
+func (l *Limits) Charge(keyLen, valueLen int) int64 {
+	return int64(l.RecordOverhead + keyLen + max(valueLen, l.MinCharge))
+}
