@@ -1,0 +1,91 @@
+package simkv
+
+import (
+	"time"
+
+	"github.com/kvrangedb/kvr/device"
+)
+
+// profile is a kind of drive. Each figure names its source:
+//
+//   - paper: "KVRangeDB: Range Queries for a Hash-based Key-Value Device", Table 2 and section 3.2.
+//   - KV API: Samsung's OpenMPDK/KVSSD v1.6.0, with its issue tracker and its emulator's kvssd_emul.conf.
+//   - NVMe: the Key Value command set as SPDK and FEMU implement it.
+//   - assumed: no source gives it.
+type profile struct {
+	limits  device.Limits
+	handles int     // iterator handles; 0 for no limit
+	timing  *timing // nil for none
+}
+
+// timing is a drive's speed. Commands pass one at a time through a stage that sets the rate, and then wait out the
+// rest of their latency side by side.
+type timing struct {
+	read, write pace
+	flush       time.Duration
+}
+
+// pace is the speed of one kind of command.
+type pace struct {
+	perSecond float64       // commands a second, with values of 4 KiB
+	fixed     float64       // the part of such a command's cost that does not depend on its size
+	latency   time.Duration // of such a command on an idle drive
+}
+
+const (
+	samsungHandles = 16 // KV API
+	recordOverhead = 12 // the header of a record in a directory
+)
+
+var profiles = map[string]profile{
+	"": {
+		limits: device.Limits{
+			MinKey: 4, MaxKey: 16, MaxValue: 2 << 20, OptimalValue: 4096, RecordOverhead: recordOverhead, QueueDepth: 1,
+		},
+	},
+	"pm983": {
+		limits: device.Limits{
+			MinKey: 4, MaxKey: 255, MaxValue: 2 << 20, OptimalValue: 4096, // KV API
+			MinCharge:      1024,           // KV API, Samsung's reply in issue 5 of its tracker
+			QueueDepth:     64,             // KV API's default
+			RecordOverhead: recordOverhead, // assumed
+		},
+		handles: samsungHandles,
+		timing: &timing{
+			read: pace{
+				perSecond: 200_000,                // paper
+				fixed:     0.84,                   // KV API: its model has 125,000 reads a second at 4 KiB, 148,000 at 64 B
+				latency:   100 * time.Microsecond, // assumed
+			},
+			write: pace{
+				perSecond: 108_000,               // KV API: its model's inserts at 4 KiB
+				fixed:     0.9,                   // assumed, for the paper's "almost flat" rate below 4 KiB
+				latency:   50 * time.Microsecond, // assumed
+			},
+			flush: 0, // KV API: there is no such command
+		},
+	},
+	"pm983-block": {
+		limits: device.Limits{
+			MinKey: 4, MaxKey: 255, MaxValue: 2 << 20, QueueDepth: 64, // assumed: as pm983
+			OptimalValue: 4096, MinCharge: 4096, // assumed: a block of 4 KiB
+			RecordOverhead: recordOverhead, // assumed
+		},
+		timing: &timing{
+			read: pace{
+				perSecond: 580_000,               // paper
+				fixed:     1,                     // assumed: a read moves a whole block
+				latency:   80 * time.Microsecond, // assumed; the paper says only that it beats the key-value drive
+			},
+			write: pace{perSecond: 350_000, fixed: 1, latency: 30 * time.Microsecond}, // assumed: 1.4 GB/s in sequence
+		},
+	},
+	"nvme": {
+		limits: device.Limits{
+			MinKey: 1, MaxKey: 16, // NVMe
+			MaxValue:     2 << 20,              // NVMe leaves it to the drive; this is FEMU's
+			OptimalValue: 4096, QueueDepth: 64, // assumed
+			RecordOverhead: recordOverhead, // assumed
+		},
+	},
+}

@@ -1,0 +1,277 @@
+// Package simkv is a hash key-value device in software: the default home of a store, and a simulator of drives.
+//
+// In a directory it keeps data as a drive does: what was flushed survives a crash or a power cut. In memory it
+// keeps nothing past the process, and can simulate a power cut. Either kind can take on a drive's limits and
+// timing, and fail on request. Importing the package registers the locations "mem:", "sim:" and plain paths.
+package simkv
+
+import (
+	"errors"
+	"sync/atomic"
+
+	"github.com/kvrangedb/kvr/device"
+)
+
+// medium holds the records. Its callers have checked the limits.
+type medium interface {
+	Store(key, value []byte, onlyIfAbsent bool) error
+	Delete(key []byte) error
+	Retrieve(key, buf []byte) ([]byte, error)
+	Exist(key []byte) (bool, error)
+	// View holds no lock during a visit, and returns the bytes that it lent.
+	View(keys [][]byte, visit device.Visit) int
+	// List names the keys that start with prefix, which may be empty.
+	List(prefix []byte, visit func(key []byte) error) error
+	Flush() error
+	Usage() (device.Usage, error)
+	SetCapacity(capacity int64)
+	Reclaim(done <-chan struct{}) error
+	BytesMoved() uint64
+	Close() error
+}
+
+// Device is a simulated drive. It is safe for many goroutines.
+type Device struct {
+	config   Config
+	limits   device.Limits
+	medium   medium
+	readOnly bool
+	habits   *habits // nil unless the device misleads
+	hook     atomic.Pointer[func(Command) Fault]
+	stopped  atomic.Pointer[error] // why commands fail, after Close or a power cut
+
+	handles handles
+	claims  claims
+	meter   device.Meter
+}
+
+var (
+	_ device.Device    = (*Device)(nil)
+	_ device.Viewer    = (*Device)(nil)
+	_ device.Reclaimer = (*Device)(nil)
+)
+
+// NewMemory returns an empty device in memory.
+func NewMemory(cfg Config) (*Device, error) {
+	d, err := newDevice(cfg)
+	if err != nil {
+		return nil, err
+	}
+	d.medium = newMemory(d.limits, cfg.Capacity, cfg.Volatile)
+	return d, nil
+}
+
+// newDevice returns a device that lacks only its medium.
+func newDevice(cfg Config) (*Device, error) {
+	p, err := cfg.resolve()
+	if err != nil {
+		return nil, err
+	}
+	cfg.Limits = &p.limits // the caller may change its own copy
+	d := &Device{config: cfg, limits: p.limits}
+	d.handles.limit = p.handles
+	if cfg.Misleading {
+		d.habits = &habits{}
+	}
+	return d, nil
+}
+
+// Store sets the value of key.
+func (d *Device) Store(key, value []byte) error { return d.write(OpStore, key, value) }
+
+// Create is Store only if key is absent. Otherwise it returns [device.ErrExists].
+func (d *Device) Create(key, value []byte) error { return d.write(OpCreate, key, value) }
+
+// Delete removes key, if it is present.
+func (d *Device) Delete(key []byte) error { return d.write(OpDelete, key, nil) }
+
+func (d *Device) write(op Op, key, value []byte) error {
+	if op == OpDelete {
+		d.meter.Deletes.Add(1)
+	} else {
+		d.meter.Writes.Add(1)
+	}
+	fault := d.admit(Command{op, key, len(value)})
+	if fault.Err != nil && !fault.Applied {
+		return fault.Err
+	}
+	var err error
+	switch {
+	case d.readOnly:
+		return device.ErrReadOnly
+	case op == OpDelete:
+		err = d.medium.Delete(key)
+	default:
+		if err = d.medium.Store(key, value, op == OpCreate); err == nil {
+			d.meter.BytesWritten.Add(uint64(len(key) + len(value)))
+		}
+	}
+	if err == nil && d.habits != nil {
+		d.habits.noteWrite(op, key)
+	}
+	if fault.Err != nil {
+		return fault.Err
+	}
+	return err
+}
+
+// Retrieve appends the value of key to buf, or returns [device.ErrNotFound].
+func (d *Device) Retrieve(key, buf []byte) ([]byte, error) {
+	d.meter.Reads.Add(1)
+	fault := d.admit(Command{Op: OpRetrieve, Key: key})
+	if fault.Err != nil {
+		return buf, fault.Err
+	}
+	out, err := d.medium.Retrieve(key, buf)
+	if err != nil {
+		return buf, err
+	}
+	fault.flip(out[len(buf):])
+	d.meter.BytesRead.Add(uint64(len(out) - len(buf)))
+	return out, nil
+}
+
+// View implements [device.Viewer]. No lock is held during a visit.
+func (d *Device) View(keys [][]byte, visit device.Visit) {
+	if d.plain(keys) {
+		d.meter.Reads.Add(uint64(len(keys)))
+		d.meter.BytesRead.Add(uint64(d.medium.View(keys, visit)))
+		return
+	}
+	for i, key := range keys {
+		value, err := d.Retrieve(key, nil)
+		visit(i, value, err)
+	}
+}
+
+// plain reports whether reads of keys can go straight to the medium.
+func (d *Device) plain(keys [][]byte) bool {
+	for _, key := range keys {
+		if len(key) < d.limits.MinKey || len(key) > d.limits.MaxKey {
+			return false
+		}
+	}
+	return d.hook.Load() == nil && d.stopped.Load() == nil
+}
+
+// Exist reports whether key is present.
+func (d *Device) Exist(key []byte) (bool, error) {
+	d.meter.Reads.Add(1)
+	if fault := d.admit(Command{Op: OpExist, Key: key}); fault.Err != nil {
+		return false, fault.Err
+	}
+	return d.medium.Exist(key)
+}
+
+// Flush makes durable every store and delete that returned before the call.
+func (d *Device) Flush() error {
+	d.meter.Flushes.Add(1)
+	fault := d.admit(Command{Op: OpFlush})
+	if fault.Err != nil && !fault.Applied {
+		return fault.Err
+	}
+	if err := d.medium.Flush(); fault.Err == nil {
+		return err
+	}
+	return fault.Err
+}
+
+// List calls visit with every key that starts with prefix. In memory, the order depends only on the history.
+func (d *Device) List(prefix device.Prefix, visit func(key []byte) error) error {
+	d.meter.Lists.Add(1)
+	if fault := d.admit(Command{Op: OpList, Key: prefix[:]}); fault.Err != nil {
+		return fault.Err
+	}
+	if err := d.handles.open(prefix); err != nil {
+		return err
+	}
+	defer d.handles.close(prefix)
+	live := func(key []byte) error {
+		if err := d.halted(); err != nil {
+			return err
+		}
+		return visit(key)
+	}
+	if d.habits != nil {
+		return d.habits.list(d.medium, prefix, live)
+	}
+	return d.medium.List(prefix[:], live)
+}
+
+// Claim reserves the device for one writer or many readers. Other processes are kept out of a directory for as
+// long as it is open.
+func (d *Device) Claim(access device.Access) (release func(), err error) {
+	if err := d.halted(); err != nil {
+		return nil, err
+	}
+	if d.readOnly && access == device.ReadWrite {
+		return nil, device.ErrReadOnly
+	}
+	return d.claims.take(access)
+}
+
+// Limits returns the profile's limits, or those of the Config.
+func (d *Device) Limits() device.Limits { return d.limits }
+
+// Usage reports how full the device is.
+func (d *Device) Usage() (device.Usage, error) {
+	if err := d.halted(); err != nil {
+		return device.Usage{}, err
+	}
+	if d.habits != nil {
+		return d.habits.usage(d.medium)
+	}
+	return d.medium.Usage()
+}
+
+// Counters counts the commands since the device was opened.
+func (d *Device) Counters() device.Counters {
+	counters := d.meter.Counters()
+	counters.BytesMoved = d.medium.BytesMoved()
+	return counters
+}
+
+// Reclaim implements [device.Reclaimer].
+func (d *Device) Reclaim(done <-chan struct{}) error {
+	if err := d.halted(); err != nil {
+		return err
+	}
+	if d.readOnly {
+		return device.ErrReadOnly
+	}
+	return d.medium.Reclaim(done)
+}
+
+// Close flushes and releases the device.
+func (d *Device) Close() error {
+	if !d.stopped.CompareAndSwap(nil, new(device.ErrClosed)) {
+		return d.halted()
+	}
+	return d.medium.Close()
+}
+
+func (d *Device) halted() error {
+	if err := d.stopped.Load(); err != nil {
+		return *err
+	}
+	return nil
+}
+
+// admit decides a command's fate. Commands that are outside the limits never reach the hook.
+func (d *Device) admit(c Command) Fault {
+	err := d.halted()
+	if err == nil && c.Op != OpFlush && c.Op != OpList {
+		err = d.limits.Check(len(c.Key), c.ValueLen)
+	}
+	hook := d.hook.Load()
+	if err != nil || hook == nil {
+		return Fault{Err: err}
+	}
+	fault := (*hook)(c)
+	if err := d.halted(); err != nil {
+		return Fault{Err: err}
+	}
+	return fault
+}
+
+var errNotMemory = errors.New("simkv: only a device in memory can simulate a power cut")
