@@ -1,12 +1,12 @@
 package rangefilter
 
-import "sync"
+import "slices"
 
 // maxExpectedKeys keeps a wild estimate from exhausting memory.
 const maxExpectedKeys = 1 << 28
 
 // Builder makes a [Filter] whose levels suit its keys. Until [Builder.Finish] it holds a copy of the keys,
-// less what each shares with the one before. It is for one goroutine at a time.
+// less any long prefix that one shares with the one before. It is for one goroutine at a time.
 type Builder struct {
 	opts     Options
 	expected int
@@ -34,62 +34,27 @@ func (b *Builder) Finish() *Filter {
 		return &Filter{levels: planLevels(b.opts, b.expected, &keyList{})}
 	}
 	f := &Filter{levels: planLevels(b.opts, b.expected, keys)}
-	key, suffixes := keys.last[:0], keys.suffixes
-	for i, k := range keys.entries {
-		kept := k.shared / 8
-		key = append(key[:kept], suffixes[:k.length-kept]...)
-		suffixes = suffixes[k.length-kept:]
-		if i == 0 || keys.unordered {
-			f.widen(key)
+	// Hashing a stretch of keys before setting their bits lets the processor overlap the work of many keys.
+	bottom := f.bottom()
+	var pending [128]struct{ hash, cell uint64 }
+	var key []byte
+	stored := keys.stored
+	for entries := range slices.Chunk(keys.entries, len(pending)) {
+		for i, e := range entries {
+			key, stored = keys.expand(key, e, stored)
+			if !f.hasKeys || keys.unordered {
+				f.widen(key)
+			}
+			pending[i].hash, pending[i].cell = bottom.locate(key)
+			f.insertExtra(key, e.shared)
 		}
-		f.insert(key, k.shared)
+		for _, p := range pending[:len(entries)] {
+			bottom.set(p.hash, p.cell)
+		}
 	}
 	f.widen(key)
 	f.shortest, f.longest = keys.shortest, keys.longest
 	b.keys = nil
 	keys.release()
 	return f
-}
-
-// keyList is a front-coded sequence of keys.
-type keyList struct {
-	entries           []keyEntry
-	suffixes          []byte
-	last              []byte
-	shortest, longest int
-	unordered         bool
-}
-
-type keyEntry struct {
-	shared int // leading bits in common with the key before
-	length int
-}
-
-// keyLists spares a store that builds filter after filter from growing and clearing these buffers each time.
-var keyLists = sync.Pool{New: func() any { return new(keyList) }}
-
-const maxPooledBytes = 16 << 20
-
-func (l *keyList) release() {
-	if cap(l.suffixes)+16*cap(l.entries) <= maxPooledBytes {
-		*l = keyList{entries: l.entries[:0], suffixes: l.suffixes[:0], last: l.last[:0]}
-		keyLists.Put(l)
-	}
-}
-
-func (l *keyList) add(key []byte) {
-	shared := sharedBits(l.last, key)
-	kept := shared / 8
-	if len(l.entries) == 0 {
-		l.shortest = len(key)
-	} else if !less(l.last, key, kept) {
-		if kept == len(key) && kept == len(l.last) {
-			return
-		}
-		l.unordered = true
-	}
-	l.shortest, l.longest = min(l.shortest, len(key)), max(l.longest, len(key))
-	l.entries = append(l.entries, keyEntry{shared, len(key)})
-	l.suffixes = append(l.suffixes, key[kept:]...)
-	l.last = append(l.last[:0], key...)
 }

@@ -69,6 +69,7 @@ func (f *Filter) UnmarshalBinary(data []byte) error {
 	for range d.int("level count", hasKeys, maxLevels) {
 		depth = d.int("level depth", depth+1, maxDepth)
 		probes := d.int("probe count", 1, maxProbes)
+		d.require(probes < probesPerLine || probes%probesPerLine == 0, "probe count")
 		raw := d.bytes("level bits", d.int("line count", 1, len(d.rest)/(lineBits/8))*(lineBits/8))
 		if d.err != nil {
 			break

@@ -115,7 +115,8 @@ func (f *Filter) Add(key []byte) {
 		f.levels = []level{newLevel(defaultDepth, lineBits, 1)}
 	}
 	f.widen(key)
-	f.insert(key, 0)
+	f.bottom().set(f.bottom().locate(key))
+	f.insertExtra(key, 0)
 }
 
 // widen makes the bounds and lengths include key.
@@ -134,9 +135,10 @@ func (f *Filter) widen(key []byte) {
 	f.hasKeys = true
 }
 
-// insert sets key's bits, except on levels where a key with the same first shared bits has set them.
-func (f *Filter) insert(key []byte, shared int) {
-	for i := len(f.levels) - 1; i >= 0 && f.levels[i].depth > shared; i-- {
+// insertExtra sets all of key's bits but those of its bottom cell. It skips the levels on which a key with the
+// same first shared bits has set them.
+func (f *Filter) insertExtra(key []byte, shared int) {
+	for i := len(f.levels) - 2; i >= 0 && f.levels[i].depth > shared; i-- {
 		l := &f.levels[i]
 		l.set(l.locate(key))
 	}

@@ -32,7 +32,7 @@ const (
 
 type level struct {
 	words  []uint64 // the bits of store
-	probes int
+	probes int      // fewer than probesPerLine, or a multiple of it
 	depth  int
 	offset int  // length of the head in bytes
 	shift  uint // bits of the window at offset that lie beyond depth
@@ -93,8 +93,15 @@ func (l *level) line(h uint64) *[lineWords]uint64 {
 
 // set adds the cells whose bits are set in cells to the group with hash h.
 func (l *level) set(h, cells uint64) {
-	left := l.probes
-	for ; left >= probesPerLine; left -= probesPerLine {
+	if l.probes < probesPerLine {
+		line := l.line(h)
+		for range l.probes {
+			line[h>>6&7] |= bits.RotateLeft64(cells, int(h))
+			h >>= probeHashBits
+		}
+		return
+	}
+	for range l.probes / probesPerLine {
 		line := l.line(h)
 		line[h>>6&7] |= bits.RotateLeft64(cells, int(h))
 		line[h>>15&7] |= bits.RotateLeft64(cells, int(h>>9))
@@ -102,16 +109,19 @@ func (l *level) set(h, cells uint64) {
 		line[h>>33&7] |= bits.RotateLeft64(cells, int(h>>27))
 		h = mix(h)
 	}
-	for line := l.line(h); left > 0; left-- {
-		line[h>>6&7] |= bits.RotateLeft64(cells, int(h))
-		h >>= probeHashBits
-	}
 }
 
 // test reports whether the group with hash h may hold any of the cells whose bits are set in cells.
 func (l *level) test(h, cells uint64) bool {
-	left := l.probes
-	for ; left >= probesPerLine; left -= probesPerLine {
+	if l.probes < probesPerLine {
+		line := l.line(h)
+		for range l.probes {
+			cells &= bits.RotateLeft64(line[h>>6&7], -int(h))
+			h >>= probeHashBits
+		}
+		return cells != 0
+	}
+	for range l.probes / probesPerLine {
 		line := l.line(h)
 		cells &= bits.RotateLeft64(line[h>>6&7], -int(h)) &
 			bits.RotateLeft64(line[h>>15&7], -int(h>>9)) &
@@ -122,17 +132,17 @@ func (l *level) test(h, cells uint64) bool {
 		}
 		h = mix(h)
 	}
-	for line := l.line(h); left > 0; left-- {
-		cells &= bits.RotateLeft64(line[h>>6&7], -int(h))
-		h >>= probeHashBits
-	}
-	return cells != 0
+	return true
 }
 
 // locate returns the hash of the group of key's cell, and the cell's bit in that group.
 func (l *level) locate(key []byte) (h, cell uint64) {
+	var head uint64
+	if l.offset > 0 {
+		head = l.headHash(key)
+	}
 	number := l.number(key)
-	return groupHash(l.headHash(key), number), 1 << (number % groupCells)
+	return groupHash(head, number), 1 << (number % groupCells)
 }
 
 // locateWhole is locate for a key that is longer than the bottom level's cells, and so needs an entry of its own.

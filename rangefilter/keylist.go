@@ -1,0 +1,66 @@
+package rangefilter
+
+import "sync"
+
+// keyList is a sequence of keys that stores no long shared prefix twice.
+type keyList struct {
+	entries           []keyEntry
+	stored            []byte // of each key, the bytes from omitted() on
+	last              []byte // in stored or in expanded
+	expanded          []byte
+	shortest, longest int
+	unordered         bool
+}
+
+type keyEntry struct {
+	shared int // leading bits in common with the key before
+	length int
+}
+
+// omitted returns how many leading bytes are not stored. A short prefix is cheaper to store than to put back.
+func (e keyEntry) omitted() int {
+	if e.shared < 8*32 {
+		return 0
+	}
+	return e.shared / 8
+}
+
+// keyLists spares a store that builds filter after filter from growing and clearing these buffers each time.
+var keyLists = sync.Pool{New: func() any { return new(keyList) }}
+
+const maxPooledBytes = 16 << 20
+
+func (l *keyList) release() {
+	if cap(l.stored)+16*cap(l.entries) <= maxPooledBytes {
+		*l = keyList{entries: l.entries[:0], stored: l.stored[:0]}
+		keyLists.Put(l)
+	}
+}
+
+func (l *keyList) add(key []byte) {
+	e := keyEntry{sharedBits(l.last, key), len(key)}
+	if len(l.entries) == 0 {
+		l.shortest = len(key)
+	} else if !less(l.last, key, e.shared/8) {
+		if e.shared/8 == len(key) && len(key) == len(l.last) {
+			return
+		}
+		l.unordered = true
+	}
+	l.shortest, l.longest = min(l.shortest, len(key)), max(l.longest, len(key))
+	l.entries = append(l.entries, e)
+	start := len(l.stored)
+	l.stored = append(l.stored, key[e.omitted():]...)
+	l.last, _ = l.expand(l.last, e, l.stored[start:])
+}
+
+// expand returns e's key, valid until the next call, and what follows e's bytes at the front of stored.
+func (l *keyList) expand(previous []byte, e keyEntry, stored []byte) (key, rest []byte) {
+	omitted := e.omitted()
+	key, rest = stored[:e.length-omitted], stored[e.length-omitted:]
+	if omitted > 0 {
+		l.expanded = append(append(l.expanded[:0], previous[:omitted]...), key...)
+		key = l.expanded
+	}
+	return key, rest
+}
