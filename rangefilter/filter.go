@@ -40,14 +40,15 @@ func (f *Filter) MayContain(key []byte) bool {
 // MayContainRange reports whether the set may hold a key from lo up to, but not including, hi.
 // A nil hi means no upper bound; an empty hi that is not nil is below every key.
 func (f *Filter) MayContainRange(lo, hi []byte) bool {
-	if !f.hasKeys || bytes.Compare(bound(lo), f.greatest) > 0 {
+	// Comparing the first eight bytes as numbers usually spares the calls that compare the rest.
+	if !f.hasKeys || window(lo, 0) >= window(f.greatest, 0) && bytes.Compare(bound(lo), f.greatest) > 0 {
 		return false
 	}
 	if hi == nil {
 		return true
 	}
 	shared := sharedBits(lo, hi) / 8
-	if !less(lo, hi, shared) || bytes.Compare(hi, f.least) <= 0 {
+	if !less(lo, hi, shared) || window(hi, 0) <= window(f.least, 0) && bytes.Compare(hi, f.least) <= 0 {
 		return false
 	}
 	for i := range f.levels {

@@ -17,7 +17,7 @@ type Options struct {
 type Split int
 
 const (
-	// SplitBottomHeavy, the default, gives most memory to the level of whole keys. That level alone can reject
+	// SplitBottomHeavy is the default. It gives most memory to the level of whole keys, which alone can reject
 	// absent keys and short ranges right beside stored keys.
 	SplitBottomHeavy Split = iota
 	// SplitLinear is the split of the KVRangeDB paper: level i from the top gets a share in proportion to i+1.
