@@ -9,12 +9,7 @@ import (
 	"strings"
 
 	"github.com/kvrangedb/kvr/device"
-)
-
-// The most that [Config.Limits] can allow.
-const (
-	keyCeiling   = 255
-	valueCeiling = 8 << 20
+	"github.com/kvrangedb/kvr/device/simkv/internal/segstore"
 )
 
 // Config describes the drive to simulate. The zero value is a device with no delays and no faults, which takes keys
@@ -33,8 +28,11 @@ type Config struct {
 	Slowdown float64
 	// Untimed takes a profile's limits without its timing.
 	Untimed bool
+	// Salvage opens a directory that has lost flushed records whose keys nothing records, which is otherwise
+	// refused with [device.ErrCorrupt]. Each such key goes back to an earlier value, or to being absent.
+	Salvage bool
 	// Limits replaces the profile's limits. Where MinKey, MaxKey, MaxValue, OptimalValue or QueueDepth is 0, the
-	// profile's stays. Keys can have up to 255 bytes, and values up to 8 MiB.
+	// profile's stays. Keys can have up to 255 bytes, and values up to 4 MiB.
 	Limits *device.Limits
 }
 
@@ -62,10 +60,10 @@ func (c *Config) resolve() (profile, error) {
 		p.limits.UsageUnreliable, p.handles = true, samsungHandles
 	}
 	l := p.limits
-	if l.MinKey < 1 || l.MinKey > l.MaxKey || l.MaxKey > keyCeiling || l.MaxValue > valueCeiling ||
+	if l.MinKey < 1 || l.MinKey > l.MaxKey || l.MaxKey > segstore.MaxKey || l.MaxValue > segstore.MaxValue ||
 		l.OptimalValue < 1 || l.OptimalValue > l.MaxValue || l.RecordOverhead < 0 || l.MinCharge < 0 || l.QueueDepth < 1 {
 		return p, fmt.Errorf("simkv: the limits %+v contradict each other, or pass %d bytes a key or %d a value",
-			l, keyCeiling, valueCeiling)
+			l, segstore.MaxKey, segstore.MaxValue)
 	}
 	return p, nil
 }

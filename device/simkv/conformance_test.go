@@ -33,3 +33,22 @@ func TestConformanceInMemory(t *testing.T) {
 		})
 	}
 }
+
+func openDir(t testing.TB, dir string, cfg simkv.Config, mode device.Mode) *simkv.Device {
+	t.Helper()
+	d, err := simkv.OpenDir(dir, cfg, mode)
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { _ = d.Close() })
+	return d
+}
+
+func TestConformanceInDirectory(t *testing.T) {
+	for _, name := range []string{"default", "misleading", "pm983"} {
+		t.Run(name, func(t *testing.T) {
+			dir := t.TempDir() // each check reopens it
+			devicetest.Run(t, func(t *testing.T) device.Device { return openDir(t, dir, configs[name], device.OpenOrCreate) })
+		})
+	}
+}

@@ -87,8 +87,10 @@ func (c *Config) set(name, value string) (err error) {
 		c.Misleading, err = parseSwitch(value)
 	case "untimed":
 		c.Untimed, err = parseSwitch(value)
+	case "salvage":
+		c.Salvage, err = parseSwitch(value)
 	default:
-		return errors.New("unknown (there are profile, capacity, slowdown, untimed and misleading)")
+		return errors.New("unknown (there are profile, capacity, slowdown, untimed, misleading and salvage)")
 	}
 	return err
 }

@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/device/simkv/internal/segstore"
 )
 
 // profile is a kind of drive. Each figure names its source:
@@ -34,7 +35,7 @@ type pace struct {
 
 const (
 	samsungHandles = 16 // KV API
-	recordOverhead = 12 // the header of a record in a directory
+	recordOverhead = segstore.HeaderSize
 )
 
 var profiles = map[string]profile{

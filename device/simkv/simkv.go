@@ -7,9 +7,12 @@ package simkv
 
 import (
 	"errors"
+	"fmt"
 	"sync/atomic"
 
 	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/device/simkv/internal/cpu"
+	"github.com/kvrangedb/kvr/device/simkv/internal/segstore"
 )
 
 // medium holds the records. Its callers have checked the limits.
@@ -42,8 +45,13 @@ type Device struct {
 
 	handles handles
 	claims  claims
-	meter   device.Meter
+	meters  [cpu.Stripes]struct {
+		_ [80]byte // keeps stripes on cache lines of their own
+		device.Meter
+	}
 }
+
+func (d *Device) meter() *device.Meter { return &d.meters[cpu.Stripe()].Meter }
 
 var (
 	_ device.Device    = (*Device)(nil)
@@ -58,6 +66,30 @@ func NewMemory(cfg Config) (*Device, error) {
 		return nil, err
 	}
 	d.medium = newMemory(d.limits, cfg.Capacity, cfg.Volatile)
+	return d, nil
+}
+
+// OpenDir opens the device in a directory, and locks it: one writer excludes all other openers, and read-only ones
+// share it. A directory that holds something else gives [device.ErrIncompatible], and is left untouched.
+func OpenDir(dir string, cfg Config, mode device.Mode) (*Device, error) {
+	if dir == "" {
+		return nil, fmt.Errorf("%w: it names no directory", device.ErrLocation)
+	}
+	if cfg.Volatile {
+		return nil, errNotMemory
+	}
+	d, err := newDevice(cfg)
+	if err != nil {
+		return nil, err
+	}
+	d.readOnly = mode == device.OpenReadOnly
+	d.medium, err = segstore.Open(dir, segstore.Options{
+		Mode: mode, Capacity: cfg.Capacity, Salvage: cfg.Salvage,
+		RecordOverhead: d.limits.RecordOverhead, MinCharge: d.limits.MinCharge,
+	})
+	if err != nil {
+		return nil, err
+	}
 	return d, nil
 }
 
@@ -87,9 +119,9 @@ func (d *Device) Delete(key []byte) error { return d.write(OpDelete, key, nil) }
 
 func (d *Device) write(op Op, key, value []byte) error {
 	if op == OpDelete {
-		d.meter.Deletes.Add(1)
+		d.meter().Deletes.Add(1)
 	} else {
-		d.meter.Writes.Add(1)
+		d.meter().Writes.Add(1)
 	}
 	fault := d.admit(Command{op, key, len(value)})
 	if fault.Err != nil && !fault.Applied {
@@ -103,7 +135,7 @@ func (d *Device) write(op Op, key, value []byte) error {
 		err = d.medium.Delete(key)
 	default:
 		if err = d.medium.Store(key, value, op == OpCreate); err == nil {
-			d.meter.BytesWritten.Add(uint64(len(key) + len(value)))
+			d.meter().BytesWritten.Add(uint64(len(key) + len(value)))
 		}
 	}
 	if err == nil && d.habits != nil {
@@ -117,7 +149,7 @@ func (d *Device) write(op Op, key, value []byte) error {
 
 // Retrieve appends the value of key to buf, or returns [device.ErrNotFound].
 func (d *Device) Retrieve(key, buf []byte) ([]byte, error) {
-	d.meter.Reads.Add(1)
+	d.meter().Reads.Add(1)
 	fault := d.admit(Command{Op: OpRetrieve, Key: key})
 	if fault.Err != nil {
 		return buf, fault.Err
@@ -127,15 +159,15 @@ func (d *Device) Retrieve(key, buf []byte) ([]byte, error) {
 		return buf, err
 	}
 	fault.flip(out[len(buf):])
-	d.meter.BytesRead.Add(uint64(len(out) - len(buf)))
+	d.meter().BytesRead.Add(uint64(len(out) - len(buf)))
 	return out, nil
 }
 
 // View implements [device.Viewer]. No lock is held during a visit.
 func (d *Device) View(keys [][]byte, visit device.Visit) {
 	if d.plain(keys) {
-		d.meter.Reads.Add(uint64(len(keys)))
-		d.meter.BytesRead.Add(uint64(d.medium.View(keys, visit)))
+		d.meter().Reads.Add(uint64(len(keys)))
+		d.meter().BytesRead.Add(uint64(d.medium.View(keys, visit)))
 		return
 	}
 	for i, key := range keys {
@@ -156,7 +188,7 @@ func (d *Device) plain(keys [][]byte) bool {
 
 // Exist reports whether key is present.
 func (d *Device) Exist(key []byte) (bool, error) {
-	d.meter.Reads.Add(1)
+	d.meter().Reads.Add(1)
 	if fault := d.admit(Command{Op: OpExist, Key: key}); fault.Err != nil {
 		return false, fault.Err
 	}
@@ -165,7 +197,7 @@ func (d *Device) Exist(key []byte) (bool, error) {
 
 // Flush makes durable every store and delete that returned before the call.
 func (d *Device) Flush() error {
-	d.meter.Flushes.Add(1)
+	d.meter().Flushes.Add(1)
 	fault := d.admit(Command{Op: OpFlush})
 	if fault.Err != nil && !fault.Applied {
 		return fault.Err
@@ -178,7 +210,7 @@ func (d *Device) Flush() error {
 
 // List calls visit with every key that starts with prefix. In memory, the order depends only on the history.
 func (d *Device) List(prefix device.Prefix, visit func(key []byte) error) error {
-	d.meter.Lists.Add(1)
+	d.meter().Lists.Add(1)
 	if fault := d.admit(Command{Op: OpList, Key: prefix[:]}); fault.Err != nil {
 		return fault.Err
 	}
@@ -226,9 +258,18 @@ func (d *Device) Usage() (device.Usage, error) {
 
 // Counters counts the commands since the device was opened.
 func (d *Device) Counters() device.Counters {
-	counters := d.meter.Counters()
-	counters.BytesMoved = d.medium.BytesMoved()
-	return counters
+	sum := device.Counters{BytesMoved: d.medium.BytesMoved()}
+	for i := range d.meters {
+		c := d.meters[i].Counters()
+		sum.Reads += c.Reads
+		sum.Writes += c.Writes
+		sum.Deletes += c.Deletes
+		sum.Flushes += c.Flushes
+		sum.Lists += c.Lists
+		sum.BytesRead += c.BytesRead
+		sum.BytesWritten += c.BytesWritten
+	}
+	return sum
 }
 
 // Reclaim implements [device.Reclaimer].

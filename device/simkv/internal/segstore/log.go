@@ -1,0 +1,258 @@
+package segstore
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"os"
+
+	"github.com/kvrangedb/kvr/device"
+)
+
+// The log is one stream of bytes, in which each segment starts at a multiple of the window. Writers reserve a span
+// under mu and fill it side by side. It leaves the ring in whole windows, aligned in the file too, so that Linux can
+// cache each as one huge page: then reads take almost no page faults and few TLB misses.
+
+var errRingFull = errors.New("the write buffer is full")
+
+// ringSpan returns n bytes of the ring from a stream position, in two parts if they wrap.
+func (s *Store) ringSpan(at int64, n int) (first, second []byte) {
+	if n == 0 {
+		return nil, nil
+	}
+	start := int(at % int64(len(s.ring)))
+	end := min(start+n, len(s.ring))
+	return s.ring[start:end], s.ring[:start+n-end]
+}
+
+func (s *Store) fill(at int64, b []byte) int64 {
+	first, second := s.ringSpan(at, len(b))
+	copy(second, b[copy(first, b):])
+	return at + int64(len(b))
+}
+
+// append adds a record that replaces the one at old, if any. It needs the key's shard lock.
+func (s *Store) append(h header, key, value []byte, old location, rule admission) (location, error) {
+	s.mu.Lock()
+	seg, offset, err := s.reserve(h, old, rule)
+	for err != nil {
+		s.mu.Unlock()
+		if !errors.Is(err, errRingFull) {
+			return 0, err
+		}
+		if err = s.relieve(); err != nil {
+			return 0, err
+		}
+		s.mu.Lock()
+		seg, offset, err = s.reserve(h, old, rule)
+	}
+	fillers := s.fillers
+	fillers.Add(1)
+	s.mu.Unlock()
+
+	if h.kind == kindTombstone && h.aux == 0 {
+		h.aux = seg.number
+	}
+	var buf headBuffer
+	var padding [alignment]byte
+	at := s.fill(seg.base+int64(offset), h.encode(&buf, key, s.seed, positionOf(seg.number, offset)))
+	at = s.fill(at, value)
+	s.fill(at, padding[:h.size()-HeaderSize-h.payload()])
+	fillers.Done()
+	if window := s.tune.window; offset&^(window-1) != (offset+h.size())&^(window-1) {
+		nudge(s.windowFull)
+	}
+	return locate(seg.index, offset, h.payload()), nil
+}
+
+// reserve needs mu. It changes nothing if it fails, except that it may have started a segment.
+func (s *Store) reserve(h header, old location, rule admission) (seg *segment, offset int, err error) {
+	if err := s.admit(h, old, rule); err != nil {
+		return nil, 0, err
+	}
+	if s.active().size >= s.space.segmentSize {
+		if err := s.roll(); err != nil {
+			return nil, 0, err
+		}
+	}
+	seg = s.active()
+	if offset = seg.size; !s.ringReaches(seg.base + int64(offset+h.size())) {
+		return nil, 0, errRingFull
+	}
+	seg.size += h.size()
+	s.space.total += int64(h.size())
+	s.account(seg, h, old)
+	return seg, offset, nil
+}
+
+func (s *Store) ringReaches(end int64) bool { return end-s.tail <= int64(len(s.ring)) }
+
+// roll seals the active segment and starts the next. It needs mu.
+func (s *Store) roll() error {
+	seg := s.active()
+	window := int64(s.tune.window)
+	base := (seg.base + int64(seg.size+sealSize) + window - 1) &^ (window - 1)
+	if !s.ringReaches(base + segmentHeaderSize) {
+		return errRingFull
+	}
+	if seg.number == math.MaxUint32 || len(s.segments) > math.MaxUint16 {
+		return fmt.Errorf("%w: %s has run out of segment numbers", device.ErrNoSpace, s.dir.name)
+	}
+	s.fill(seg.base+int64(seg.size), header{kind: kindSeal}.encode(new(headBuffer), nil, s.seed, seg.end()))
+	seg.size += sealSize
+	seg.sealed = true
+	s.space.total += sealSize
+	s.startSegment(seg.number+1, base)
+	nudge(s.windowFull)
+	return nil
+}
+
+// startSegment needs mu. The file is made when the first bytes leave the ring.
+func (s *Store) startSegment(number uint32, base int64) {
+	seg := &segment{number: number, base: base, size: segmentHeaderSize}
+	s.fill(base, encodeSegmentHeader(s.seed, number))
+	s.addSegment(seg)
+	s.unsynced = append(s.unsynced, seg)
+	s.space.total += segmentHeaderSize
+}
+
+// relieve frees some of a full ring, unless somebody does while it waits its turn.
+func (s *Store) relieve() error {
+	s.mu.Lock()
+	tail := s.tail
+	s.mu.Unlock()
+	s.writeMu.Lock()
+	defer s.writeMu.Unlock()
+	if s.tail != tail {
+		return nil
+	}
+	_, err := s.writeWindow(false)
+	return err
+}
+
+// drain moves to files the whole windows that are in the ring now, and if all is set, the rest too.
+func (s *Store) drain(all bool) error {
+	s.mu.Lock()
+	goal := s.active().base + int64(s.active().size)
+	s.mu.Unlock()
+	for {
+		s.writeMu.Lock()
+		more, err := s.tail < goal, error(nil)
+		if more {
+			more, err = s.writeWindow(all)
+		}
+		s.writeMu.Unlock()
+		if !more || err != nil {
+			return err
+		}
+	}
+}
+
+// writeWindow writes the oldest window of the ring, if it is complete or partial is set. It needs writeMu, which
+// with mu guards tail. After a failure the bytes stay in the ring, to be tried again.
+func (s *Store) writeWindow(partial bool) (wrote bool, err error) {
+	if s.shut {
+		return false, device.ErrClosed
+	}
+	s.mu.Lock()
+	var seg *segment
+	for _, seg = range s.unsynced {
+		if seg.written.Load() < int64(seg.size) {
+			break
+		}
+	}
+	from := int(seg.written.Load())
+	windowEnd := from&^(s.tune.window-1) + s.tune.window
+	to := min(windowEnd, seg.size)
+	if to == from || to < windowEnd && !partial && !seg.sealed {
+		s.mu.Unlock()
+		return false, nil
+	}
+	s.fillers, s.spareFillers = s.spareFillers, s.fillers
+	s.mu.Unlock()
+	s.spareFillers.Wait()
+
+	span, _ := s.ringSpan(seg.base+int64(from), to-from) // a window never wraps
+	if err := s.dir.withRoom(func() error { return s.writeSegment(seg, span, from) }); err != nil {
+		return false, err
+	}
+	s.mu.Lock()
+	seg.written.Store(int64(to))
+	s.tail = seg.base + int64(to)
+	s.mu.Unlock()
+	if to == windowEnd {
+		nudge(s.windowWritten)
+	}
+	return true, nil
+}
+
+func (s *Store) writeSegment(seg *segment, b []byte, offset int) error {
+	f := seg.file.Load()
+	if f == nil {
+		var err error
+		if f, err = s.dir.open(segmentName(seg.number), os.O_RDWR|os.O_CREATE); err != nil {
+			return err
+		}
+		if err := seg.mapFile(f); err != nil {
+			return errors.Join(err, f.Close())
+		}
+		seg.file.Store(f)
+	}
+	return s.dir.host.write(f, b, int64(offset))
+}
+
+// Flush makes durable all that was stored or deleted before the call. It holds up neither writers nor readers.
+func (s *Store) Flush() error {
+	if s.readOnly() {
+		return nil
+	}
+	s.mu.Lock()
+	goal := s.active().end()
+	s.mu.Unlock()
+	s.flushMu.Lock()
+	defer s.flushMu.Unlock()
+
+	// This flush also serves those who came while it waited.
+	s.mu.Lock()
+	end, segments, broken := s.active().end(), s.unsynced, s.broken
+	s.mu.Unlock()
+	if broken != nil || s.durable >= goal {
+		return broken
+	}
+	if s.shut {
+		return device.ErrClosed
+	}
+	if err := s.drain(true); err != nil {
+		return err
+	}
+	for _, seg := range segments {
+		if err := s.dir.host.sync(seg.file.Load()); err != nil {
+			return s.breakDown(err)
+		}
+	}
+	if end.number() != s.durable.number() {
+		if err := s.dir.sync(); err != nil {
+			return s.breakDown(err)
+		}
+	}
+	s.durable = end
+	s.writeMark()
+	finished := segments[:len(segments)-1]
+	s.mu.Lock()
+	s.unsynced = s.unsynced[len(finished):]
+	s.mu.Unlock()
+	for _, seg := range finished {
+		_ = seg.closeFile() // its bytes are durable
+	}
+	return nil
+}
+
+// breakDown ends all writing. After a failed sync the kernel may drop the pages and let the next sync succeed.
+func (s *Store) breakDown(cause error) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.broken == nil {
+		s.broken = fmt.Errorf("%s takes no more writes, since the disk failed to sync: %w", s.dir.name, cause)
+	}
+	return s.broken
+}

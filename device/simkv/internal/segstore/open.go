@@ -1,0 +1,164 @@
+package segstore
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"math/rand/v2"
+	"os"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/kvrangedb/kvr/device"
+)
+
+// Options are not stored.
+type Options struct {
+	Mode device.Mode
+	// A record is charged RecordOverhead + max(key and value, MinCharge), against Capacity unless that is 0.
+	RecordOverhead, MinCharge int
+	Capacity                  int64
+	// Salvage opens a store even if it cannot tell which keys were lost.
+	Salvage bool
+}
+
+// tuning is the sizes that tests shrink.
+type tuning struct {
+	window, ring           int // a power of two; a multiple of it, at least 3 windows larger than any record
+	minSegment, maxSegment int64
+	slack                  int64         // garbage that is tolerated whatever the live bytes
+	tailBytes, tailRecords int64         // of the log, below which a busy store writes no checkpoint
+	tick                   time.Duration // 0 for no upkeep in the background
+	host                   host
+}
+
+var defaultTuning = tuning{
+	window: 2 << 20, ring: 12 << 20,
+	minSegment: 4 << 20, maxSegment: 48 << 20,
+	slack:     16 << 20,
+	tailBytes: 128 << 20, tailRecords: 256 << 10,
+	tick: 200 * time.Millisecond,
+	host: realHost,
+}
+
+// Open opens the store in a directory. It changes nothing there if it refuses.
+func Open(path string, opts Options) (*Store, error) { return open(path, opts, defaultTuning) }
+
+func open(path string, opts Options, tune tuning) (*Store, error) {
+	dir, err := openDirectory(path, opts.Mode, tune.host)
+	if err != nil {
+		return nil, err
+	}
+	s := &Store{
+		opts: opts, tune: tune, dir: dir,
+		windowFull: make(chan struct{}, 1), windowWritten: make(chan struct{}, 1), upkeepDue: make(chan struct{}, 1),
+		stop:    make(chan struct{}),
+		fillers: new(sync.WaitGroup), spareFillers: new(sync.WaitGroup),
+		space: space{capacity: opts.Capacity},
+	}
+	s.byIndex.Store(new([]*segment))
+	s.table.reset()
+	r := recovery{Store: s}
+	if err = r.read(); err == nil && !s.readOnly() {
+		err = r.resume()
+	}
+	if err != nil {
+		_ = s.release() // the first error says more
+		return nil, err
+	}
+	s.survey()
+	if !s.readOnly() {
+		s.startWorkers()
+	}
+	return s, nil
+}
+
+// harmless reports whether an entry may be in a directory that counts as empty.
+func harmless(name string) bool {
+	return strings.HasPrefix(name, ".Trash") || strings.HasPrefix(name, "._") || slices.Contains([]string{
+		manifestName + tempSuffix, // a creation that was cut short
+		"lost+found", ".snapshot", ".snapshots", ".zfs", ".DS_Store", ".fseventsd", ".Spotlight-V100", ".keep", ".gitkeep",
+	}, name)
+}
+
+// identify lists the segment files, and returns the manifest: the stored one, one made up from those files if that
+// is damaged, or a new one.
+func (r *recovery) identify() (manifest, error) {
+	entries, err := fs.ReadDir(r.dir.root.FS(), ".")
+	if err != nil {
+		return manifest{}, fmt.Errorf("listing %s: %w", r.dir.name, err)
+	}
+	stranger := ""
+	var b []byte
+	for _, entry := range entries {
+		name, regular := entry.Name(), entry.Type().IsRegular()
+		if number, ok := parseSegmentName(name); ok && regular {
+			r.files = append(r.files, number)
+		} else if name == manifestName && regular {
+			if b, err = r.dir.read(name, maxManifestSize); err != nil {
+				return manifest{}, err
+			}
+		}
+		if stranger == "" && !harmless(name) {
+			stranger = name
+		}
+	}
+	m, err := decodeManifest(b)
+	if !errors.Is(err, device.ErrCorrupt) {
+		return m, r.named(err)
+	}
+	r.staleManifest = true
+	for _, number := range r.files {
+		seed, err := r.segmentSeed(number)
+		if err == nil {
+			return manifest{seed, positionOf(slices.Max(r.files), segmentHeaderSize), r.files}, nil
+		}
+		if !errors.Is(err, device.ErrCorrupt) {
+			return m, r.named(err)
+		}
+	}
+	switch {
+	case strings.HasPrefix(string(b), manifestMagic):
+		return m, r.dir.damage("neither %s nor any segment can be read", manifestName)
+	case stranger != "":
+		return m, fmt.Errorf("%w: %s holds other files, such as %q", device.ErrIncompatible, r.dir.name, stranger)
+	case r.opts.Mode != device.OpenOrCreate:
+		return m, fmt.Errorf("%w: %s is empty", device.ErrNoStore, r.dir.name)
+	}
+	return manifest{seed: rand.Uint64()}, nil
+}
+
+func (r *recovery) named(err error) error {
+	if err != nil {
+		return fmt.Errorf("%s: %w", r.dir.name, err)
+	}
+	return nil
+}
+
+func (r *recovery) segmentSeed(number uint32) (uint64, error) {
+	b, err := r.dir.read(segmentName(number), segmentHeaderSize)
+	if err != nil {
+		return 0, err
+	}
+	seed, _, err := unwrap(segmentMagic, b)
+	return seed, err
+}
+
+// mapSegment returns the length of the file, which is 0 if it is missing.
+func (r *recovery) mapSegment(seg *segment) (length int, err error) {
+	f, err := r.dir.open(segmentName(seg.number), os.O_RDONLY)
+	if errors.Is(err, os.ErrNotExist) {
+		return 0, nil
+	}
+	if err != nil {
+		return 0, err
+	}
+	defer f.Close()
+	info, err := f.Stat()
+	if err != nil {
+		return 0, err
+	}
+	return int(min(info.Size(), maxSegmentSize-sealSize-alignment)), seg.mapFile(f)
+}

@@ -1,0 +1,155 @@
+package segstore
+
+import (
+	"fmt"
+	"os"
+	"runtime/debug"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/device/simkv/internal/cpu"
+)
+
+const (
+	segmentHeaderSize = envelopeSize + 4
+	maxSegmentSize    = 64 << 20 // what a location can address
+	maxSegments       = 60_000   // within a location's 16 bits, and Linux's default limit on mappings
+)
+
+// segment is one file of the log.
+type segment struct {
+	number uint32 // its place in the log
+	index  int    // its name in a location, which is used again once the segment is gone
+	base   int64  // the stream position of its first byte, if this process has appended to it
+
+	// data maps maxSegmentSize bytes. It is set before written first rises, and is nil if the file is missing.
+	data    []byte
+	written atomic.Int64 // the bytes that have left the ring; changed under Store.mu
+	file    atomic.Pointer[os.File]
+	retired atomic.Bool
+	unmap   sync.Once
+	_       [64]byte
+	pins    [cpu.Stripes]struct {
+		count atomic.Int32
+		_     [60]byte
+	}
+
+	// Under Store.mu:
+	size, live, tombstones int // bytes: all, of records that the table points at, and of tombstones
+	sealed                 bool
+	damaged                bool // it has unreadable tombstones, so it must be the oldest with garbage before it can go
+}
+
+// garbage is the bytes of dead records and tombstones.
+func (seg *segment) garbage() int {
+	framing := segmentHeaderSize
+	if seg.sealed {
+		framing += sealSize
+	}
+	return max(0, seg.size-framing-seg.live)
+}
+
+func (seg *segment) dead() int { return max(0, seg.garbage()-seg.tombstones) }
+
+func (seg *segment) end() position { return positionOf(seg.number, seg.size) }
+
+func (seg *segment) mapFile(f *os.File) error {
+	data, err := unix.Mmap(int(f.Fd()), 0, maxSegmentSize, unix.PROT_READ, unix.MAP_SHARED)
+	if err != nil {
+		return &os.PathError{Op: "mmap", Path: f.Name(), Err: err}
+	}
+	seg.data = data
+	return nil
+}
+
+func (seg *segment) closeFile() error {
+	if f := seg.file.Swap(nil); f != nil {
+		return f.Close()
+	}
+	return nil
+}
+
+// pin keeps the segment mapped until unpin, unless it is already retired.
+func (seg *segment) pin(stripe int) bool {
+	seg.pins[stripe].count.Add(1)
+	if seg.retired.Load() {
+		seg.unpin(stripe)
+		return false
+	}
+	return true
+}
+
+func (seg *segment) unpin(stripe int) {
+	seg.pins[stripe].count.Add(-1)
+	if seg.retired.Load() {
+		go seg.retire() // unmapping can take milliseconds
+	}
+}
+
+// retire unmaps the segment, or leaves that to its last reader.
+func (seg *segment) retire() {
+	seg.retired.Store(true)
+	for i := range seg.pins {
+		if seg.pins[i].count.Load() != 0 {
+			return
+		}
+	}
+	seg.unmap.Do(func() {
+		if seg.data != nil {
+			_ = unix.Munmap(seg.data) // it fails only for a range that is not mapped
+		}
+	})
+}
+
+// guard runs read, and reports false if the mapping faulted under it, as a bad sector or a shortened file makes it do.
+// Any other panic passes through.
+func guard(mapping []byte, read func()) (ok bool) {
+	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
+	defer func() {
+		if ok {
+			return
+		}
+		cause := recover()
+		fault, isFault := cause.(interface{ Addr() uintptr })
+		start := uintptr(unsafe.Pointer(unsafe.SliceData(mapping)))
+		if cause != nil && (!isFault || fault.Addr()-start >= uintptr(len(mapping))) {
+			panic(cause)
+		}
+	}()
+	read()
+	return true
+}
+
+func (s *Store) damageAt(seg *segment, offset int) error {
+	return fmt.Errorf("%w: the record at offset %d of %s", device.ErrCorrupt, offset, s.dir.path(segmentName(seg.number)))
+}
+
+// addSegment makes seg the newest segment. It needs mu.
+func (s *Store) addSegment(seg *segment) {
+	byIndex := slices.Clone(*s.byIndex.Load())
+	if seg.index = slices.Index(byIndex, nil); seg.index < 0 {
+		seg.index, byIndex = len(byIndex), append(byIndex, nil)
+	}
+	byIndex[seg.index] = seg
+	s.byIndex.Store(&byIndex)
+	s.segments = append(s.segments, seg)
+}
+
+// dropSegment forgets a segment at which no slot points. It needs mu.
+func (s *Store) dropSegment(seg *segment) {
+	byIndex := slices.Clone(*s.byIndex.Load())
+	byIndex[seg.index] = nil
+	s.byIndex.Store(&byIndex)
+	s.segments = slices.DeleteFunc(slices.Clone(s.segments), func(other *segment) bool { return other == seg })
+	s.space.total -= int64(seg.size)
+}
+
+func (s *Store) segmentAt(loc location) *segment { return (*s.byIndex.Load())[loc.index()] }
+
+// active needs mu.
+func (s *Store) active() *segment { return s.segments[len(s.segments)-1] }

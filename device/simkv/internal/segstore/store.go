@@ -1,0 +1,166 @@
+// Package segstore is a hash table over append-only, mapped files. docs/simkv.md has the format.
+//
+// It rests on these rules:
+//
+//  1. A key's shard lock is held from placing its record in the log until the table points there. So the last
+//     record of a key in the log is the truth, and replaying the log from any earlier point gives the table.
+//  2. The log is flushed before a checkpoint or a manifest that depends on it is written.
+//  3. A tombstone stays in the log while any segment as old as it holds a dead record.
+//  4. Reads take no shard lock, and nothing waits for a reader: a segment is unmapped by whoever leaves it last.
+//
+// Locks are taken in the order upkeep, shard, flushMu, writeMu, mu.
+package segstore
+
+import (
+	"errors"
+	"os"
+	"sync"
+	"sync/atomic"
+
+	"github.com/kvrangedb/kvr/device"
+)
+
+// Store is an open directory. It is safe for many goroutines. Its callers keep keys within 1 to [MaxKey] bytes and
+// values within [MaxValue], and do not write to a store that was opened for reading.
+type Store struct {
+	opts Options
+	tune tuning
+	dir  *directory
+	seed uint64
+	ring []byte // the newest bytes of the log, at their stream position modulo its length
+
+	byIndex atomic.Pointer[[]*segment] // replaced, never changed, under mu
+	closed  atomic.Bool                // set under mu
+	table   table
+
+	windowFull, windowWritten, upkeepDue chan struct{}
+	stop                                 chan struct{}
+	workers                              sync.WaitGroup
+
+	mu       sync.Mutex
+	segments []*segment      // oldest first; the last one takes new records
+	unsynced []*segment      // the end of segments that may have bytes not yet durable
+	tail     int64           // the stream position up to which the ring is in files
+	fillers  *sync.WaitGroup // of those who are copying into the ring
+	broken   error           // the failed sync after which nothing can be promised
+	space    space
+
+	writeMu      sync.Mutex // for moving bytes from the ring to files
+	spareFillers *sync.WaitGroup
+	shut         bool // the files are closed
+
+	flushMu  sync.Mutex
+	durable  position
+	markFile *os.File
+
+	upkeep sync.Mutex // for reclaiming and checkpoints
+	moved  atomic.Uint64
+
+	replayed int // records read by Open
+}
+
+// errCrowded asks a writer to help reclaim space, and to try again.
+var errCrowded = errors.New("too much garbage")
+
+// Store sets the value of key.
+func (s *Store) Store(key, value []byte, onlyIfAbsent bool) error {
+	h := hashKey(key, s.seed)
+	s.table.prefetch(h)
+	head := header{kind: kindValue, keyLen: len(key), valueLen: len(value), aux: valueSum(value)}
+	for rule := admitStrictly; ; {
+		err := s.put(h, head, key, value, onlyIfAbsent, rule)
+		if !errors.Is(err, errCrowded) {
+			return err
+		}
+		if !s.makeRoom(head.size()) {
+			rule = admitIfItFits
+		}
+	}
+}
+
+func (s *Store) put(h hash, head header, key, value []byte, onlyIfAbsent bool, rule admission) error {
+	shard := s.table.lock(h)
+	defer shard.mu.Unlock()
+	old, err := s.find(h, key)
+	if err != nil {
+		return err
+	}
+	if old != nil && onlyIfAbsent {
+		return device.ErrExists
+	}
+	loc, err := s.append(head, key, value, old.location(), rule)
+	if err == nil {
+		shard.set(old, h, loc)
+	}
+	return err
+}
+
+// Delete removes key.
+func (s *Store) Delete(key []byte) error {
+	h := hashKey(key, s.seed)
+	shard := s.table.lock(h)
+	defer shard.mu.Unlock()
+	old, err := s.find(h, key)
+	if old == nil {
+		return err
+	}
+	if _, err = s.append(header{kind: kindTombstone, keyLen: len(key)}, key, nil, old.location(), admitAlways); err == nil {
+		shard.remove(old)
+	}
+	return err
+}
+
+// Close flushes the store and gives up its directory. It does not wait for values that are on loan.
+func (s *Store) Close() error {
+	s.mu.Lock()
+	already := s.closed.Swap(true)
+	s.mu.Unlock()
+	if already {
+		return device.ErrClosed
+	}
+	close(s.stop)
+	s.workers.Wait()
+	s.upkeep.Lock()
+	defer s.upkeep.Unlock()
+	var err error
+	if !s.readOnly() {
+		if err = s.Flush(); err == nil && s.checkpointDue(closing) {
+			_ = s.checkpoint() // without it, the next Open only takes longer
+		}
+	}
+	return errors.Join(err, s.release())
+}
+
+// release frees all that Open took.
+func (s *Store) release() error {
+	s.flushMu.Lock()
+	defer s.flushMu.Unlock()
+	s.writeMu.Lock()
+	defer s.writeMu.Unlock()
+	s.shut = true
+	s.mu.Lock()
+	segments := s.segments
+	s.mu.Unlock()
+	var errs []error
+	for _, seg := range segments {
+		errs = append(errs, seg.closeFile())
+		seg.retire()
+	}
+	if s.markFile != nil {
+		errs = append(errs, s.markFile.Sync(), s.markFile.Close())
+	}
+	return errors.Join(append(errs, s.dir.close())...)
+}
+
+func (s *Store) readOnly() bool { return s.opts.Mode == device.OpenReadOnly }
+
+// BytesMoved counts what reclaiming has rewritten.
+func (s *Store) BytesMoved() uint64 { return s.moved.Load() }
+
+// nudge wakes the goroutine that receives from c, now or when it is next free.
+func nudge(c chan<- struct{}) {
+	select {
+	case c <- struct{}{}:
+	default:
+	}
+}

@@ -1,0 +1,16 @@
+//go:build !linux
+
+package segstore
+
+import (
+	"os"
+
+	"golang.org/x/sys/unix"
+)
+
+// syncData uses Sync, which on macOS also empties the drive's cache.
+func syncData(f *os.File) error { return f.Sync() }
+
+func startWriteback(*os.File, int64) {}
+
+func blockSize(st *unix.Statfs_t) int64 { return int64(st.Bsize) }

@@ -1,0 +1,186 @@
+package segstore
+
+import (
+	"sync"
+	"sync/atomic"
+
+	"github.com/zeebo/xxh3"
+
+	"github.com/kvrangedb/kvr/device/simkv/internal/cpu"
+)
+
+const (
+	shardCount = 256
+	hashSize   = 9
+	minSlots   = 8
+)
+
+// hash places a key in the table. The tag has 56 bits of the key's hash, over a byte that is never 0 and depends
+// only on the key's first four bytes, with which a listing skips other prefixes without reading their records.
+type hash struct {
+	shard uint8
+	tag   uint64
+}
+
+func hashKey(key []byte, seed uint64) hash {
+	h := xxh3.HashSeed(key, seed)
+	return hash{uint8(h), h&^0xFF | uint64(prefixByte(key))}
+}
+
+func prefixByte(key []byte) uint8 {
+	var prefix uint32
+	if len(key) >= 4 {
+		prefix = le.Uint32(key)
+	}
+	return uint8(prefix*0x9E3779B1>>8%255 + 1)
+}
+
+func (h hash) encode() []byte  { return le.AppendUint64([]byte{h.shard}, h.tag) }
+func decodeHash(b []byte) hash { return hash{b[0], le.Uint64(b[1:])} }
+
+// location names a record: 16 bits of segment index, 24 of offset in units of alignment, and 24 of payload length.
+// It is 0 for none.
+type location uint64
+
+func locate(index, offset, payload int) location {
+	return location(index)<<48 | location(offset/alignment)<<24 | location(payload)
+}
+func (l location) index() int   { return int(l >> 48) }
+func (l location) offset() int  { return int(l>>24&0xFFFFFF) * alignment }
+func (l location) payload() int { return int(l & 0xFFFFFF) }
+func (l location) size() int    { return recordSize(l.payload()) }
+
+// slot keeps its tag for the life of its array, which is what lets readers probe without a lock.
+// Once the array is published, both fields are written atomically.
+type slot struct {
+	tag uint64 // 0 if never used
+	loc uint64 // 0 if the key was removed
+}
+
+// location is 0 for a nil slot.
+func (s *slot) location() location {
+	if s == nil {
+		return 0
+	}
+	return location(atomic.LoadUint64(&s.loc))
+}
+
+func (s *slot) point(loc location) { atomic.StoreUint64(&s.loc, uint64(loc)) }
+
+// table maps hashes to locations by linear probing. Each shard grows by itself, so that no pause is long.
+type table struct {
+	slots  [shardCount]atomic.Pointer[[]slot] // apart from the locks, whose cache lines writers keep taking
+	shards [shardCount]shard
+}
+
+type shard struct {
+	slots *atomic.Pointer[[]slot]
+
+	mu          sync.Mutex
+	live, taken int // slots with a location, and with a tag
+	_           [32]byte
+}
+
+func (t *table) reset() {
+	empty := make([]slot, 1) // too small to take a key
+	for i := range t.shards {
+		t.slots[i].Store(&empty)
+		t.shards[i] = shard{slots: &t.slots[i]}
+	}
+}
+
+func (t *table) lock(h hash) *shard {
+	sh := &t.shards[h.shard]
+	sh.mu.Lock()
+	return sh
+}
+
+func home(tag uint64, slots int) int { return int(tag >> 32 * uint64(slots) >> 32) }
+
+func (t *table) prefetch(h hash) {
+	slots := *t.slots[h.shard].Load()
+	cpu.Prefetch(&slots[home(h.tag, len(slots))])
+}
+
+// probe walks over the slots that have one tag.
+type probe struct {
+	slots *[]slot
+	tag   uint64
+	at    int
+}
+
+func (t *table) probe(h hash) probe {
+	slots := t.slots[h.shard].Load()
+	return probe{slots, h.tag, home(h.tag, len(*slots))}
+}
+
+// next returns nil at the end. The slot may be one whose key was removed.
+func (p *probe) next() *slot {
+	for slots := *p.slots; ; {
+		s := &slots[p.at]
+		tag := atomic.LoadUint64(&s.tag)
+		if tag == 0 {
+			return nil
+		}
+		if p.at++; p.at == len(slots) {
+			p.at = 0
+		}
+		if tag == p.tag {
+			return s
+		}
+	}
+}
+
+// set points a key's slot at loc. With a nil slot it adds the key. It needs mu, as do remove and resize.
+func (sh *shard) set(s *slot, h hash, loc location) {
+	if s != nil {
+		s.point(loc)
+		return
+	}
+	if (sh.taken+1)*5 > len(*sh.slots.Load())*4 {
+		sh.resize(sh.live + 1)
+	}
+	slots := *sh.slots.Load()
+	at := home(h.tag, len(slots))
+	for slots[at].tag != 0 && (slots[at].tag != h.tag || slots[at].loc != 0) {
+		if at++; at == len(slots) {
+			at = 0
+		}
+	}
+	slots[at].point(loc)
+	if sh.live++; slots[at].tag == 0 {
+		atomic.StoreUint64(&slots[at].tag, h.tag)
+		sh.taken++
+	}
+}
+
+func (sh *shard) remove(s *slot) {
+	s.point(0)
+	sh.live--
+	if n := len(*sh.slots.Load()); n > 4*minSlots && sh.live*4 < n {
+		sh.resize(sh.live)
+	}
+}
+
+func (sh *shard) resize(keys int) { sh.install(*sh.slots.Load(), keys) }
+
+// install replaces the shard's slots with those of entries that have a location, in an array that keys fill to 60%.
+func (sh *shard) install(entries []slot, keys int) {
+	slots := make([]slot, minSlots+keys*5/3)
+	sh.live = 0
+	for _, e := range entries {
+		if e.loc == 0 {
+			continue
+		}
+		at := home(e.tag, len(slots))
+		for slots[at].tag != 0 {
+			if at++; at == len(slots) {
+				at = 0
+			}
+		}
+		slots[at] = e
+		sh.live++
+	}
+	sh.taken = sh.live
+	sh.slots.Store(&slots)
+}

@@ -1,0 +1,158 @@
+package segstore
+
+import (
+	"time"
+)
+
+// activity is what the store's user is doing, which decides how much tidying is worth its cost.
+type activity uint8
+
+const (
+	busy activity = iota
+	idle
+	closing
+)
+
+const idleTicks = 4 // without a write, after which the store is idle
+
+func (s *Store) startWorkers() {
+	s.workers.Go(func() {
+		for s.await(s.windowFull) {
+			_ = s.drain(false) // the bytes stay in the ring, and whoever needs them out gets the error
+			nudge(s.upkeepDue)
+		}
+	})
+	s.workers.Go(func() {
+		for s.await(s.windowWritten) {
+			s.writeBack()
+		}
+	})
+	if s.tune.tick > 0 {
+		s.workers.Go(s.keepUp)
+	}
+}
+
+func (s *Store) await(signal <-chan struct{}) bool {
+	select {
+	case <-signal:
+		return true
+	case <-s.stop:
+		return false
+	}
+}
+
+// writeBack sends whole windows on their way to the disk, so that a Flush finds little left to wait for.
+func (s *Store) writeBack() {
+	s.mu.Lock()
+	segments := s.unsynced
+	s.mu.Unlock()
+	for _, seg := range segments {
+		if f, n := seg.file.Load(), seg.written.Load()&^int64(s.tune.window-1); f != nil && n > 0 {
+			startWriteback(f, n)
+		}
+	}
+}
+
+// keepUp reclaims space and writes checkpoints.
+func (s *Store) keepUp() {
+	ticker := time.NewTicker(s.tune.tick)
+	defer ticker.Stop()
+	var lastEnd position
+	quiet, due := 0, s.upkeepDue
+	for {
+		select {
+		case <-s.stop:
+			return
+		case <-due:
+		case <-ticker.C:
+			quiet++
+		}
+		if s.logEnd() != lastEnd {
+			quiet = 0
+		} else if quiet > 0 {
+			_ = s.drain(true) // so that what was stored outlives the process, if not the power
+		}
+		state := busy
+		if quiet >= idleTicks {
+			state = idle
+		}
+		// A failure is tried again at the next tick. If it lasts, writers meet it too.
+		more, err := s.tidy(state)
+		if lastEnd, due = s.logEnd(), s.upkeepDue; err != nil {
+			due = nil
+		} else if more {
+			nudge(s.upkeepDue)
+		}
+	}
+}
+
+func (s *Store) logEnd() position {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.active().end()
+}
+
+// tidy does one round of upkeep, and reports whether another may be needed.
+func (s *Store) tidy(state activity) (more bool, err error) {
+	s.upkeep.Lock()
+	defer s.upkeep.Unlock()
+	s.survey()
+	if s.roomy() {
+		s.dir.layBallast()
+	}
+	freed, err := s.reclaimBatch(s.tolerated(state, 0), nil)
+	if err == nil && s.checkpointDue(state) {
+		err = s.checkpoint()
+	}
+	return freed > 0, err
+}
+
+func (s *Store) roomy() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.space.total < s.space.budget()
+}
+
+// makeRoom has a writer do a round of reclaiming, and reports whether that freed anything.
+func (s *Store) makeRoom(need int) bool {
+	s.upkeep.Lock()
+	defer s.upkeep.Unlock()
+	s.survey()
+	s.mu.Lock()
+	hopeless := s.space.live+int64(need) > s.space.budget()
+	s.mu.Unlock()
+	if hopeless {
+		return false
+	}
+	freed, _ := s.reclaimBatch(s.tolerated(busy, need), nil) // the write itself meets any failure that matters
+	return freed > 0
+}
+
+// tolerated is how much garbage may stay, given that a record of need bytes is waiting.
+func (s *Store) tolerated(state activity, need int) int64 {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	sp := &s.space
+	garbage := sp.live*3/10 + s.tune.slack
+	if state != busy {
+		garbage = sp.live/5 + s.tune.slack/16
+	}
+	return min(garbage, max((sp.budget()-sp.live-int64(need))/2, sp.live/100))
+}
+
+// checkpointDue weighs the cost of a checkpoint against that of replaying the log since the last.
+func (s *Store) checkpointDue(state activity) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	sp := &s.space
+	size := checkpointEntrySize * sp.records
+	switch {
+	case sp.tailRecords == 0 || size+ballastSize > sp.free:
+		return false
+	case state == closing:
+		return size < 1<<20 || sp.tailBytes > size/4
+	case state == idle && (sp.tailBytes > 2*size+s.tune.slack || sp.checkpointSize > 2*size+s.tune.slack/16):
+		return true
+	}
+	return sp.tailBytes > max(s.tune.tailBytes, 32*size) || sp.tailRecords > max(s.tune.tailRecords, sp.records/2)
+}
