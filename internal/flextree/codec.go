@@ -119,7 +119,7 @@ func (d *Decoder) subtree(level int) subtree {
 func (d *Decoder) node() *node {
 	level := int(d.Int(0, maxLevel))
 	count := int(d.Int(1, MaxFanout))
-	n := newNode(level, count)
+	n := newNode(level)
 	for range count {
 		var size int64
 		if level == 0 {

@@ -41,7 +41,7 @@ func (t *Tree) Collapse(from, to int64, sweep *Sweep) error {
 		t.retire(dirtyNode)
 	}
 	if len(t.root.ends) == 0 {
-		t.root = new(node)
+		t.root = newNode(0)
 	}
 	return nil
 }

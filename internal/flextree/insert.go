@@ -15,18 +15,16 @@ func (t *Tree) Insert(off int64, e Extent) error {
 
 func (t *Tree) insert(n *node, off int64, e Extent, appending bool) error {
 	if n.level == 0 {
-		i := n.divide(off)
-		n.ends = slices.Insert(n.ends, i, off)
-		n.addresses = slices.Insert(n.addresses, i, e.Address)
-		n.shift(i, e.Len)
-		n.join(i + 1)
-		n.join(i)
+		n.insertExtent(off, e)
 		return nil
 	}
 	i := n.search(off - 1) // on a boundary, the child that ends there
 	c, err := t.edit(n, i)
 	if err != nil {
 		return err
+	}
+	if n.level == 1 {
+		c.prefetch()
 	}
 	n.children[i].mapped += e.mapped()
 	n.shift(i, e.Len)
@@ -37,6 +35,27 @@ func (t *Tree) insert(n *node, off int64, e Extent, appending bool) error {
 		t.split(n, i, appending)
 	}
 	return nil
+}
+
+// insertExtent opens room in a leaf and shifts what follows in one pass.
+func (n *node) insertExtent(off int64, e Extent) {
+	i, count := n.search(off), len(n.ends)
+	into, added := off-n.start(i), 1
+	if into > 0 {
+		added = 2
+	}
+	n.ends, n.addresses = slices.Grow(n.ends, 2)[:count+added], slices.Grow(n.addresses, 2)[:count+added]
+	ends, addresses := n.ends, n.addresses
+	for j := count - 1; j >= i; j-- {
+		ends[j+added], addresses[j+added] = ends[j]+e.Len, addresses[j]
+	}
+	if into > 0 {
+		ends[i], addresses[i+2] = off, addresses[i].advance(into)
+		i++
+	}
+	ends[i], addresses[i] = off+e.Len, e.Address
+	n.join(i + 1)
+	n.join(i)
 }
 
 // edit returns child i of the dirty node n, made dirty.
@@ -73,7 +92,7 @@ func (t *Tree) split(n *node, i int, appending bool) {
 	if appending {
 		keep = t.config.Fanout
 	}
-	right := newNode(left.level, t.config.Fanout)
+	right := newNode(left.level)
 	left.moveTail(keep, right)
 	moved := right.mapped()
 	n.children[i].mapped -= moved

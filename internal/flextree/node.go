@@ -1,9 +1,15 @@
 package flextree
 
-import "slices"
+import (
+	"runtime"
+	"slices"
+)
 
 // MaxFanout is the most entries that a node holds.
 const MaxFanout = 64
+
+// nodeRoom allows for the entries that an insert adds before the parent splits the node.
+const nodeRoom = MaxFanout + 2
 
 // Node numbers below firstNode are not those of stored nodes.
 const (
@@ -21,6 +27,10 @@ type node struct {
 	addresses []Address // of a leaf
 	children  []child   // of a branch
 	level     int
+
+	// What ends and addresses point to, unless a merge has outgrown it.
+	endsRoom      [nodeRoom]int64
+	addressesRoom [nodeRoom]Address
 }
 
 type child struct {
@@ -29,15 +39,26 @@ type child struct {
 	mapped int64
 }
 
-// newNode returns an empty node with room for the entries that an edit adds before its parent splits it.
-func newNode(level, fanout int) *node {
-	n := &node{level: level, ends: make([]int64, 0, fanout+2)}
+func newNode(level int) *node {
+	n := &node{level: level}
+	n.ends = n.endsRoom[:0]
 	if level == 0 {
-		n.addresses = make([]Address, 0, fanout+2)
-	} else {
-		n.children = make([]child, 0, fanout+2)
+		n.addresses = n.addressesRoom[:0]
 	}
 	return n
+}
+
+// prefetch reads a word from each cache line of a leaf. An edit of a large tree mostly waits for memory, and these
+// loads depend on nothing but n, so it waits once and not for the header, the offsets and the addresses in turn.
+func (n *node) prefetch() {
+	var sum uint64
+	for i := 0; i < nodeRoom; i += 8 {
+		sum += uint64(n.endsRoom[i])
+	}
+	for i := 0; i < nodeRoom; i += 4 {
+		sum += n.addressesRoom[i].Record
+	}
+	runtime.KeepAlive(sum)
 }
 
 // start is the partial offset of entry i, which may be one past the last.
@@ -67,12 +88,13 @@ func (n *node) mapped() (sum int64) {
 }
 
 // search returns the entry that holds off, or the number of entries if none does.
-//
-// It counts and never branches on an offset: a binary search of a cold node waits for one cache miss after another,
-// while these loads all go out at once.
-func (n *node) search(off int64) int {
+func (n *node) search(off int64) int { return countAtMost(n.ends, off) }
+
+// countAtMost searches sorted ends without branching on them. A binary search of a cold node waits for one cache
+// miss after another, while these loads go out together.
+func countAtMost(ends []int64, off int64) int {
 	const stride = 8
-	ends, i := n.ends, 0
+	i := 0
 	for j := stride - 1; j < len(ends); j += stride {
 		i += stride * atMost(ends[j], off)
 	}

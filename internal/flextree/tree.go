@@ -50,7 +50,7 @@ type subtree struct {
 }
 
 // New returns an empty tree.
-func New(config Config) *Tree { return &Tree{config: config, root: new(node), nextNode: firstNode} }
+func New(config Config) *Tree { return &Tree{config: config, root: newNode(0), nextNode: firstNode} }
 
 // Size is the length of the address space.
 func (t *Tree) Size() int64 { return t.root.size() }
