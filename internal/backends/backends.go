@@ -1,0 +1,6 @@
+// Package backends registers every device back end that the commands support. Import it for that effect.
+package backends
+
+import (
+	_ "github.com/kvrangedb/kvr/device/simkv" // directories, mem: and sim:
+)

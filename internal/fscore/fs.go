@@ -1,0 +1,206 @@
+package fscore
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/internal/flex"
+	"github.com/kvrangedb/kvr/internal/kv"
+)
+
+// DefaultWriteBuffer is the default bound on buffered writes, for all files together.
+const DefaultWriteBuffer = 64 << 20
+
+// Options configures a file system. The zero value is the default.
+type Options struct {
+	// ReadOnly makes every change fail with EROFS, and leaves the store untouched.
+	ReadOnly bool
+	// WriteBuffer bounds the memory of buffered writes. 0 is DefaultWriteBuffer, and with less nothing is buffered.
+	WriteBuffer int64
+	// SyncInterval is how often changes are made durable unasked. 0 is one second.
+	SyncInterval time.Duration
+	// SyncWhenQuiet also makes them durable as soon as they pause, a few times a second at most.
+	SyncWhenQuiet bool
+	// Logger hears of failures in the background. Nil discards them.
+	Logger *slog.Logger
+}
+
+// FS is an open file system. It is safe for many goroutines, and must be its store's only writer.
+type FS struct {
+	store  kv.Store
+	spaces *flex.Engine
+	opts   Options
+	log    *slog.Logger
+	root   *Node
+	ops    sync.Pool
+
+	closed   atomic.Bool
+	renameMu sync.Mutex
+	nodes    table
+	counters counters
+	dirty    dirtySet
+	garbage  garbage
+	trees    treeCache
+	walked   walkCache
+
+	activity   activity
+	stop       context.CancelFunc
+	background sync.WaitGroup
+}
+
+// kindReclaim is the prefix under which flexspace lists the files whose cut extents are not yet freed.
+const kindReclaim = 'r'
+
+func newEngine(store kv.Store) *flex.Engine { return flex.NewEngine(store, []byte{kindReclaim}) }
+
+// Open opens the file system in store, and makes one if the store is empty. A store that holds other data, or a newer
+// format, gives ErrIncompatible. The caller closes the store, after the file system.
+func Open(store kv.Store, opts Options) (*FS, error) {
+	err := readSuper(store)
+	if errors.Is(err, errEmpty) && !opts.ReadOnly {
+		err = format(store)
+	}
+	if err != nil {
+		return nil, err
+	}
+	opts.WriteBuffer = cmp.Or(opts.WriteBuffer, DefaultWriteBuffer)
+	opts.SyncInterval = cmp.Or(opts.SyncInterval, time.Second)
+	fs := &FS{store: store, spaces: newEngine(store), opts: opts, log: cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))}
+	fs.activity.began, fs.dirty.filling, fs.garbage.waiting = newSignal(), newSignal(), newSignal()
+	fs.dirty.nodes = map[*Node]struct{}{}
+	if err := fs.loadRoot(); err != nil {
+		return nil, fmt.Errorf("reading the root directory: %w", err)
+	}
+	if err := fs.loadCounters(); err != nil {
+		return nil, fmt.Errorf("reading the inode counters: %w", err)
+	}
+	var ctx context.Context
+	ctx, fs.stop = context.WithCancel(context.Background())
+	if opts.ReadOnly {
+		return fs, nil
+	}
+	if err := fs.finishRemovals(ctx); err != nil {
+		fs.log.Warn("cannot free the space of removed files", "cause", err)
+	}
+	fs.background.Go(func() { fs.syncLoop(ctx) })
+	fs.background.Go(func() { fs.garbageLoop(ctx) })
+	return fs, nil
+}
+
+func (fs *FS) loadRoot() error {
+	o := fs.begin()
+	defer o.end()
+	a, err := o.sharedRow(tag{RootIno, TypeDir})
+	if err == nil {
+		fs.root, _ = fs.nodes.install(&a, place{kind: kindInode}, nil, 0)
+	}
+	return err
+}
+
+func (fs *FS) readable() error {
+	if fs.closed.Load() {
+		return device.ErrClosed
+	}
+	return nil
+}
+
+// writable is checked just before each batch. Close applies batches of its own, so it does not look at closed.
+func (fs *FS) writable() error {
+	if fs.opts.ReadOnly {
+		return syscall.EROFS
+	}
+	return nil
+}
+
+// mutate runs one operation that changes the file system. If the store is full while removed files still hold space,
+// it frees that and runs the operation again.
+func (fs *FS) mutate(change func(*op) error) error {
+	if err := cmp.Or(fs.readable(), fs.writable()); err != nil {
+		return err
+	}
+	o := fs.begin()
+	defer o.end()
+	reaped := fs.garbage.reaped.Load()
+	err := change(o)
+	if err != nil && errors.Is(err, device.ErrNoSpace) {
+		if fs.settle(); fs.garbage.reaped.Load() != reaped {
+			o.batch.Reset()
+			err = change(o)
+		}
+	}
+	return err
+}
+
+// Sync makes every change so far durable, buffered writes included.
+func (fs *FS) Sync() error {
+	if err := fs.readable(); err != nil || fs.opts.ReadOnly {
+		return err
+	}
+	return fs.syncAll()
+}
+
+func (fs *FS) syncAll() error {
+	fs.reap()
+	return cmp.Or(fs.flushAll(), fs.store.Sync())
+}
+
+// Close makes every change durable. Later calls give ErrClosed. It does not wait for references to be released.
+func (fs *FS) Close() error {
+	// Under this lock, so that no file becomes dirty unseen.
+	fs.dirty.mu.Lock()
+	wasClosed := fs.closed.Swap(true)
+	fs.dirty.mu.Unlock()
+	if wasClosed {
+		return device.ErrClosed
+	}
+	fs.stop()
+	fs.background.Wait()
+	if fs.opts.ReadOnly {
+		return nil
+	}
+	err := fs.flushAll()
+	fs.reap()
+	return cmp.Or(err, fs.store.Sync())
+}
+
+// Usage is how full a file system is.
+type Usage struct {
+	// Capacity, Used and Available are the store's, in bytes, with buffered writes counted as used.
+	Capacity, Used, Available int64
+	// Inodes counts files, directories and the rest, including those that are open but have no name.
+	Inodes int64
+	// Buffered is the memory that buffered writes hold.
+	Buffered int64
+}
+
+// unboundedRoom is what a store without a capacity is said to have left.
+const unboundedRoom = 1 << 50
+
+// Usage returns how full the file system is.
+func (fs *FS) Usage() (Usage, error) {
+	if err := fs.readable(); err != nil {
+		return Usage{}, err
+	}
+	fs.reap()
+	s, buffered := fs.space(), fs.dirty.bytes.Load()
+	return Usage{
+		Capacity: s.Capacity, Used: s.Used + buffered, Available: max(s.Available-buffered, 0),
+		Inodes: fs.counters.live.Load(), Buffered: buffered,
+	}, nil
+}
+
+func (fs *FS) space() kv.Space {
+	s := fs.store.Space()
+	if s.Capacity == 0 {
+		s.Capacity, s.Available = unboundedRoom, unboundedRoom-s.Used
+	}
+	return s
+}

@@ -1,0 +1,184 @@
+package fscore
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"sync/atomic"
+
+	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/internal/flex"
+	"github.com/kvrangedb/kvr/internal/kv"
+)
+
+// Orphans are freed this many to a batch, or sooner if one is large.
+const (
+	reapBatch = 256
+	largeFile = 1 << 20
+)
+
+// garbage is the work of freeing space that no operation waits for.
+type garbage struct {
+	waiting signal
+	reaped  atomic.Uint64 // counts the batches that freed something
+
+	reapMu sync.Mutex // held while orphans are freed, so that the next caller finds them gone
+
+	mu      sync.Mutex
+	orphans []Attr  // without names or references
+	cut     []*Node // referenced files with extents that a truncation left to free
+}
+
+func (fs *FS) queueOrphan(n *Node) {
+	g := &fs.garbage
+	g.mu.Lock()
+	g.orphans = append(g.orphans, n.attr)
+	urgent := len(g.orphans) >= reapBatch || n.attr.Allocated >= largeFile
+	g.mu.Unlock()
+	if urgent {
+		g.waiting.raise()
+	}
+	fs.noteChange()
+}
+
+func (fs *FS) garbageLoop(ctx context.Context) {
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-fs.garbage.waiting:
+			fs.reap()
+			fs.reclaimCuts(ctx)
+		}
+	}
+}
+
+// settle frees what it can of the space that removed files hold. The caller holds no node's lock.
+func (fs *FS) settle() {
+	_ = fs.flushAll() // drops the references of buffered writes; a file that fails keeps its own error
+	fs.reap()
+}
+
+// reap removes the queued orphans. If that fails, they stay in the queue.
+func (fs *FS) reap() {
+	if fs.opts.ReadOnly {
+		return
+	}
+	g := &fs.garbage
+	g.reapMu.Lock()
+	defer g.reapMu.Unlock()
+	g.mu.Lock()
+	orphans := g.orphans
+	g.orphans = nil
+	g.mu.Unlock()
+	for len(orphans) > 0 {
+		n := min(len(orphans), reapBatch)
+		if err := fs.removeOrphans(orphans[:n]); err != nil {
+			if !errors.Is(err, device.ErrClosed) {
+				fs.log.Warn("cannot free the space of removed files", "cause", err)
+			}
+			g.mu.Lock()
+			g.orphans = append(g.orphans, orphans...)
+			g.mu.Unlock()
+			return
+		}
+		g.reaped.Add(1)
+		orphans = orphans[n:]
+	}
+}
+
+func (fs *FS) removeOrphans(orphans []Attr) error {
+	o := fs.begin()
+	defer o.end()
+	txs := make([]*flex.Tx, 0, len(orphans))
+	defer func() {
+		for _, tx := range txs {
+			tx.Abort()
+		}
+	}()
+	for i := range orphans {
+		a := &orphans[i]
+		o.deleteAt(place{kind: kindOrphan}, a.Ino)
+		o.deleteXattrs(a)
+		if a.Type() == TypeSymlink || a.Type() == unknownType {
+			o.batch.Delete(o.keyOf(kindTarget, a.Ino, ""))
+		}
+		if a.Type() == TypeRegular && a.Size != 0 || a.Type() == unknownType {
+			tx := fs.openSpace(a.Ino, a.Size).Begin()
+			txs = append(txs, tx)
+			if err := tx.Truncate(0); err != nil {
+				return err
+			}
+			if _, err := tx.Stage(o.batch); err != nil {
+				return err
+			}
+		}
+	}
+	if err := o.applyCounted(0, -int64(len(orphans))); err != nil {
+		return err
+	}
+	for _, tx := range txs {
+		tx.Commit()
+	}
+	return nil
+}
+
+// unknownType is the type of an orphan whose row was not read, and which may have records of any kind.
+const unknownType = 0
+
+// finishRemovals frees what the last opener left: files that were open without a name, and cut extents.
+func (fs *FS) finishRemovals(ctx context.Context) error {
+	err := scan(fs.store, keysOfKind(kindOrphan), func(it kv.Iterator) error {
+		if ino, rest, ok := splitKey(it.Key()); ok && len(rest) == 0 {
+			fs.garbage.orphans = append(fs.garbage.orphans, Attr{Ino: ino, Size: flex.UnknownSize, hasXattrs: true})
+		}
+		return nil
+	})
+	fs.reap()
+	if err != nil {
+		return err
+	}
+	prefixes, err := fs.spaces.Unreclaimed()
+	for _, prefix := range prefixes {
+		err = errors.Join(err, fs.spaces.Open(prefix, flex.UnknownSize).Reclaim(ctx))
+	}
+	return err
+}
+
+// queueCut has the extents that were cut from n, which is locked, freed in the background.
+func (fs *FS) queueCut(n *Node, space *flex.Space) {
+	u := n.ensureUnstored()
+	if u.reclaiming != nil {
+		return
+	}
+	u.reclaiming = space
+	fs.Retain(n)
+	fs.garbage.mu.Lock()
+	fs.garbage.cut = append(fs.garbage.cut, n)
+	fs.garbage.mu.Unlock()
+	fs.garbage.waiting.raise()
+}
+
+func (fs *FS) reclaimCuts(ctx context.Context) {
+	fs.garbage.mu.Lock()
+	cut := fs.garbage.cut
+	fs.garbage.cut = nil
+	fs.garbage.mu.Unlock()
+	for _, n := range cut {
+		var err error
+		n.mu.Lock()
+		for space := n.unstored.reclaiming; err == nil && space.NeedsReclaim(); {
+			n.mu.Unlock()
+			err = space.Reclaim(ctx)
+			fs.garbage.reaped.Add(1)
+			n.mu.Lock()
+		}
+		n.unstored.reclaiming = nil
+		n.trimUnstored()
+		n.mu.Unlock()
+		fs.Release(n)
+		if err != nil && ctx.Err() == nil {
+			fs.log.Warn("cannot free the space cut from a file", "inode", n.ino, "cause", err)
+		}
+	}
+}

@@ -1,0 +1,90 @@
+package fusefs
+
+import (
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/kvrangedb/kvr/internal/fscore"
+)
+
+func (s *server) Open(_ <-chan struct{}, _ *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
+	s.count(opOpen)
+	if s.kernelFlags&fuse.CAP_NO_OPEN_SUPPORT != 0 {
+		return fuse.ENOSYS // never ask again
+	}
+	out.OpenFlags = fuse.FOPEN_KEEP_CACHE
+	return fuse.OK
+}
+
+func (s *server) Flush(<-chan struct{}, *fuse.FlushIn) fuse.Status {
+	s.count(opFlush)
+	return fuse.ENOSYS // never ask again
+}
+
+func (s *server) Release(<-chan struct{}, *fuse.ReleaseIn) { s.count(opRelease) }
+
+func (s *server) ReleaseDir(*fuse.ReleaseIn) { s.count(opRelease) }
+
+func (s *server) Read(_ <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.ReadResult, fuse.Status) {
+	n := s.node(opRead, in.NodeId)
+	got, err := s.fs.Read(n, buf[:in.Size], int64(in.Offset))
+	if err != nil {
+		return nil, s.status(err)
+	}
+	s.noteRead(n)
+	return fuse.ReadResultData(buf[:got]), fuse.OK
+}
+
+func (s *server) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
+	n := s.node(opWrite, in.NodeId)
+	if in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0 {
+		if err := s.dropPrivileges(n); err != nil {
+			return 0, s.status(err)
+		}
+	}
+	if err := s.fs.Write(n, data, int64(in.Offset)); err != nil {
+		return 0, s.status(err)
+	}
+	return uint32(len(data)), fuse.OK
+}
+
+func (s *server) dropPrivileges(n *fscore.Node) error {
+	if a := n.Attr(); a.Privileges() == 0 {
+		return nil
+	}
+	_, err := s.fs.SetAttr(n, fscore.Change{Fields: fscore.DropPrivileges})
+	const attributesOnly = -1
+	s.kernel.InodeNotify(n.Ino(), attributesOnly, 0)
+	return err
+}
+
+func (s *server) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
+	return s.status(s.fs.Fsync(s.node(opFsync, in.NodeId)))
+}
+
+// FsyncDir of the root stands in for syncfs, which the kernel does not pass on.
+func (s *server) FsyncDir(cancel <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
+	if in.NodeId != fscore.RootIno {
+		return s.Fsync(cancel, in)
+	}
+	s.count(opFsync)
+	return s.status(s.fs.Sync())
+}
+
+func (s *server) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status {
+	n, off, length := s.node(opFallocate, in.NodeId), int64(in.Offset), int64(in.Length)
+	grow := in.Mode&unix.FALLOC_FL_KEEP_SIZE == 0
+	switch in.Mode &^ unix.FALLOC_FL_KEEP_SIZE {
+	case 0:
+		return s.status(s.fs.Allocate(n, off, length, grow))
+	case unix.FALLOC_FL_PUNCH_HOLE, unix.FALLOC_FL_ZERO_RANGE:
+		return s.status(s.fs.PunchHole(n, off, length, grow))
+	}
+	return fuse.ENOTSUP
+}
+
+func (s *server) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOut) fuse.Status {
+	off, err := s.fs.Seek(s.node(opLseek, in.NodeId), int64(in.Offset), in.Whence == unix.SEEK_HOLE)
+	out.Offset = uint64(off)
+	return s.status(err)
+}

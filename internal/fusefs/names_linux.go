@@ -1,0 +1,82 @@
+package fusefs
+
+import (
+	"syscall"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/kvrangedb/kvr/internal/fscore"
+)
+
+func (s *server) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
+	n, err := s.fs.Lookup(s.node(opLookup, in.NodeId), name)
+	if err == syscall.ENOENT { //nolint:errorlint // only the bare number means an absent name
+		out.EntryValid = forever // node id 0 is a miss that the kernel may cache
+		return fuse.OK
+	}
+	return s.replyEntry(out, n, err)
+}
+
+func (s *server) create(in *fuse.InHeader, name string, spec fscore.Spec, out *fuse.EntryOut) fuse.Status {
+	spec.UID, spec.GID = in.Uid, in.Gid
+	n, err := s.fs.Create(s.node(opCreate, in.NodeId), name, spec)
+	return s.replyEntry(out, n, err)
+}
+
+// Mknod also makes regular files. Create is left unanswered, so the kernel uses this and then opens the file, which
+// is how it learns that it need not tell us of opens and releases.
+func (s *server) Mknod(_ <-chan struct{}, in *fuse.MknodIn, name string, out *fuse.EntryOut) fuse.Status {
+	return s.create(&in.InHeader, name, fscore.Spec{Mode: in.Mode, Rdev: in.Rdev}, out)
+}
+
+func (s *server) Mkdir(_ <-chan struct{}, in *fuse.MkdirIn, name string, out *fuse.EntryOut) fuse.Status {
+	return s.create(&in.InHeader, name, fscore.Spec{Mode: fscore.TypeDir | in.Mode&fscore.PermMask}, out)
+}
+
+func (s *server) Symlink(_ <-chan struct{}, in *fuse.InHeader, target, name string, out *fuse.EntryOut) fuse.Status {
+	return s.create(in, name, fscore.Spec{Mode: fscore.TypeSymlink | 0o777, Target: target}, out)
+}
+
+func (s *server) Tmpfile(_ <-chan struct{}, in *fuse.CreateIn, out *fuse.CreateOut) fuse.Status {
+	n, err := s.fs.CreateUnnamed(s.node(opCreate, in.NodeId), fscore.Spec{Mode: in.Mode, UID: in.Uid, GID: in.Gid})
+	status := s.replyEntry(&out.EntryOut, n, err)
+	out.Nlink, out.OpenFlags = 1, fuse.FOPEN_KEEP_CACHE // the kernel takes that link away itself
+	return status
+}
+
+func (s *server) Link(_ <-chan struct{}, in *fuse.LinkIn, name string, out *fuse.EntryOut) fuse.Status {
+	n := s.node(opLink, in.Oldnodeid)
+	err := s.fs.Link(n, s.fs.Node(in.NodeId), name)
+	if err == nil {
+		s.fs.Retain(n)
+	}
+	return s.replyEntry(out, n, err)
+}
+
+func (s *server) Unlink(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
+	return s.status(s.fs.Unlink(s.node(opUnlink, in.NodeId), name))
+}
+
+func (s *server) Rmdir(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
+	return s.status(s.fs.Rmdir(s.node(opUnlink, in.NodeId), name))
+}
+
+func (s *server) Rename(_ <-chan struct{}, in *fuse.RenameIn, oldName, newName string) fuse.Status {
+	var mode fscore.RenameMode
+	switch in.Flags {
+	case 0:
+	case unix.RENAME_NOREPLACE:
+		mode = fscore.NoReplace
+	case unix.RENAME_EXCHANGE:
+		mode = fscore.Exchange
+	default:
+		return fuse.EINVAL
+	}
+	return s.status(s.fs.Rename(s.node(opRename, in.NodeId), oldName, s.fs.Node(in.Newdir), newName, mode))
+}
+
+func (s *server) Readlink(_ <-chan struct{}, in *fuse.InHeader) ([]byte, fuse.Status) {
+	target, err := s.fs.Readlink(s.node(opReadlink, in.NodeId))
+	return target, s.status(err)
+}
