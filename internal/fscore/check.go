@@ -98,13 +98,14 @@ func Check(ctx context.Context, store kv.Store, opts CheckOptions) (*Report, err
 	c.fix = &op{batch: store.NewBatch()}
 	steps := []func() error{
 		c.checkSuper, c.checkKinds, c.readRows, c.readEntries, c.checkOwners, c.checkCounters, c.checkContents,
-		c.resolvePaths, c.checkTree, c.checkCounts, c.resolvePaths, c.storeRows,
+		c.checkTree, c.checkCounts, c.storeRows,
 	}
 	for _, step := range steps {
 		if err := errors.Join(ctx.Err(), step()); err != nil {
 			return nil, err
 		}
 	}
+	c.resolvePaths()
 	report := &Report{Problems: c.problems}
 	for _, r := range c.inodes {
 		switch {
@@ -126,8 +127,8 @@ func (c *checker) report(ino uint64, name, format string, args ...any) {
 	c.findings = append(c.findings, finding{ino: ino, name: name, detail: fmt.Sprintf(format, args...)})
 }
 
-// resolvePaths names the findings so far. It first runs before any file is moved.
-func (c *checker) resolvePaths() error {
+// resolvePaths turns the findings so far into problems. It needs all entries read, and runs before a file is moved.
+func (c *checker) resolvePaths() {
 	for _, f := range c.findings {
 		p := Problem{Detail: f.detail, Repaired: c.opts.Repair && !f.remains}
 		if f.ino != 0 {
@@ -136,7 +137,6 @@ func (c *checker) resolvePaths() error {
 		c.problems = append(c.problems, p)
 	}
 	c.findings = nil
-	return nil
 }
 
 func (c *checker) path(ino uint64, name string) string {

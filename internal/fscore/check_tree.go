@@ -59,6 +59,7 @@ func (c *checker) connect(r *record) {
 
 // shelter returns a free place in lost+found, whose name tells r's number and former name.
 func (c *checker) shelter(r *record, former string, serial int) place {
+	c.resolvePaths()
 	name := fmt.Sprintf("#%d", r.attr.Ino)
 	if serial > 0 {
 		name += fmt.Sprintf(".%d", serial)
@@ -137,7 +138,7 @@ func (c *checker) checkCounts() error {
 
 // storeRows applies the repairs: as one batch, unless they are very many.
 func (c *checker) storeRows() error {
-	if !c.opts.Repair || len(c.problems) == 0 {
+	if !c.opts.Repair || len(c.problems)+len(c.findings) == 0 {
 		return nil
 	}
 	const fullBatch = 128 << 20

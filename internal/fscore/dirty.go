@@ -81,7 +81,7 @@ func (fs *FS) hasRoomBeside(buffered, n int64) bool {
 func (fs *FS) startBuffer(n *Node) error {
 	fs.dirty.mu.Lock()
 	defer fs.dirty.mu.Unlock()
-	if err := fs.readable(); err != nil {
+	if err := fs.Err(); err != nil {
 		return err
 	}
 	fs.Retain(n)
@@ -151,7 +151,7 @@ func (fs *FS) flushAll() error {
 // Fsync makes n's writes durable, and with them every change of names and attributes so far.
 func (fs *FS) Fsync(n *Node) error {
 	if fs.opts.ReadOnly {
-		return fs.readable()
+		return fs.Err()
 	}
 	err := fs.mutate(func(*op) error {
 		n.mu.Lock()

@@ -40,7 +40,7 @@ func checkRange(off, n int64) error {
 
 // Read fills p from off, and returns a short count only at the end of the file.
 func (fs *FS) Read(n *Node, p []byte, off int64) (int, error) {
-	if err := cmp.Or(fs.readable(), checkRegular(n), checkRange(min(off, 0), 0)); err != nil {
+	if err := cmp.Or(fs.Err(), checkRegular(n), checkRange(min(off, 0), 0)); err != nil {
 		return 0, err
 	}
 	n.mu.RLock()
@@ -131,7 +131,7 @@ func (fs *FS) bufferWrite(n *Node, p []byte, off int64) (bool, error) {
 	if b == nil {
 		err = fs.startBuffer(n)
 	} else {
-		err = fs.readable() // Close has yet to take this file's lock
+		err = fs.Err() // Close has yet to take this file's lock
 	}
 	if err != nil {
 		fs.dirty.bytes.Add(-cost)
@@ -212,7 +212,7 @@ func (fs *FS) editFile(n *Node, e edit) error {
 // Seek returns the first offset at or after off that is in a hole, or with hole false in data. The end of the file
 // counts as a hole. It fails with ENXIO if there is none.
 func (fs *FS) Seek(n *Node, off int64, hole bool) (int64, error) {
-	if err := cmp.Or(fs.readable(), checkRegular(n)); err != nil {
+	if err := cmp.Or(fs.Err(), checkRegular(n)); err != nil {
 		return 0, err
 	}
 	n.mu.Lock()

@@ -105,7 +105,8 @@ func (fs *FS) loadRoot() error {
 	return err
 }
 
-func (fs *FS) readable() error {
+// Err returns ErrClosed after Close, and nil before.
+func (fs *FS) Err() error {
 	if fs.closed.Load() {
 		return device.ErrClosed
 	}
@@ -123,7 +124,7 @@ func (fs *FS) writable() error {
 // mutate runs one operation that changes the file system. If the store is full while removed files still hold space,
 // it frees that and runs the operation again.
 func (fs *FS) mutate(change func(*op) error) error {
-	if err := cmp.Or(fs.readable(), fs.writable()); err != nil {
+	if err := cmp.Or(fs.Err(), fs.writable()); err != nil {
 		return err
 	}
 	o := fs.begin()
@@ -141,7 +142,7 @@ func (fs *FS) mutate(change func(*op) error) error {
 
 // Sync makes every change so far durable, buffered writes included.
 func (fs *FS) Sync() error {
-	if err := fs.readable(); err != nil || fs.opts.ReadOnly {
+	if err := fs.Err(); err != nil || fs.opts.ReadOnly {
 		return err
 	}
 	return fs.syncAll()
@@ -186,7 +187,7 @@ const unboundedRoom = 1 << 50
 
 // Usage returns how full the file system is.
 func (fs *FS) Usage() (Usage, error) {
-	if err := fs.readable(); err != nil {
+	if err := fs.Err(); err != nil {
 		return Usage{}, err
 	}
 	fs.reap()
@@ -204,3 +205,6 @@ func (fs *FS) space() kv.Space {
 	}
 	return s
 }
+
+// ReadOnly reports whether changes are refused.
+func (fs *FS) ReadOnly() bool { return fs.opts.ReadOnly }

@@ -51,7 +51,7 @@ func (fs *FS) List(dir *Node, opts ListOptions, visit func(*Entry) bool) error {
 	if !dir.isDir() {
 		return syscall.ENOTDIR
 	}
-	if err := fs.readable(); err != nil {
+	if err := fs.Err(); err != nil {
 		return err
 	}
 	dir.mu.RLock()

@@ -12,7 +12,7 @@ import (
 
 // Lookup returns the entry of dir with the given name. It costs one Get, or two for a file that has had several names.
 func (fs *FS) Lookup(dir *Node, name string) (*Node, error) {
-	if err := cmp.Or(fs.readable(), checkEntry(dir, name)); err != nil {
+	if err := cmp.Or(fs.Err(), checkEntry(dir, name)); err != nil {
 		return nil, err
 	}
 	o := fs.begin()
@@ -93,7 +93,7 @@ var walkSeed = maphash.MakeSeed()
 
 // Walk is Lookup for callers that resolve whole paths: a directory that was used recently costs no Get.
 func (fs *FS) Walk(dir *Node, name string) (*Node, error) {
-	if err := fs.readable(); err != nil {
+	if err := fs.Err(); err != nil {
 		return nil, err
 	}
 	slot := &fs.walked[(maphash.String(walkSeed, name)+dir.ino)%uint64(len(fs.walked))]
@@ -123,7 +123,7 @@ func (fs *FS) Readlink(n *Node) ([]byte, error) {
 	if n.typ != TypeSymlink {
 		return nil, syscall.EINVAL
 	}
-	if err := fs.readable(); err != nil {
+	if err := fs.Err(); err != nil {
 		return nil, err
 	}
 	target, err := fs.store.AppendValue(nil, makeKey(kindTarget, n.ino, ""))

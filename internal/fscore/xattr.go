@@ -38,7 +38,7 @@ func checkXattrName(name string) error {
 
 // GetXattr returns the value of an extended attribute, or ENODATA. The result is the caller's.
 func (fs *FS) GetXattr(n *Node, name string) ([]byte, error) {
-	if err := cmp.Or(fs.readable(), checkXattrName(name)); err != nil {
+	if err := cmp.Or(fs.Err(), checkXattrName(name)); err != nil {
 		return nil, err
 	}
 	n.mu.RLock()
@@ -55,7 +55,7 @@ func (fs *FS) GetXattr(n *Node, name string) ([]byte, error) {
 
 // ListXattrs returns the names of n's extended attributes, in order.
 func (fs *FS) ListXattrs(n *Node) ([]string, error) {
-	if err := fs.readable(); err != nil {
+	if err := fs.Err(); err != nil {
 		return nil, err
 	}
 	n.mu.RLock()
