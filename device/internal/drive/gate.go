@@ -3,6 +3,7 @@
 package drive
 
 import (
+	"cmp"
 	"sync"
 
 	"github.com/kvrangedb/kvr/device"
@@ -26,7 +27,23 @@ func (g *Gate) Enter() error {
 	return nil
 }
 
-// Leave ends a call that Enter admitted.
+// EnterRead is Enter for a command, unless its limit check failed with invalid.
+func (g *Gate) EnterRead(invalid error) error {
+	if invalid != nil {
+		return cmp.Or(g.Err(), invalid)
+	}
+	return g.Enter()
+}
+
+// EnterWrite is EnterRead for a command that a read-only device refuses.
+func (g *Gate) EnterWrite(readOnly bool, invalid error) error {
+	if readOnly {
+		invalid = device.ErrReadOnly
+	}
+	return g.EnterRead(invalid)
+}
+
+// Leave ends a call that was admitted.
 func (g *Gate) Leave() { g.inside.Done() }
 
 // Err returns ErrClosed once Shut has been called, so that a long call can give up.
