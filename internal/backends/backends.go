@@ -2,5 +2,8 @@
 package backends
 
 import (
-	_ "github.com/kvrangedb/kvr/device/simkv" // directories, mem: and sim:
+	_ "github.com/kvrangedb/kvr/device/array"     // array:
+	_ "github.com/kvrangedb/kvr/device/nvmekv"    // nvme:
+	_ "github.com/kvrangedb/kvr/device/samsungkv" // samsung:
+	_ "github.com/kvrangedb/kvr/device/simkv"     // directories, mem: and sim:
 )

@@ -1,0 +1,278 @@
+// Package array makes one device of several. A hash of each key picks its member, and the members work in parallel.
+// Importing the package registers the scheme "array", as in array:nvme:/dev/ng0n1,nvme:/dev/ng1n1.
+//
+// Each member records its place. So the members may be given in any order, and a missing or foreign one is an
+// error at opening, never missing data. There is no redundancy, and an array cannot change its members.
+package array
+
+import (
+	"errors"
+	"fmt"
+	"math/bits"
+	"slices"
+	"sync"
+
+	"github.com/zeebo/xxh3"
+
+	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/internal/arraymember"
+)
+
+// ErrMembers means that the devices given are not all, and only, the members of one array. They were left
+// untouched. It is also a [device.ErrIncompatible].
+var ErrMembers error = membersError{}
+
+type membersError struct{}
+
+func (membersError) Error() string { return "the devices do not make up one array" }
+func (membersError) Unwrap() error { return device.ErrIncompatible }
+
+var errReserved = fmt.Errorf("%w: the key %q belongs to the array itself", device.ErrIncompatible, arraymember.Key)
+
+// spreadSeed is part of the format. It keeps the choice of a member independent of the members' own hashing.
+const spreadSeed = 0x6b76617272617931 // "kvarray1"
+
+type array struct {
+	members  []device.Device // by place
+	limits   device.Limits
+	readOnly bool
+	meter    device.Meter
+}
+
+var (
+	_ device.Viewer    = (*array)(nil)
+	_ device.Reclaimer = (*array)(nil)
+)
+
+// New returns the array that members make up. If none of them belongs to an array, [device.OpenOrCreate] forms one,
+// and the other modes return [device.ErrNoStore]. Closing the array closes the members; if New fails they stay open.
+//
+// The array is a [device.Viewer] and a [device.Reclaimer].
+func New(members []device.Device, mode device.Mode) (device.Device, error) {
+	if err := checkCount(len(members)); err != nil {
+		return nil, err
+	}
+	for i, member := range members {
+		if _, nested := member.(*array); nested || member == nil {
+			return nil, fmt.Errorf("%w: device %d is nil or is itself an array", ErrMembers, i+1)
+		}
+	}
+	placed, err := assemble(members, mode)
+	if err != nil {
+		return nil, err
+	}
+	return &array{members: placed, limits: commonLimits(placed), readOnly: mode == device.OpenReadOnly}, nil
+}
+
+func checkCount(members int) error {
+	if members < 1 || members > maxMembers {
+		return fmt.Errorf("%w: an array has 1 to %d members, not %d", device.ErrLocation, maxMembers, members)
+	}
+	return nil
+}
+
+func commonLimits(members []device.Device) device.Limits {
+	all := members[0].Limits()
+	for _, member := range members[1:] {
+		l := member.Limits()
+		all.MinKey = max(all.MinKey, l.MinKey)
+		all.MaxKey = min(all.MaxKey, l.MaxKey)
+		all.MaxValue = min(all.MaxValue, l.MaxValue)
+		all.OptimalValue = min(max(all.OptimalValue, l.OptimalValue), all.MaxValue)
+		all.RecordOverhead = max(all.RecordOverhead, l.RecordOverhead)
+		all.MinCharge = max(all.MinCharge, l.MinCharge)
+		all.QueueDepth += l.QueueDepth
+		all.UsageUnreliable = all.UsageUnreliable || l.UsageUnreliable
+	}
+	if all.QueueDepth == len(members) {
+		all.QueueDepth = 1 // every member works on the caller's processor, so the array does
+	}
+	return all
+}
+
+func (a *array) place(key []byte) int {
+	place, _ := bits.Mul64(xxh3.HashSeed(key, spreadSeed), uint64(len(a.members)))
+	return int(place)
+}
+
+func isReserved(key []byte) bool { return string(key) == arraymember.Key }
+
+// checkRead returns why a read of key goes to no member. To the array's users, its own key is absent.
+func (a *array) checkRead(key []byte) error {
+	if isReserved(key) {
+		return device.ErrNotFound
+	}
+	return a.limits.Check(len(key), 0)
+}
+
+func (a *array) checkWrite(key, value []byte) error {
+	switch {
+	case a.readOnly:
+		return device.ErrReadOnly
+	case isReserved(key):
+		return errReserved
+	}
+	return a.limits.Check(len(key), len(value))
+}
+
+func (a *array) Store(key, value []byte) error { return a.write(device.Device.Store, key, value) }
+
+func (a *array) Create(key, value []byte) error { return a.write(device.Device.Create, key, value) }
+
+func (a *array) write(command func(member device.Device, key, value []byte) error, key, value []byte) error {
+	a.meter.Writes.Add(1)
+	if err := a.checkWrite(key, value); err != nil {
+		return err
+	}
+	if err := command(a.members[a.place(key)], key, value); err != nil {
+		return err
+	}
+	a.meter.BytesWritten.Add(uint64(len(key) + len(value)))
+	return nil
+}
+
+func (a *array) Retrieve(key, buf []byte) ([]byte, error) {
+	a.meter.Reads.Add(1)
+	if err := a.checkRead(key); err != nil {
+		return buf, err
+	}
+	out, err := a.members[a.place(key)].Retrieve(key, buf)
+	if err == nil {
+		a.meter.BytesRead.Add(uint64(len(out) - len(buf)))
+	}
+	return out, err
+}
+
+func (a *array) Delete(key []byte) error {
+	a.meter.Deletes.Add(1)
+	if err := a.checkWrite(key, nil); err != nil {
+		return err
+	}
+	return a.members[a.place(key)].Delete(key)
+}
+
+func (a *array) Exist(key []byte) (bool, error) {
+	a.meter.Reads.Add(1)
+	if err := a.limits.Check(len(key), 0); err != nil || isReserved(key) {
+		return false, err
+	}
+	return a.members[a.place(key)].Exist(key)
+}
+
+func (a *array) Flush() error {
+	a.meter.Flushes.Add(1)
+	return flushAll(a.members)
+}
+
+func (a *array) Reclaim(done <-chan struct{}) error {
+	if a.readOnly {
+		return device.ErrReadOnly
+	}
+	return inParallel(a.members, func(_ int, member device.Device) error {
+		if reclaimer, ok := member.(device.Reclaimer); ok {
+			return reclaimer.Reclaim(done)
+		}
+		return nil
+	})
+}
+
+func (a *array) Claim(access device.Access) (func(), error) {
+	if a.readOnly && access != device.ReadOnly {
+		return nil, device.ErrReadOnly
+	}
+	return claimAll(a.members, access)
+}
+
+func (a *array) Limits() device.Limits { return a.limits }
+
+// Usage counts as free only what can be written before the first member fills, since stores fail from then on.
+func (a *array) Usage() (device.Usage, error) {
+	usages := make([]device.Usage, len(a.members))
+	err := inParallel(a.members, func(i int, member device.Device) (err error) {
+		usages[i], err = member.Usage()
+		return err
+	})
+	if err != nil {
+		return device.Usage{}, err
+	}
+	var used int64
+	var fullest device.Usage
+	for _, u := range usages {
+		used += u.Used
+		if u.Capacity > 0 && (fullest.Capacity == 0 || u.Capacity-u.Used < fullest.Capacity-fullest.Used) {
+			fullest = u
+		}
+	}
+	if fullest.Capacity == 0 {
+		return device.Usage{Used: used}, nil
+	}
+	// Many writes spread evenly, so each member takes as much as the fullest can. The last few may all land on that
+	// one, so its last bytes count once.
+	free := max(0, fullest.Capacity-fullest.Used)
+	last := min(free, a.limits.Charge(a.limits.MaxKey, a.limits.MaxValue), fullest.Capacity/16)
+	return device.Usage{Used: used, Capacity: used + (free-last)*int64(len(a.members)) + last}, nil
+}
+
+// Counters counts the array's own commands, so a Flush is one whatever the number of members.
+func (a *array) Counters() device.Counters {
+	counters := a.meter.Counters()
+	for _, member := range a.members {
+		counters.BytesMoved += member.Counters().BytesMoved
+	}
+	return counters
+}
+
+func (a *array) Close() error { return closeAll(a.members) }
+
+// inParallel runs do on all members at once, and waits. Errors name a member by its number, from 1.
+func inParallel(members []device.Device, do func(i int, member device.Device) error) error {
+	errs := make([]error, len(members))
+	run := func(i int) { errs[i] = blame(i, do(i, members[i])) }
+	var others sync.WaitGroup
+	for i := 1; i < len(members); i++ {
+		others.Go(func() { run(i) })
+	}
+	run(0)
+	others.Wait()
+	return errors.Join(errs...)
+}
+
+func blame(i int, err error) error {
+	if err != nil {
+		return fmt.Errorf("array device %d: %w", i+1, err)
+	}
+	return nil
+}
+
+func flushAll(members []device.Device) error {
+	return inParallel(members, func(_ int, member device.Device) error { return member.Flush() })
+}
+
+// closeAll skips members that are nil.
+func closeAll(members []device.Device) error {
+	return inParallel(members, func(_ int, member device.Device) error {
+		if member == nil {
+			return nil
+		}
+		return member.Close()
+	})
+}
+
+// claimAll claims all members or none. It goes in order, so that of two rivals one wins.
+func claimAll(members []device.Device, access device.Access) (func(), error) {
+	releases := make([]func(), 0, len(members))
+	release := sync.OnceFunc(func() {
+		for _, release := range slices.Backward(releases) {
+			release()
+		}
+	})
+	for i, member := range members {
+		r, err := member.Claim(access)
+		if err != nil {
+			release()
+			return nil, blame(i, err)
+		}
+		releases = append(releases, r)
+	}
+	return release, nil
+}
