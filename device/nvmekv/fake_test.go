@@ -100,7 +100,7 @@ func (f *fake) ioctl(_, request uintptr, arg *passthru, data []byte) (uintptr, u
 		f.t.Errorf("the command %x does not describe its buffer", arg)
 		return 0, unix.EFAULT
 	}
-	if mdts := f.controller[77]; arg[1] != 0 || mdts != 0 && len(data) > 4096<<mdts || len(data) > 126*4096 {
+	if mdts := f.controller[77]; arg[1] != 0 || mdts != 0 && len(data) > 4096<<min(mdts, 16) || len(data) > 126*4096 {
 		return 0, unix.EINVAL
 	}
 	switch {
