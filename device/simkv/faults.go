@@ -87,6 +87,9 @@ func (d *Device) CutPower(keep func() bool) *Device {
 		next.stopped.Store(&errNotMemory)
 		return next
 	}
+	if d.queue != nil {
+		next.queue = &queue{timing: d.queue.timing, slowdown: d.queue.slowdown}
+	}
 	next.handles.limit = d.handles.limit
 	if d.habits != nil {
 		next.habits = d.habits.clone()

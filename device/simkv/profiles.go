@@ -19,20 +19,6 @@ type profile struct {
 	timing  *timing // nil for none
 }
 
-// timing is a drive's speed. Commands pass one at a time through a stage that sets the rate, and then wait out the
-// rest of their latency side by side.
-type timing struct {
-	read, write pace
-	flush       time.Duration
-}
-
-// pace is the speed of one kind of command.
-type pace struct {
-	perSecond float64       // commands a second, with values of 4 KiB
-	fixed     float64       // the part of such a command's cost that does not depend on its size
-	latency   time.Duration // of such a command on an idle drive
-}
-
 const (
 	samsungHandles = 16 // KV API
 	recordOverhead = segstore.HeaderSize
@@ -47,7 +33,7 @@ var profiles = map[string]profile{
 	"pm983": {
 		limits: device.Limits{
 			MinKey: 4, MaxKey: 255, MaxValue: 2 << 20, OptimalValue: 4096, // KV API
-			MinCharge:      1024,           // KV API, Samsung's reply in issue 5 of its tracker
+			MinCharge:      1024,           // KV API, Samsung's reply in its tracker
 			QueueDepth:     64,             // KV API's default
 			RecordOverhead: recordOverhead, // assumed
 		},
@@ -56,14 +42,15 @@ var profiles = map[string]profile{
 			read: pace{
 				perSecond: 200_000,                // paper
 				fixed:     0.84,                   // KV API: its model has 125,000 reads a second at 4 KiB, 148,000 at 64 B
+				bandwidth: 3e9,                    // assumed
 				latency:   100 * time.Microsecond, // assumed
 			},
 			write: pace{
 				perSecond: 108_000,               // KV API: its model's inserts at 4 KiB
 				fixed:     0.9,                   // assumed, for the paper's "almost flat" rate below 4 KiB
+				bandwidth: 1.4e9,                 // assumed
 				latency:   50 * time.Microsecond, // assumed
 			},
-			flush: 0, // KV API: there is no such command
 		},
 	},
 	"pm983-block": {
@@ -76,9 +63,10 @@ var profiles = map[string]profile{
 			read: pace{
 				perSecond: 580_000,               // paper
 				fixed:     1,                     // assumed: a read moves a whole block
+				bandwidth: 3e9,                   // assumed
 				latency:   80 * time.Microsecond, // assumed; the paper says only that it beats the key-value drive
 			},
-			write: pace{perSecond: 350_000, fixed: 1, latency: 30 * time.Microsecond}, // assumed: 1.4 GB/s in sequence
+			write: pace{perSecond: 340_000, fixed: 1, bandwidth: 1.4e9, latency: 30 * time.Microsecond}, // assumed
 		},
 	},
 	"nvme": {

@@ -39,6 +39,7 @@ type Device struct {
 	limits   device.Limits
 	medium   medium
 	readOnly bool
+	queue    *queue  // nil unless it has timing or a depth
 	habits   *habits // nil unless the device misleads
 	hook     atomic.Pointer[func(Command) Fault]
 	stopped  atomic.Pointer[error] // why commands fail, after Close or a power cut
@@ -100,7 +101,7 @@ func newDevice(cfg Config) (*Device, error) {
 		return nil, err
 	}
 	cfg.Limits = &p.limits // the caller may change its own copy
-	d := &Device{config: cfg, limits: p.limits}
+	d := &Device{config: cfg, limits: p.limits, queue: newQueue(&p, cfg.Slowdown)}
 	d.handles.limit = p.handles
 	if cfg.Misleading {
 		d.habits = &habits{}
@@ -118,6 +119,9 @@ func (d *Device) Create(key, value []byte) error { return d.write(OpCreate, key,
 func (d *Device) Delete(key []byte) error { return d.write(OpDelete, key, nil) }
 
 func (d *Device) write(op Op, key, value []byte) error {
+	if d.queue != nil {
+		defer d.queue.leave(op, min(len(value), d.limits.MaxValue), d.queue.enter())
+	}
 	if op == OpDelete {
 		d.meter().Deletes.Add(1)
 	} else {
@@ -149,6 +153,13 @@ func (d *Device) write(op Op, key, value []byte) error {
 
 // Retrieve appends the value of key to buf, or returns [device.ErrNotFound].
 func (d *Device) Retrieve(key, buf []byte) ([]byte, error) {
+	arrival := d.queue.enter()
+	out, err := d.retrieve(key, buf)
+	d.queue.leave(OpRetrieve, len(out)-len(buf), arrival)
+	return out, err
+}
+
+func (d *Device) retrieve(key, buf []byte) ([]byte, error) {
 	d.meter().Reads.Add(1)
 	fault := d.admit(Command{Op: OpRetrieve, Key: key})
 	if fault.Err != nil {
@@ -163,17 +174,16 @@ func (d *Device) Retrieve(key, buf []byte) ([]byte, error) {
 	return out, nil
 }
 
-// View implements [device.Viewer]. No lock is held during a visit.
+// View implements [device.Viewer]. No lock is held during a visit. In a directory, a value may be lent without
+// its checksum verified, which Retrieve always does.
 func (d *Device) View(keys [][]byte, visit device.Visit) {
-	if d.plain(keys) {
-		d.meter().Reads.Add(uint64(len(keys)))
-		d.meter().BytesRead.Add(uint64(d.medium.View(keys, visit)))
+	if !d.plain(keys) {
+		d.viewQueued(keys, visit)
 		return
 	}
-	for i, key := range keys {
-		value, err := d.Retrieve(key, nil)
-		visit(i, value, err)
-	}
+	meter := d.meter()
+	meter.Reads.Add(uint64(len(keys)))
+	meter.BytesRead.Add(uint64(d.medium.View(keys, visit)))
 }
 
 // plain reports whether reads of keys can go straight to the medium.
@@ -183,11 +193,12 @@ func (d *Device) plain(keys [][]byte) bool {
 			return false
 		}
 	}
-	return d.hook.Load() == nil && d.stopped.Load() == nil
+	return d.queue == nil && d.hook.Load() == nil && d.stopped.Load() == nil
 }
 
 // Exist reports whether key is present.
 func (d *Device) Exist(key []byte) (bool, error) {
+	defer d.queue.leave(OpExist, 0, d.queue.enter())
 	d.meter().Reads.Add(1)
 	if fault := d.admit(Command{Op: OpExist, Key: key}); fault.Err != nil {
 		return false, fault.Err
@@ -218,7 +229,13 @@ func (d *Device) List(prefix device.Prefix, visit func(key []byte) error) error 
 		return err
 	}
 	defer d.handles.close(prefix)
+	d.queue.leave(OpList, 0, d.queue.enter())
+	page := 0
 	live := func(key []byte) error {
+		if page += 4 + len(key); page >= listPageSize {
+			d.queue.leave(OpList, page, d.queue.enter())
+			page = 0
+		}
 		if err := d.halted(); err != nil {
 			return err
 		}

@@ -132,6 +132,7 @@ func (s *Store) reclaimBatch(tolerated int64, done <-chan struct{}) (freed int64
 	if err := s.writeManifest(p.victims); err != nil {
 		return 0, err
 	}
+	s.table.settle()
 	slices.SortFunc(p.victims, func(a, b *segment) int { return cmp.Compare(a.number, b.number) })
 	for _, seg := range p.victims {
 		s.mu.Lock()

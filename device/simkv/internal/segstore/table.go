@@ -95,6 +95,13 @@ func (t *table) lock(h hash) *shard {
 	return sh
 }
 
+// settle waits for the writers that have counted a record as dead, but whose slots still point at it.
+func (t *table) settle() {
+	for i := range t.shards {
+		t.lock(hash{shard: uint8(i)}).mu.Unlock()
+	}
+}
+
 func home(tag uint64, slots int) int { return int(tag >> 32 * uint64(slots) >> 32) }
 
 func (t *table) prefetch(h hash) {
