@@ -24,7 +24,7 @@ var results = [...]struct {
 	kind          error
 }{
 	0x01: {"BUFFER_SMALL", "the buffer is too small", nil},
-	0x02: {"DEV_CAPAPCITY", "the drive is full", device.ErrNoSpace}, //nolint:misspell // Samsung's spelling
+	0x02: {"DEV_CAPAPCITY", "the drive is full", device.ErrNoSpace},
 	0x03: {"DEV_NOT_EXIST", "there is no such drive", nil},
 	0x04: {"KS_CAPACITY", "the key space is full", device.ErrNoSpace},
 	0x05: {"KS_EXIST", "the key space exists already", nil},
