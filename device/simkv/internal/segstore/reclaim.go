@@ -83,12 +83,14 @@ func (s *Store) choose(tolerated int64) (p plan) {
 	}
 	// Each batch costs several syncs, so it goes some way below the limit.
 	goal, moving := tolerated-min(tolerated/4, s.tune.slack/2), int64(0)
+	stuck := false // a segment has to stay, so later tombstones would only be copied
 	for _, seg := range candidates {
 		cost := int64(seg.size - seg.dead())
 		if garbage <= goal || len(p.victims) > 0 && moving+cost > int64(s.space.segmentSize) {
 			break
 		}
-		if seg.live > 0 && moving+cost+ballastSize > s.space.free {
+		if seg.live > 0 && moving+cost+ballastSize > s.space.free || stuck && seg.dead() == 0 {
+			stuck = true
 			continue
 		}
 		p.victims = append(p.victims, seg)
@@ -103,7 +105,7 @@ func (s *Store) choose(tolerated int64) (p plan) {
 	return p
 }
 
-// reclaimBatch removes the worst segments, and returns their size. It needs upkeep.
+// reclaimBatch removes the worst segments, and returns the garbage that went for good. It needs upkeep.
 func (s *Store) reclaimBatch(tolerated int64, done <-chan struct{}) (freed int64, err error) {
 	if s.closed.Load() {
 		return 0, device.ErrClosed
@@ -113,6 +115,7 @@ func (s *Store) reclaimBatch(tolerated int64, done <-chan struct{}) (freed int64
 		return 0, err
 	}
 	var damaged []*segment
+	movedBefore := s.moved.Load()
 	for _, seg := range p.victims {
 		intact, tombstones, err := s.evacuate(seg, p.horizon, done)
 		if err != nil {
@@ -140,10 +143,10 @@ func (s *Store) reclaimBatch(tolerated int64, done <-chan struct{}) (freed int64
 		s.mu.Unlock()
 		seg.retire()
 		err = cmp.Or(err, s.dir.discard(segmentName(seg.number), slices.Contains(damaged, seg)))
-		freed += int64(seg.size)
+		freed += int64(seg.size - segmentHeaderSize - sealSize)
 	}
 	s.survey()
-	return freed, cmp.Or(err, s.dir.sync())
+	return freed - int64(s.moved.Load()-movedBefore), cmp.Or(err, s.dir.sync())
 }
 
 // postpone puts off a segment whose tombstones cannot be read and so cannot be carried forward.

@@ -147,7 +147,8 @@ func (s *Store) release() error {
 		seg.retire()
 	}
 	if s.markFile != nil {
-		errs = append(errs, s.markFile.Sync(), s.markFile.Close())
+		_ = s.dir.host.sync(s.markFile) // a mark may lag
+		errs = append(errs, s.markFile.Close())
 	}
 	return errors.Join(append(errs, s.dir.close())...)
 }

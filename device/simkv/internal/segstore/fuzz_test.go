@@ -1,0 +1,112 @@
+package segstore
+
+import (
+	"bytes"
+	"errors"
+	"maps"
+	"slices"
+	"testing"
+
+	"github.com/zeebo/xxh3"
+
+	"github.com/kvrangedb/kvr/device"
+)
+
+// resealed gives b a valid trailing checksum, so that fuzzing gets past it.
+func resealed(b []byte) []byte {
+	if len(b) < 8 {
+		return b
+	}
+	body := bytes.Clone(b[:len(b)-8])
+	return le.AppendUint64(body, xxh3.Hash(body))
+}
+
+func closedImage(f *testing.F) (image, contents, uint64) {
+	s, want := churned(f)
+	must(f, s.Close())
+	return imageOf(f, s.dir.name), want, s.seed
+}
+
+func FuzzRecord(f *testing.F) {
+	for _, h := range []header{{keyLen: hashSize}, {kind: kindTombstone, keyLen: hashSize}, {kind: kindLost, keyLen: hashSize}} {
+		f.Add(append(h.encode(new(headBuffer), make([]byte, hashSize), 1, 2), 0, 0, 0))
+	}
+	f.Fuzz(func(t *testing.T, b []byte) {
+		if b = bytes.Clone(b); len(b) >= HeaderSize && len(b) >= HeaderSize+int(b[4]) {
+			le.PutUint32(b, uint32(xxh3.HashSeed(b[4:HeaderSize+int(b[4])], 1^2)))
+		}
+		h, ok := decodeHeader(b, 1, 2)
+		if ok && (!bytes.HasPrefix(b, h.encode(new(headBuffer), h.key(b), 1, 2)) || len(h.value(b)) != h.valueLen) {
+			t.Fatalf("%x decodes to %+v, which encodes otherwise", b, h)
+		}
+	})
+}
+
+func FuzzManifestAndMark(f *testing.F) {
+	files, _, seed := closedImage(f)
+	f.Add(files[manifestName])
+	f.Add(files[markName])
+	f.Fuzz(func(t *testing.T, b []byte) {
+		b = resealed(b)
+		m, err := decodeManifest(b)
+		if err == nil && !bytes.Equal(m.encode()[12:len(b)-8], b[12:len(b)-8]) {
+			t.Fatalf("%x decodes to %+v, which encodes otherwise", b, m)
+		}
+		if err != nil && !errors.Is(err, device.ErrIncompatible) {
+			wantError(t, err, device.ErrCorrupt)
+		}
+		if mark := decodeMark(b, seed); !mark.valid() {
+			t.Fatalf("the mark is %x", mark)
+		}
+	})
+}
+
+func FuzzCheckpoint(f *testing.F) {
+	files, _, seed := closedImage(f)
+	f.Add(files[checkpointName])
+	f.Fuzz(func(t *testing.T, b []byte) {
+		if b = bytes.Clone(b); len(b) > preambleSize {
+			copy(b, preamble(checkpointMagic, seed))
+		}
+		var slots table
+		slots.reset()
+		if _, err := decodeCheckpoint(bytes.NewReader(resealed(b)), int64(len(b)), seed, &slots); err != nil {
+			wantError(t, err, device.ErrCorrupt)
+		}
+	})
+}
+
+// FuzzDirectory damages one file. The store is then refused, or each key reads right or fails.
+func FuzzDirectory(f *testing.F) {
+	clean, want, _ := closedImage(f)
+	names := slices.Sorted(maps.Keys(clean))
+	for i := range names {
+		f.Add(uint8(i), uint16(40*i), []byte("damage"), i%2 == 0, i%3 == 0)
+	}
+	f.Fuzz(func(t *testing.T, file uint8, offset uint16, junk []byte, cut, rebuild bool) {
+		files, name := maps.Clone(clean), names[int(file)%len(names)]
+		b := bytes.Clone(files[name])
+		at := int(offset) % len(b)
+		if end := at + copy(b[at:], junk); cut {
+			b = b[:end]
+		}
+		if files[name] = b; rebuild {
+			delete(files, checkpointName)
+		}
+		s, err := open(files.restore(t), Options{}, tiny())
+		if errors.Is(err, device.ErrCorrupt) || errors.Is(err, device.ErrIncompatible) {
+			return
+		}
+		must(t, err)
+		defer s.Close()
+		must(t, s.Reclaim(nil))
+		for i := range 120 {
+			got, err := s.Retrieve(keyOf(i), nil)
+			if value, present := want[string(keyOf(i))]; !present {
+				wantError(t, err, device.ErrNotFound)
+			} else if err != nil || string(got) != value {
+				wantError(t, err, device.ErrCorrupt)
+			}
+		}
+	})
+}
