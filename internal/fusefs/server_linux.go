@@ -150,7 +150,10 @@ func (s *server) pruneLoop(done <-chan struct{}) {
 			return
 		case <-s.crowded:
 		}
-		ids = s.fs.SampleNodes(ids[:0], int(max(s.fs.NodeCount()-s.inodeLimit*7/8, 0)))
+		if s.fs.NodeCount() <= s.inodeLimit {
+			continue
+		}
+		ids = s.fs.SampleNodes(ids[:0], int(s.fs.NodeCount()-s.inodeLimit*7/8))
 		if s.kernel.PruneNotify(ids) == fuse.ENOSYS {
 			return
 		}
@@ -159,10 +162,6 @@ func (s *server) pruneLoop(done <-chan struct{}) {
 		case <-done:
 			return
 		case <-time.After(100 * time.Millisecond):
-		}
-		select {
-		case <-s.crowded:
-		default:
 		}
 	}
 }
