@@ -97,10 +97,11 @@ func (e *Engine) Unreclaimed() (prefixes [][]byte, err error) {
 	return prefixes, errors.Join(it.Err(), it.Close())
 }
 
-// nearlyFull reports whether a batch may have to fit the store's reserve.
+// nearlyFull reports whether a batch may have to fit the store's reserve. The margin is for what the store has
+// accepted and not yet written.
 func (e *Engine) nearlyFull() bool {
 	space := e.store.Space()
-	return space.Capacity > 0 && space.Available < 1<<20
+	return space.Capacity > 0 && space.Available < min(max(space.Capacity/16, 1<<20), 64<<20)
 }
 
 // generations numbers each index in memory. A record number names the same bytes for as long as its index lives.

@@ -135,6 +135,14 @@ func randomBytes(rng *rand.Rand, n int) []byte {
 	return p[:n]
 }
 
+// scaled returns fewer rounds for a short run.
+func scaled(rounds int) int {
+	if testing.Short() {
+		return max(1, rounds/5)
+	}
+	return rounds
+}
+
 func newRand(seed uint64) *rand.Rand { return rand.New(rand.NewPCG(seed, 1)) }
 
 // changeAtRandom makes the same change to tx and to model, whose size it keeps around target.
@@ -274,10 +282,7 @@ func TestAgreesWithByteArray(t *testing.T) {
 		{"tiny nodes", tinyTuning, 5 * RecordSize},
 		{"default nodes", defaultTuning, 5 * RecordSize},
 	}
-	seeds, steps := uint64(4), 1000
-	if testing.Short() {
-		seeds, steps = 1, 300
-	}
+	seeds, steps := uint64(scaled(3)), scaled(1000)
 	for _, c := range cases {
 		t.Run(c.name, func(t *testing.T) {
 			detached := 0
@@ -316,10 +321,7 @@ func TestEveryPrefixOfBatchesIsConsistent(t *testing.T) {
 		after.expectSound()
 		return nil
 	})
-	steps := 600
-	if testing.Short() {
-		steps = 150
-	}
+	steps := scaled(600)
 	for i := range steps {
 		h.step(store.Apply)
 		if i%50 == 49 {

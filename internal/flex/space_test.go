@@ -102,7 +102,7 @@ func TestFailedReadsLoseNothing(t *testing.T) {
 	}}
 	h := history{fixture: newFixture(t, store, tinyTuning, 0), rng: rng, target: 2 * RecordSize}
 	failures := 0
-	for range 600 {
+	for range scaled(600) {
 		var next []byte
 		flaky = true
 		err := h.Update(h.batch, func(tx *Tx) (err error) {

@@ -1,5 +1,5 @@
-// Package flextree is the FlexTree of Chen et al., "Building an Efficient Key-Value Store in a Flexible Address
-// Space": a B+-tree of extents in which shifting everything after an offset changes one node on each level.
+// Package flextree is the FlexTree of Chen et al., "Building an Efficient Key-Value Store with Lightweight
+// In-place Updates": a B+-tree of extents in which shifting all that follows an offset changes one node on each level.
 //
 // Nodes are stored copy-on-write and loaded as needed. The invariants:
 //
