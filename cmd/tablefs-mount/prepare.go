@@ -1,0 +1,132 @@
+//go:build linux
+
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"strings"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/internal/control"
+	"github.com/kvrangedb/kvr/internal/fusefs"
+	"github.com/kvrangedb/kvr/internal/mounttab"
+	"github.com/kvrangedb/kvr/kvrangedb"
+)
+
+// within reports whether path is dir or lies under it. Both are clean and absolute.
+func within(path, dir string) bool {
+	return path == dir || strings.HasPrefix(path, strings.TrimSuffix(dir, "/")+"/")
+}
+
+func swapped(c *config) error {
+	return fmt.Errorf("%q is a store, not a mount point: name the store first, as in \"%s LOCATION MOUNTPOINT\"",
+		mounttab.Source(c.dir), programName)
+}
+
+// checkArguments finds the mistakes that it can before anything is made, and makes the paths absolute.
+func checkArguments(c *config) error {
+	if _, err := os.Lstat(c.dir); err != nil && !strings.HasPrefix(c.dir, "/") {
+		if scheme, _ := device.SplitLocation(c.dir); strings.HasPrefix(c.dir, scheme+":") {
+			return swapped(c)
+		}
+	}
+	c.location, c.dir = mounttab.Absolute(c.location), mounttab.RealPath(c.dir)
+	c.mount.Source = mounttab.Source(c.location)
+	if storeDir, ok := mounttab.StoreDir(c.location); ok {
+		if within(storeDir, c.dir) {
+			return fmt.Errorf("the mount on %q would hide its own store, %q: keep the store outside the mount point", c.dir, storeDir)
+		}
+		if within(c.dir, storeDir) {
+			return fmt.Errorf("the mount point %q is inside the store %q: choose a directory outside it", c.dir, storeDir)
+		}
+	}
+	if err := fusefs.CheckSystem(c.mount.AllowOther); err != nil {
+		return err
+	}
+	if err := fusefs.ClearMountPoint(c.dir); err != nil {
+		return err
+	}
+	return checkMountPoint(c)
+}
+
+func checkMountPoint(c *config) error {
+	dir, err := os.OpenFile(c.dir, os.O_RDONLY|unix.O_DIRECTORY, 0)
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		return nil
+	case errors.Is(err, syscall.ENOTDIR):
+		return fmt.Errorf("the mount point %q is not a directory: name an empty or new directory", c.dir)
+	case err != nil:
+		return fmt.Errorf("cannot use the mount point (%w): choose a directory of your own", err)
+	}
+	defer dir.Close()
+	if _, err := dir.Readdirnames(1); !errors.Is(err, io.EOF) {
+		dev, err := device.Open(c.dir, device.OpenReadOnly)
+		if err == nil {
+			dev.Close()
+		}
+		if err == nil || errors.Is(err, device.ErrLocked) {
+			return swapped(c)
+		}
+		if !c.nonEmpty {
+			return fmt.Errorf("the mount point %q is not empty: choose an empty directory, or hide its files with -o nonempty", c.dir)
+		}
+	}
+	if os.Geteuid() != 0 && unix.Access(c.dir, unix.W_OK) != nil {
+		return fmt.Errorf("this user may not write to the mount point %q: choose a directory of your own", c.dir)
+	}
+	return nil
+}
+
+// unmountPatience is how long to wait for an earlier mount to finish closing the store.
+const unmountPatience = time.Minute
+
+func openStore(ctx context.Context, c *config) (*kvrangedb.DB, error) {
+	db, err := kvrangedb.Open(c.location, &c.store)
+	if errors.Is(err, kvrangedb.ErrLocked) {
+		ctx, cancel := context.WithTimeout(ctx, unmountPatience)
+		defer cancel()
+		control.AwaitUnmount(ctx, c.location)
+		db, err = kvrangedb.Open(c.location, &c.store)
+	}
+	if err != nil {
+		return nil, explainStoreError(c, err)
+	}
+	return db, nil
+}
+
+// explainStoreError adds what to do.
+func explainStoreError(c *config, err error) error {
+	var advice string
+	switch {
+	case errors.Is(err, kvrangedb.ErrLocked):
+		if other, err := mounttab.Of(c.location); err == nil {
+			return fmt.Errorf("the store %q is in use: it is mounted on %q; use that mount, or unmount it first", c.mount.Source, other.Dir)
+		}
+		advice = "stop the program that has it open"
+	case errors.Is(err, kvrangedb.ErrNoStore):
+		advice = "check the location, or mount once without -o ro to make it"
+	case errors.Is(err, kvrangedb.ErrIncompatible):
+		advice = "name a TableFS store of this version, or a new or empty directory"
+	case errors.Is(err, kvrangedb.ErrCorrupt):
+		advice = "run \"kvrangedb check\" on it"
+	case errors.Is(err, kvrangedb.ErrNoSpace), errors.Is(err, syscall.ENOSPC), errors.Is(err, syscall.EDQUOT):
+		advice = "free some room on its disk, or mount with -o ro"
+	case errors.Is(err, kvrangedb.ErrReadOnly), errors.Is(err, syscall.EROFS):
+		advice = "mount with -o ro, or keep the store on a disk that can be written"
+	case errors.Is(err, fs.ErrPermission):
+		advice = "run as the store's owner, or choose a directory of your own"
+	default:
+		return fmt.Errorf("cannot open the store %q: %w", c.mount.Source, err)
+	}
+	return fmt.Errorf("cannot open the store %q: %w; %s", c.mount.Source, err, advice)
+}

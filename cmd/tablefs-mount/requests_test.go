@@ -1,0 +1,59 @@
+//go:build linux
+
+package main
+
+import (
+	"fmt"
+	"os"
+	"testing"
+)
+
+// requireRequests runs a script and fails if it takes more requests of any kind than allowed, beyond a few for the shell.
+// Forgets are not counted, since nobody waits for them.
+func (m *mount) requireRequests(script string, allowed map[string]uint64) {
+	m.t.Helper()
+	const few = 6
+	before := m.stats().Requests
+	m.sh(script)
+	for op, count := range m.stats().Requests {
+		if count -= before[op]; op != "forget" && count > allowed[op]+few {
+			m.t.Errorf("%s: %d %s requests, and %d are allowed", script, count, op, allowed[op])
+		}
+	}
+}
+
+func TestRequestCounts(t *testing.T) {
+	needPrograms(t, "tar")
+	const dirs, files = 10, 200
+	m := mounted(t)
+	m.sh(`cd "$BASE"; for d in $(seq 10); do
+		mkdir -p tree/$d; for f in $(seq 20); do echo data >tree/$d/$f; done; ln -s 1 tree/$d/link
+	done; tar cf tree.tar tree`)
+	// Where the kernel checks permissions, it asks for a directory's attributes after each change of it.
+	var perChange uint64
+	if os.Geteuid() != 0 {
+		perChange = files + 2*dirs
+	}
+	const entries = files + 2*dirs
+	m.requireRequests(`tar xf "$BASE/tree.tar"`, map[string]uint64{
+		"lookup": entries + dirs, "create": entries, "write": files, "setattr": 3 * entries, "getxattr": 2*entries + dirs,
+		"setxattr": dirs, "getattr": 3*dirs + perChange,
+	})
+	m.remount()
+	m.requireRequests("find . >/dev/null", map[string]uint64{"readdir": 2 * dirs, "getattr": dirs})
+	m.requireRequests("ls -lR >/dev/null", map[string]uint64{"readlink": dirs, "getattr": dirs})
+	m.requireRequests("cat tree/*/* >/dev/null", map[string]uint64{"read": files, "getattr": 2 * dirs})
+	m.requireRequests("cat tree/*/* >/dev/null", map[string]uint64{"getattr": files}) // the reads may have changed access times
+	m.requireRequests("find . >/dev/null; ls -lR >/dev/null; cat tree/*/* >/dev/null; for i in $(seq 50); do test ! -e missing; done", nil)
+	m.remount()
+	m.requireRequests("rm -r tree", map[string]uint64{"unlink": entries, "readdir": 3 * dirs, "getattr": 2*dirs + perChange})
+
+	const mib = 32
+	m.requireRequests(fmt.Sprintf("dd if=/dev/zero of=big bs=1M count=%d", mib), map[string]uint64{"write": mib})
+	m.remount()
+	reads := uint64(mib + 4)
+	if _, err := m.shAs(nil, "test -w /sys/class/bdi/$(mountpoint -d .)/read_ahead_kb"); err != nil {
+		reads = 8 * mib
+	}
+	m.requireRequests("cat big >/dev/null", map[string]uint64{"read": reads})
+}
