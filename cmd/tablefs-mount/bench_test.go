@@ -16,8 +16,9 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 )
 
-// serveLoopback passes dir through to source, with the settings of go-fuse's loopback example.
-func serveLoopback(source, dir string) {
+// serveLoopback passes dir through to source, with the settings of go-fuse's loopback example. There, if the kernel
+// and the user allow it, reads and writes go straight to the host's files and never reach the server.
+func serveLoopback(source, dir string, passthrough bool) {
 	signals := make(chan os.Signal, 1)
 	signal.Notify(signals, syscall.SIGTERM)
 	root, err := gofuse.NewLoopbackRoot(source)
@@ -25,9 +26,11 @@ func serveLoopback(source, dir string) {
 		log.Fatal(err)
 	}
 	second := time.Second
-	server, err := gofuse.Mount(dir, root, &gofuse.Options{
-		AttrTimeout: &second, EntryTimeout: &second, NullPermissions: true, MountOptions: fuse.MountOptions{Name: loopbackName},
-	})
+	opts := &gofuse.Options{AttrTimeout: &second, EntryTimeout: &second, NullPermissions: true}
+	if !passthrough {
+		opts.DisabledCapabilities = fuse.CAP_PASSTHROUGH
+	}
+	server, err := gofuse.Mount(dir, root, opts)
 	if err != nil {
 		log.Fatal(err)
 	}
@@ -51,21 +54,22 @@ var benchSteps = []struct{ name, script string }{
 // BenchmarkAgainstLoopback times each step after a new mount, and reports how many times faster TableFS is than
 // go-fuse's loopback over the host's file system. The log has the best times, and those of the host itself.
 func BenchmarkAgainstLoopback(b *testing.B) {
-	ours, loopback, host := newMount(b), newMount(b), newMount(b)
-	subjects := []struct {
+	type subject struct {
 		*mount
 		start func()
-	}{
-		{ours, ours.start},
-		{loopback, func() { loopback.launch(exec.Command(bin(loopbackName), loopback.store, loopback.dir)) }},
-		{host, func() {}},
 	}
-	loopback.skipFinalChecks = true
+	loopback := func(passthrough string) subject {
+		m := newMount(b)
+		m.skipFinalChecks = true
+		return subject{m, func() { m.launch(exec.Command(bin(loopbackName), m.store, m.dir, passthrough)) }}
+	}
+	ours := newMount(b)
+	subjects := [...]subject{{ours, ours.start}, loopback("true"), loopback("false"), {newMount(b), func() {}}}
 	for _, s := range subjects {
 		must(b, os.Mkdir(s.dir, 0o755))
 		s.sh(fmt.Sprintf(`mkdir "$BASE/store"; tar -C %q --mode=u+w --transform='s,^\.,tree,S' -cf "$BASE/tree.tar" .`, s.goTree()))
 	}
-	best := make([][3]time.Duration, len(benchSteps))
+	best := make([][len(subjects)]time.Duration, len(benchSteps))
 	for b.Loop() {
 		for i, step := range benchSteps {
 			for j, s := range subjects {
@@ -86,7 +90,8 @@ func BenchmarkAgainstLoopback(b *testing.B) {
 		}
 	}
 	for i, step := range benchSteps {
-		b.Logf("%-10s TableFS %6.3fs, loopback %6.3fs, host %6.3fs", step.name, best[i][0].Seconds(), best[i][1].Seconds(), best[i][2].Seconds())
+		b.Logf("%-10s TableFS %6.3fs, loopback %6.3fs, without passthrough %6.3fs, host %6.3fs",
+			step.name, best[i][0].Seconds(), best[i][1].Seconds(), best[i][2].Seconds(), best[i][3].Seconds())
 		b.ReportMetric(best[i][1].Seconds()/best[i][0].Seconds(), "x/"+step.name)
 	}
 }

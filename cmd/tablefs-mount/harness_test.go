@@ -39,7 +39,7 @@ func TestMain(m *testing.M) {
 		main()
 		return
 	case loopbackName:
-		serveLoopback(os.Args[1], os.Args[2])
+		serveLoopback(os.Args[1], os.Args[2], os.Args[3] == "true")
 		return
 	}
 	syscall.Umask(0o022)

@@ -120,6 +120,34 @@ func TestSharedMappings(t *testing.T) {
 	m.requireContents("file", want)
 }
 
+// A new file that is open only for writing bypasses the page cache, which its readers use.
+func TestWritesToANewFile(t *testing.T) {
+	m := mounted(t)
+	w, err := os.OpenFile(m.path("file"), os.O_WRONLY|os.O_CREATE|unix.O_DSYNC, 0o644)
+	must(t, err)
+	defer w.Close()
+	var want []byte
+	for i := range 20 {
+		data, off := randomBytes(uint64(i), 3000), len(want)/2
+		_, err := w.WriteAt(data, int64(off))
+		must(t, err)
+		want = append(want[:off:off], append(data, want[min(off+len(data), len(want)):]...)...)
+		m.requireContents("file", want)
+	}
+	capability := append([]byte{0, 0, 0, 2, 1}, make([]byte, 15)...)
+	if unix.Setxattr(m.path("file"), "security.capability", capability, 0) == nil {
+		_, err = w.WriteAt(want[:1], 0)
+		must(t, err)
+		_, err = unix.Getxattr(m.path("file"), "security.capability", nil)
+		wantErr(t, "the file's capabilities after a write", err, unix.ENODATA)
+	}
+	_, err = w.WriteAt([]byte("synced"), int64(len(want)))
+	must(t, err)
+	m.kill()
+	m.start()
+	m.requireContents("file", append(want, "synced"...))
+}
+
 func TestSparseFiles(t *testing.T) {
 	m := mounted(t)
 	f := m.open("sparse")

@@ -36,7 +36,7 @@ func TestRequestCounts(t *testing.T) {
 	}
 	const entries = files + 2*dirs
 	m.requireRequests(`tar xf "$BASE/tree.tar"`, map[string]uint64{
-		"lookup": entries + dirs, "create": entries, "write": files, "setattr": 3 * entries, "getxattr": 2*entries + dirs,
+		"lookup": entries + dirs, "create": entries, "write": files, "setattr": 3 * entries, "getxattr": entries + dirs,
 		"setxattr": dirs, "getattr": 3*dirs + perChange,
 	})
 	m.remount()

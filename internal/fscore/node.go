@@ -10,8 +10,11 @@ import (
 // Node is an inode in use. Each call that returns one gives the caller a reference, to give back with [FS.Release].
 // A file without a name keeps its contents until then.
 type Node struct {
-	ino  uint64
-	typ  uint32
+	ino uint64
+	typ uint32
+	// Paged is for the FUSE adapter: the kernel may have pages of the file.
+	Paged atomic.Bool
+
 	refs int64 // guarded by the table's shard
 
 	// space caches a large file's extent tree. It is set under mu, in either mode, and may be cleared at any time.

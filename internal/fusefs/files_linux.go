@@ -1,11 +1,32 @@
 package fusefs
 
 import (
+	"path/filepath"
+
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
 	"github.com/kvrangedb/kvr/internal/fscore"
 )
+
+// The probe is a file that exists only while a new mount opens it. The kernel then stops sending opens, and so
+// releases, which it would otherwise send for each file that is created before the first is opened.
+const (
+	probeName = ".tablefs-open-probe"
+	probeID   = 1 << 63 // above any inode number
+)
+
+func (s *server) probeOpen(dir string) {
+	s.probing.Store(true)
+	defer s.probing.Store(false)
+	if fd, err := unix.Open(filepath.Join(dir, probeName), unix.O_RDONLY|unix.O_CLOEXEC, 0); err == nil {
+		unix.Close(fd)
+	}
+	s.kernel.EntryNotify(fscore.RootIno, probeName)
+}
+
+// directHandle is the file handle of writes that bypass the page cache. All others have 0.
+const directHandle = 1
 
 func (s *server) Open(_ <-chan struct{}, _ *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
 	s.count(opOpen)
@@ -27,6 +48,7 @@ func (s *server) ReleaseDir(*fuse.ReleaseIn) { s.count(opRelease) }
 
 func (s *server) Read(_ <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.ReadResult, fuse.Status) {
 	n := s.node(opRead, in.NodeId)
+	n.Paged.Store(true)
 	got, err := s.fs.Read(n, buf[:in.Size], int64(in.Offset))
 	if err != nil {
 		return nil, s.status(err)
@@ -42,10 +64,43 @@ func (s *server) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32
 			return 0, s.status(err)
 		}
 	}
-	if err := s.fs.Write(n, data, int64(in.Offset)); err != nil {
+	var err error
+	if in.Fh == directHandle && in.WriteFlags&fuse.WRITE_CACHE == 0 {
+		err = s.writeDirect(n, in, data)
+	} else {
+		n.Paged.Store(true)
+		err = s.fs.Write(n, data, int64(in.Offset))
+	}
+	if err != nil {
 		return 0, s.status(err)
 	}
 	return uint32(len(data)), fuse.OK
+}
+
+// writeDirect also does what the kernel does around a write only if that passes through the page cache.
+func (s *server) writeDirect(n *fscore.Node, in *fuse.WriteIn, data []byte) error {
+	if err := s.dropCapabilities(n); err != nil {
+		return err
+	}
+	if err := s.fs.Write(n, data, int64(in.Offset)); err != nil {
+		return err
+	}
+	// Older kernels drop their pages only before the write, and a reader may have fetched them again since.
+	if n.Paged.Load() {
+		s.kernel.InodeNotify(n.Ino(), int64(in.Offset), int64(len(data)))
+	}
+	if in.Flags&unix.O_DSYNC != 0 {
+		return s.fs.Fsync(n)
+	}
+	return nil
+}
+
+func (s *server) dropCapabilities(n *fscore.Node) error {
+	const name = "security.capability"
+	if _, err := s.fs.GetXattr(n, name); err != nil && fscore.Errno(err) == unix.ENODATA {
+		return nil
+	}
+	return s.fs.RemoveXattr(n, name)
 }
 
 func (s *server) dropPrivileges(n *fscore.Node) error {

@@ -26,10 +26,11 @@ func (s *server) Ioctl(_ <-chan struct{}, in *fuse.IoctlIn, arg []byte, _ *fuse.
 	if a := n.Attr(); !mayWrite(&in.Caller, &a) {
 		return fuse.EACCES
 	}
-	if in.Uid != 0 {
-		if err := s.dropPrivileges(n); err != nil {
-			return s.status(err)
-		}
+	if err = s.dropCapabilities(n); err == nil && in.Uid != 0 {
+		err = s.dropPrivileges(n)
+	}
+	if err != nil {
+		return s.status(err)
 	}
 	// Dropping the kernel's pages first makes it write back those that a mapping changed, while their offsets hold.
 	s.kernel.InodeNotify(n.Ino(), r.Off, 0)

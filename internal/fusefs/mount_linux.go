@@ -83,6 +83,7 @@ func Serve(fs *fscore.FS, dir string, opts Options) (*Mount, error) {
 	if m.entry, err = mounttab.At(dir); err != nil {
 		return nil, errors.Join(err, detach(dir))
 	}
+	s.probeOpen(dir)
 	m.raiseReadAhead()
 	return m, nil
 }

@@ -10,6 +10,10 @@ import (
 )
 
 func (s *server) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
+	if s.probing.Load() && name == probeName {
+		out.NodeId, out.AttrValid, out.Attr = probeID, forever, fuse.Attr{Mode: fscore.TypeRegular | 0o444, Nlink: 1}
+		return fuse.OK
+	}
 	n, err := s.fs.Lookup(s.node(opLookup, in.NodeId), name)
 	if err == syscall.ENOENT { //nolint:errorlint // only the bare number means an absent name
 		out.EntryValid = forever // node id 0 is a miss that the kernel may cache
@@ -24,8 +28,16 @@ func (s *server) create(in *fuse.InHeader, name string, spec fscore.Spec, out *f
 	return s.replyEntry(out, n, err)
 }
 
-// Mknod also makes regular files. Create is left unanswered, so the kernel uses this and then opens the file, which
-// is how it learns that it need not tell us of opens and releases.
+// Create has a file that is only to be written bypass the page cache. That saves a copy of the data, a request for
+// each write that starts within a page, and the kernel's look at security.capability. Nobody can map such a handle.
+func (s *server) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
+	out.OpenFlags = fuse.FOPEN_KEEP_CACHE
+	if in.Flags&unix.O_ACCMODE == unix.O_WRONLY {
+		out.Fh, out.OpenFlags = directHandle, fuse.FOPEN_KEEP_CACHE|fuse.FOPEN_DIRECT_IO
+	}
+	return s.create(&in.InHeader, name, fscore.Spec{Mode: fscore.TypeRegular | in.Mode&fscore.PermMask}, &out.EntryOut)
+}
+
 func (s *server) Mknod(_ <-chan struct{}, in *fuse.MknodIn, name string, out *fuse.EntryOut) fuse.Status {
 	return s.create(&in.InHeader, name, fscore.Spec{Mode: in.Mode, Rdev: in.Rdev}, out)
 }

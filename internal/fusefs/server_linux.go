@@ -26,6 +26,7 @@ type server struct {
 	kernel      *fuse.Server
 	kernelFlags uint64
 
+	probing     atomic.Bool
 	pages       pageCache
 	crowded     chan struct{}
 	requests    [numOps]atomic.Uint64
