@@ -82,6 +82,7 @@ func commonLimits(members []device.Device) device.Limits {
 		all.RecordOverhead = max(all.RecordOverhead, l.RecordOverhead)
 		all.MinCharge = max(all.MinCharge, l.MinCharge)
 		all.QueueDepth += l.QueueDepth
+		all.Remote = all.Remote || l.Remote
 		all.UsageUnreliable = all.UsageUnreliable || l.UsageUnreliable
 	}
 	if all.QueueDepth == len(members) {

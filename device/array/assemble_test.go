@@ -21,6 +21,14 @@ import (
 
 var modes = []device.Mode{device.OpenOrCreate, device.OpenExisting, device.OpenReadOnly}
 
+// seeds returns how many of n random runs to make.
+func seeds(n uint64) uint64 {
+	if testing.Short() {
+		return n / 5
+	}
+	return n
+}
+
 func writes(drives []*simkv.Device) (n uint64) {
 	for _, d := range drives {
 		n += d.Counters().Writes + d.Counters().Deletes
@@ -87,7 +95,7 @@ func TestMembersInAnyOrder(t *testing.T) {
 func TestCrashesWhileForming(t *testing.T) {
 	volatile := simkv.Config{Volatile: true}
 	stopped := errors.New("stopped")
-	for seed := range uint64(1500) {
+	for seed := range seeds(1500) {
 		random := rand.New(rand.NewPCG(seed, 0))
 		drives := newDrives(t, volatile, volatile, volatile)
 		var flushed [][]byte

@@ -81,13 +81,22 @@ func readLabels(members []device.Device) ([]label, error) {
 		}
 		b, err := member.Retrieve([]byte(arraymember.Key), nil)
 		if errors.Is(err, device.ErrNotFound) {
-			return nil
+			return refuseStore(member)
 		}
 		if err == nil {
 			labels[i], err = decodeLabel(b)
 		}
 		return err
 	})
+}
+
+// refuseStore fails if a device without a label holds a store.
+func refuseStore(member device.Device) error {
+	found, err := member.Exist([]byte(arraymember.StoreKey))
+	if found {
+		return fmt.Errorf("%w: it holds a store of its own", ErrMembers)
+	}
+	return err
 }
 
 // writeLabels gives all labels a new state, and makes them durable.
