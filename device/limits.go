@@ -15,6 +15,8 @@ type Limits struct {
 	QueueDepth int
 	// UsageUnreliable is set if Usage may be stale or wrong, so that only ErrNoSpace shows a full device.
 	UsageUnreliable bool
+	// Remote is set if other hosts can reach the device, so that a claim cannot keep a second writer out.
+	Remote bool
 }
 
 // Check returns ErrKeySize or ErrValueSize if a record of these lengths is outside the limits.

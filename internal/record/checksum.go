@@ -1,6 +1,7 @@
 package record
 
 import (
+	"bytes"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -63,4 +64,20 @@ func (id ID) Needed(err error) error {
 		return id.Damaged("is missing")
 	}
 	return fmt.Errorf("read %v: %w", id, err)
+}
+
+// ErrTaken means that CreateOnce found another value under the ID.
+var ErrTaken = errors.New("another writer has taken the store over")
+
+// CreateOnce stores value only if the ID is free, and can be repeated after an attempt whose outcome is unknown.
+func (id ID) CreateOnce(dev device.Device, value []byte) error {
+	key := id.Key()
+	err := dev.Create(key, value)
+	if errors.Is(err, device.ErrExists) {
+		var present []byte
+		if present, err = dev.Retrieve(key, nil); err == nil && !bytes.Equal(present, value) {
+			err = ErrTaken
+		}
+	}
+	return describe("write", id, err)
 }

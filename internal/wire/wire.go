@@ -22,6 +22,14 @@ func Append[T Integer](b []byte, values ...T) []byte {
 	return b
 }
 
+// AppendBool appends 1 or 0.
+func AppendBool(b []byte, v bool) []byte {
+	if v {
+		return append(b, 1)
+	}
+	return append(b, 0)
+}
+
 // AppendBytes appends the length of data, then data.
 func AppendBytes(b, data []byte) []byte {
 	return append(Append(b, len(data)), data...)
@@ -84,6 +92,9 @@ func (r *Reader) Uint32() uint32 { return uint32(r.atMost(math.MaxUint32)) }
 
 // Int reads a varint of at most limit.
 func (r *Reader) Int(limit int) int { return int(r.atMost(uint64(limit))) }
+
+// Bool reads what AppendBool wrote.
+func (r *Reader) Bool() bool { return r.atMost(1) == 1 }
 
 // Int64 reads a varint small enough that many can be summed.
 func (r *Reader) Int64() int64 { return int64(r.atMost(1 << 56)) }

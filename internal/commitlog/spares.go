@@ -1,0 +1,33 @@
+package commitlog
+
+import "math/bits"
+
+// spares keeps buffers for use again, up to maxBacklog bytes of them.
+type spares struct {
+	byClass [32][]*buffer
+	bytes   int
+}
+
+// Sizes are rounded up to a power of two and this much, since values are often a power of two before framing.
+const framingRoom = 512
+
+func sizeClass(size int) int { return bits.Len(uint(max(size-framingRoom, 1) - 1)) }
+
+func (s *spares) take(size int) *buffer {
+	class := sizeClass(size)
+	n := len(s.byClass[class])
+	if n == 0 {
+		return &buffer{data: make([]byte, 1<<class+framingRoom)}
+	}
+	b := s.byClass[class][n-1]
+	s.byClass[class][n-1], s.byClass[class] = nil, s.byClass[class][:n-1]
+	s.bytes -= len(b.data)
+	return b
+}
+
+func (s *spares) put(b *buffer) {
+	if class := sizeClass(len(b.data)); s.bytes+len(b.data) <= maxBacklog {
+		s.byClass[class] = append(s.byClass[class], b)
+		s.bytes += len(b.data)
+	}
+}

@@ -1,0 +1,119 @@
+package kvrangedb
+
+import (
+	"errors"
+	"sync"
+	"sync/atomic"
+
+	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/internal/commitlog"
+	"github.com/kvrangedb/kvr/internal/manifest"
+	"github.com/kvrangedb/kvr/internal/record"
+	"github.com/kvrangedb/kvr/lsmindex"
+)
+
+// DB is an open store. It is safe for many goroutines.
+type DB struct {
+	// Locks are taken in the order space.mu, work.mu, commits.mu, retired.mu. Readers take none.
+
+	dev      device.Device
+	limits   device.Limits
+	atOpen   device.Counters
+	release  func() error
+	opts     Options
+	sizes    sizes
+	super    manifest.Super
+	store    uint32
+	epoch    uint32
+	objects  *record.Objects
+	index    *lsmindex.Index
+	log      *commitlog.Log // nil if read-only
+	values   *valueCache    // nil if there is none
+	salvaged []Damage       // what Options.Salvage let the open pass over
+
+	current atomic.Pointer[state]
+	closed  atomic.Bool
+
+	stop       chan struct{}
+	wake       chan struct{}
+	background sync.WaitGroup
+
+	_       [64]byte // what follows changes with every commit; what is above is loaded by every read
+	commits commits
+	space   space
+	work    work
+	retired retired
+	meters  meters
+}
+
+// Reader is the reading methods of [DB], [Snapshot] and [Tx].
+type Reader interface {
+	Get(key []byte) ([]byte, error)
+	AppendValue(dst, key []byte) ([]byte, error)
+	GetMany(keys [][]byte) ([][]byte, error)
+	NewIter(opts *IterOptions) (*Iterator, error)
+}
+
+var _ = []Reader{(*DB)(nil), (*Snapshot)(nil), (*Tx)(nil)}
+
+func (db *DB) writable() error {
+	switch {
+	case db.closed.Load():
+		return ErrClosed
+	case db.log == nil:
+		return ErrReadOnly
+	}
+	return nil
+}
+
+// Sync returns once everything written before the call is durable.
+func (db *DB) Sync() error {
+	if db.closed.Load() {
+		return ErrClosed
+	}
+	if db.log == nil {
+		return nil
+	}
+	return db.syncLog()
+}
+
+func (db *DB) syncLog() error {
+	db.commits.mu.Lock()
+	end := db.log.End()
+	db.commits.mu.Unlock()
+	return db.log.Sync(end)
+}
+
+// Close makes everything durable and releases the store. Its snapshots and iterators then give ErrClosed, and so
+// does a second Close.
+func (db *DB) Close() error {
+	db.commits.mu.Lock()
+	wasClosed := db.closed.Swap(true)
+	db.commits.mu.Unlock()
+	if wasClosed {
+		return ErrClosed
+	}
+	close(db.stop)
+	db.background.Wait()
+	var err error
+	if db.log != nil {
+		err = db.shutDown()
+	}
+	db.values.close()
+	return errors.Join(err, db.release())
+}
+
+// shutDown leaves the store with nothing to replay. If only that fails, and for want of room, nothing is lost.
+func (db *DB) shutDown() error {
+	db.work.mu.Lock()
+	defer db.work.mu.Unlock()
+	defer db.log.Wait()
+	db.sealActive()
+	if err := db.syncLog(); err != nil {
+		return err
+	}
+	if err := db.finishWork(); !errors.Is(err, ErrNoSpace) {
+		return err
+	}
+	return nil
+}

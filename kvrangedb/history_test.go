@@ -1,0 +1,84 @@
+package kvrangedb_test
+
+import (
+	"fmt"
+	"testing"
+
+	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/device/simkv"
+	"github.com/kvrangedb/kvr/internal/storetest"
+	"github.com/kvrangedb/kvr/kvrangedb"
+	"github.com/kvrangedb/kvr/rangefilter"
+)
+
+func memory(t *testing.T, config simkv.Config) device.Device {
+	t.Helper()
+	dev, err := simkv.NewMemory(config)
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { _ = dev.Close() })
+	return dev
+}
+
+func steps(n int) int {
+	if testing.Short() {
+		return n / 5
+	}
+	return n
+}
+
+func TestHistoriesAgreeWithPebble(t *testing.T) {
+	for seed := range uint64(3) {
+		h := storetest.History{Seed: seed, Steps: steps(12_000), Keys: 3000, PackSize: 512, Options: kvrangedb.Options{MemtableSize: 4 << 10}}
+		done := h.Run(t, memory(t, simkv.Config{Limits: &device.Limits{OptimalValue: 512, MaxValue: 1024}}))
+		if testing.Short() {
+			return
+		}
+		for kind, n := range map[string]uint64{
+			"abort": done.Aborts, "minor compaction": done.Minors, "fold": done.Folds, "major compaction": done.Majors,
+			"split": done.Splits, "merge": done.Merges, "write-back": done.WrittenBack,
+			"pack deleted": done.PacksDeleted, "pack trimmed": done.PacksTrimmed, "value moved": done.BytesMoved,
+		} {
+			if n == 0 {
+				t.Errorf("seed %d had no %s: %+v", seed, kind, done)
+			}
+		}
+	}
+}
+
+// Every run is compared with Pebble at every step, so they all agree with each other.
+func TestOneHistoryUnderManyOptions(t *testing.T) {
+	const small = 8 << 10
+	for name, c := range map[string]struct {
+		opts kvrangedb.Options
+		dev  simkv.Config
+	}{
+		"defaults":          {},
+		"no caches":         {opts: kvrangedb.Options{MemtableSize: small, IndexCacheSize: -1, ValueCacheSize: -1}},
+		"tiny caches":       {opts: kvrangedb.Options{MemtableSize: small, IndexCacheSize: 6 << 10, ValueCacheSize: 64 << 10}},
+		"large value cache": {opts: kvrangedb.Options{MemtableSize: small, ValueCacheSize: 64 << 20}},
+		"no filter":         {opts: kvrangedb.Options{MemtableSize: small, DisableRangeFilter: true}},
+		"weak filter":       {opts: kvrangedb.Options{MemtableSize: small, RangeFilter: rangefilter.Options{BitsPerKey: 2, Split: rangefilter.SplitLinear}}},
+		"no prefetch":       {opts: kvrangedb.Options{MemtableSize: small, DisablePrefetch: true}},
+		"no packing":        {opts: kvrangedb.Options{MemtableSize: small, DisablePacking: true}},
+		"shared":            {opts: kvrangedb.Options{MemtableSize: small, Shared: true}},
+		"synced":            {opts: kvrangedb.Options{MemtableSize: 1 << 10, SyncWrites: true}},
+		"deep queue":        {kvrangedb.Options{MemtableSize: small}, simkv.Config{Profile: "pm983", Untimed: true}},
+		"small records":     {kvrangedb.Options{MemtableSize: 64 << 10}, simkv.Config{Limits: &device.Limits{MaxValue: 256}}},
+		"misleading device": {kvrangedb.Options{MemtableSize: small}, simkv.Config{Misleading: true, Capacity: 64 << 20}},
+	} {
+		t.Run(name, func(t *testing.T) {
+			storetest.History{Seed: 7, Steps: steps(3000), Keys: 1000, Options: c.opts}.Run(t, memory(t, c.dev))
+		})
+	}
+}
+
+func TestHistoryInADirectory(t *testing.T) {
+	dev, err := device.Open(fmt.Sprint(t.TempDir(), "/store"), device.OpenOrCreate)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer dev.Close()
+	storetest.History{Seed: 11, Steps: steps(3000), Keys: 1000, Options: kvrangedb.Options{MemtableSize: 64 << 10}}.Run(t, dev)
+}

@@ -1,0 +1,138 @@
+package kvrangedb
+
+import (
+	"cmp"
+	"fmt"
+	"log/slog"
+
+	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/rangefilter"
+)
+
+// Options configures a store as it is opened. The zero value is the defaults. Only Shared is stored.
+type Options struct {
+	// IndexCacheSize is the memory for index blocks, in bytes. 0 means 128 MiB, and a negative size none.
+	IndexCacheSize int64
+	// ValueCacheSize is the memory for values, in bytes. A negative size means none. 0 means 32 MiB, but none on a
+	// device that works on the caller's processor: a directory has the operating system's cache already.
+	ValueCacheSize int64
+	// MemtableSize is the memory, in bytes, for the keys of recent commits. It also scales the index's partitions
+	// and the log that an open may have to replay. 0 means 16 MiB; the range is 1 KiB to 512 MiB.
+	MemtableSize int
+
+	// ReadOnly opens an existing store, and changes nothing on the device.
+	ReadOnly bool
+	// MustExist gives ErrNoStore instead of making a store.
+	MustExist bool
+	// Shared makes a new store one that overwrites no data, so that other processes can read it beside its writer.
+	// An existing store stays what it is, and one on a network device is always shared.
+	Shared bool
+	// SyncWrites makes every write durable before it returns. Concurrent writers share their flushes.
+	SyncWrites bool
+	// Salvage opens, read-only, a store whose log or index is too damaged to open otherwise. See [DB.Salvage].
+	Salvage bool
+
+	// RangeFilter sizes the filter that answers absent keys and empty ranges from memory. With the default, it
+	// takes under 20 bits a key.
+	RangeFilter rangefilter.Options
+	// DisableRangeFilter saves that memory.
+	DisableRangeFilter bool
+	// DisablePrefetch makes iterators read each value only when it is asked for.
+	DisablePrefetch bool
+	// DisablePacking makes [Auto] mean [Hot].
+	DisablePacking bool
+
+	// Logger hears of recoveries and of failures in the background. With nil the store is silent.
+	Logger *slog.Logger
+
+	// manual leaves all background work to the caller, so that a test's history repeats exactly.
+	manual bool
+	// seed, unless it is 0, keys the homes of a new store.
+	seed uint64
+	// partial marks a new store as an unfinished backup, and allows opening one.
+	partial bool
+}
+
+const (
+	defaultIndexCache = 128 << 20
+	defaultValueCache = 32 << 20
+	defaultMemtable   = 16 << 20
+	minMemtable       = 1 << 10
+	maxMemtable       = 512 << 20
+)
+
+// resolve checks the options, and fills in the defaults that do not depend on the device.
+func (o *Options) resolve() (Options, error) {
+	var r Options
+	if o != nil {
+		r = *o
+	}
+	r.IndexCacheSize = max(0, cmp.Or(r.IndexCacheSize, defaultIndexCache))
+	r.MemtableSize = cmp.Or(r.MemtableSize, defaultMemtable)
+	r.ReadOnly = r.ReadOnly || r.Salvage
+	if r.Logger == nil {
+		r.Logger = slog.New(slog.DiscardHandler)
+	}
+	if r.MemtableSize < minMemtable || r.MemtableSize > maxMemtable {
+		return r, fmt.Errorf("%w: MemtableSize is %d, and must be from %d to %d", ErrOptions, r.MemtableSize, minMemtable, maxMemtable)
+	}
+	return r, nil
+}
+
+func (o *Options) mode() device.Mode {
+	switch {
+	case o.ReadOnly:
+		return device.OpenReadOnly
+	case o.MustExist:
+		return device.OpenExisting
+	}
+	return device.OpenOrCreate
+}
+
+// sizes is every size that the store works with. All follow from the memtable's, so that a small memtable makes a
+// small model of a large store, and so that no step of maintenance outgrows a small device's reserve.
+type sizes struct {
+	memtable, memtableEntries int
+	// A memtable is also full when its commits have logged this much.
+	memtableLog int64
+	// The payload of a stretch of packs, and what one step of collection or write-back handles.
+	stretch, step int64
+
+	block, partitionKeys, partitionBytes int
+}
+
+func newSizes(memtable int, capacity int64) sizes {
+	if capacity > 0 {
+		memtable = int(max(minMemtable, min(int64(memtable), reserveFor(capacity)/16)))
+	}
+	return sizes{
+		memtable:        memtable,
+		memtableEntries: memtable / 52,
+		memtableLog:     8 * int64(memtable),
+		stretch:         min(1<<20, int64(memtable)/2),
+		step:            2 * int64(memtable),
+		block:           min(8<<10-8, memtable/4),
+		partitionKeys:   min(256<<10, max(64, memtable/16)),
+		partitionBytes:  min(16<<20, max(4<<10, memtable)),
+	}
+}
+
+// Placement says where a value should live. It changes what reads cost, and never what they return.
+type Placement uint8
+
+const (
+	// Auto is Hot for values of over half a pack (2 KiB on most devices), and Cold for the rest.
+	Auto Placement = iota
+	// Hot gives the value a device record of its own, which Get finds with one read and no index.
+	// Overwriting it costs a second write.
+	Hot
+	// Cold packs the value with those written just before and after it, so that a scan reads them together.
+	Cold
+)
+
+// PutOptions adds to a put.
+type PutOptions struct {
+	Placement Placement
+	// Tag is kept in the index beside the key, so [Iterator.Tag] returns it without reading the value.
+	Tag []byte
+}

@@ -1,0 +1,77 @@
+package kvrangedb
+
+import (
+	"bytes"
+
+	"github.com/tidwall/btree"
+
+	"github.com/kvrangedb/kvr/lsmindex"
+)
+
+// uncommitted marks an entry of a transaction's own. Its payload is the log entry, value and all.
+const uncommitted lsmindex.Flags = 0x80
+
+// ownWrites is a transaction's writes in key order. Nil has none.
+type ownWrites struct {
+	tree *btree.BTreeG[lsmindex.Entry]
+}
+
+func (o *ownWrites) set(e lsmindex.Entry) {
+	if o.tree == nil {
+		less := func(a, b lsmindex.Entry) bool { return bytes.Compare(a.Key, b.Key) < 0 }
+		o.tree = btree.NewBTreeGOptions(less, btree.Options{NoLocks: true})
+	}
+	o.tree.Set(e)
+}
+
+func (o *ownWrites) get(key []byte, e *lsmindex.Entry) (found bool) {
+	if o != nil && o.tree != nil {
+		*e, found = o.tree.Get(lsmindex.Entry{Key: key})
+	}
+	return found
+}
+
+// over returns a cursor with the writes so far on top of committed.
+func (o *ownWrites) over(committed lsmindex.Cursor) lsmindex.Cursor {
+	if o == nil || o.tree == nil {
+		return committed
+	}
+	m := new(lsmindex.Merger)
+	m.Add(&ownCursor{tree: o.tree.Copy()})
+	m.Add(committed)
+	return m
+}
+
+type ownCursor struct {
+	tree  *btree.BTreeG[lsmindex.Entry]
+	dir   lsmindex.Direction
+	entry lsmindex.Entry
+}
+
+func (c *ownCursor) Seek(key []byte, dir lsmindex.Direction) *lsmindex.Entry {
+	c.dir = dir
+	if key == nil && dir == lsmindex.Backward {
+		c.entry, _ = c.tree.Max()
+		return &c.entry
+	}
+	return c.first(key, dir == lsmindex.Forward)
+}
+
+func (c *ownCursor) Step() *lsmindex.Entry { return c.first(c.entry.Key, false) }
+
+// first goes to the first entry past key, or at it if inclusive.
+func (c *ownCursor) first(key []byte, inclusive bool) (found *lsmindex.Entry) {
+	walk := c.tree.Ascend
+	if c.dir == lsmindex.Backward {
+		walk = c.tree.Descend
+	}
+	walk(lsmindex.Entry{Key: key}, func(e lsmindex.Entry) bool {
+		if inclusive || !bytes.Equal(e.Key, key) {
+			c.entry, found = e, &c.entry
+		}
+		return found == nil
+	})
+	return found
+}
+
+func (c *ownCursor) Err() error { return nil }

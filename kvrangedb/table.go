@@ -1,0 +1,113 @@
+package kvrangedb
+
+import (
+	"math"
+	"sync/atomic"
+
+	"github.com/kvrangedb/kvr/internal/commitlog"
+	"github.com/kvrangedb/kvr/internal/ledger"
+	"github.com/kvrangedb/kvr/internal/memtable"
+	"github.com/kvrangedb/kvr/internal/pack"
+	"github.com/kvrangedb/kvr/lsmindex"
+)
+
+// maxSealed is how many memtables may wait for their flush before writers have to wait too.
+const maxSealed = 3
+
+// table is a memtable and the part of the log that it stands for. While it is active, commits.mu guards its fields.
+type table struct {
+	*memtable.Table
+	// number counts the tables of an epoch.
+	number uint64
+	// replayed is set if its commits are those of an earlier epoch.
+	replayed bool
+	// The first log record that is not the table's, which is past all while it is active.
+	logEnd atomic.Uint64
+	// Set when it is sealed: its last home, and its packs.
+	lastTicket uint64
+	stretches  []ledger.Stretch
+
+	_ [64]byte // readers load the fields above, and writers change those below
+
+	// What its commits logged, what they sent home, and how many deletes they hold.
+	logBytes, homeBytes int64
+	deletes             int
+	// The room set aside for the commits that are writing their homes. The table is not sealed before they are in.
+	holders, heldSize, heldEntries int
+	// full keeps new commits out while a seal waits for the holders.
+	full    bool
+	payload [pack.MaxPayload + MaxTagSize]byte
+}
+
+// newTable returns a table of the usual size, or a larger one if a commit needs it.
+func (db *DB) newTable(size, entries int) *table {
+	t := new(table)
+	if !db.opts.ReadOnly && !db.closed.Load() {
+		size, entries = max(size, db.sizes.memtable), max(entries, db.sizes.memtableEntries)
+	}
+	t.Table = memtable.New(size, entries)
+	t.logEnd.Store(math.MaxUint64)
+	return t
+}
+
+// memtableRoom is the most that an operation takes in a memtable. Extra is its tag, or the end of its range.
+func memtableRoom(op pack.Op, key, extra []byte) int {
+	if op == pack.DeleteRange {
+		return memtable.RangeOverhead + len(key) + len(extra)
+	}
+	return memtable.EntryOverhead + len(key) + pack.MaxPayload + len(extra)
+}
+
+// apply adds a logged operation.
+func (t *table) apply(op *commitlog.Op, hash uint64) {
+	e := lsmindex.Entry{Key: op.Key}
+	switch op.Op {
+	case pack.DeleteRange:
+		t.deletes++
+		t.DeleteRange(lsmindex.Range{Start: op.Key, End: op.Extra})
+		return
+	case pack.Delete:
+		t.deletes++
+		e.Flags = lsmindex.Deleted
+	case pack.PutHome:
+		t.homeBytes += int64(op.HomeLength)
+		e.Flags, e.Payload = lsmindex.Direct, pack.AppendHomePayload(t.payload[:0], op.HomeLength, op.Extra)
+	case pack.PutAway:
+		e.Flags = lsmindex.Stale
+		fallthrough
+	default:
+		e.Payload = op.At.AppendPayload(t.payload[:0], op.Extra)
+	}
+	t.Add(hash, &e)
+}
+
+// rotate seals the active table, which has no holders, and starts one with at least the given room.
+// The caller holds commits.mu.
+func (db *DB) rotate(size, entries int) {
+	c := &db.commits
+	sealed := c.active
+	sealed.stretches, sealed.lastTicket = db.log.Cut(), c.lastTicket
+	sealed.logEnd.Store(db.log.End())
+	c.active = db.newTable(size, entries)
+	c.active.number = sealed.number + 1
+	c.remember(sealed)
+	db.publish(func(s *state) { s.tables = append([]*table{c.active}, s.tables...) })
+	db.meters.skipped.Store(0)
+	c.settled.Broadcast()
+	db.wakeWorker()
+}
+
+// sealActive seals the active table, unless it is empty.
+func (db *DB) sealActive() {
+	c := &db.commits
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	t := c.active
+	for t.holders > 0 {
+		t.full = true
+		c.settled.Wait()
+	}
+	if t == c.active && t.logBytes > 0 {
+		db.rotate(0, 0)
+	}
+}

@@ -1,0 +1,156 @@
+package kvrangedb
+
+// Maintenance is flushing, compaction, write-back and collection. All of it runs under work.mu, in rounds, on the
+// background goroutine or on a caller's that needs it. So the index has one writer, and what a step finds in the
+// index is still so when the step changes it. Such a change is newer than the index and older than every memtable.
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/kvrangedb/kvr/internal/ledger"
+	"github.com/kvrangedb/kvr/internal/manifest"
+	"github.com/kvrangedb/kvr/internal/record"
+	"github.com/kvrangedb/kvr/lsmindex"
+)
+
+// work is what maintenance keeps between rounds.
+type work struct {
+	// begun is set once a manifest of this epoch is durable. Nothing else is written before.
+	begun atomic.Bool
+
+	mu sync.Mutex
+	// What the next manifest will say, beside the current state.
+	ledger     *ledger.Ledger
+	directory  lsmindex.Directory
+	closedLogs []manifest.ClosedLog
+	logStart   uint64
+	coldEnd    record.ID
+	homeBytes  int64
+	trash      []trash
+	partial    bool
+
+	manifests *manifest.Writer
+	// The body of the last manifest that was written, or tried.
+	body record.Ref
+	// dirty is set if the durable manifest is behind. Unsettled is the bytes of index that it alone still needs.
+	dirty     bool
+	unsettled int64
+
+	// The partitions in which write-back has done all that it could, by their first key.
+	writtenBack map[string]attempt
+	pace        pace
+	repacking   int
+}
+
+// goal is how far a round goes.
+type goal struct {
+	urge lsmindex.Urge
+	// A partition is written back if one in this many of its keys is stale. 0 means any.
+	staleShare int
+	// Packs are collected while the garbage is more than this share of the live bytes, and some slack.
+	garbageShare float64
+	// paced bounds the rate of collection.
+	paced bool
+}
+
+var (
+	busyGoal    = goal{lsmindex.Routine, 4, 0.5, true}
+	tidyGoal    = goal{lsmindex.Reclaim, 0, 0.25, true}
+	idleGoal    = goal{lsmindex.Idle, 0, 0.25, true}
+	restGoal    = goal{lsmindex.FoldAll, 0, 0.25, true}
+	reclaimGoal = goal{lsmindex.FoldAll, 0, 0.03, false}
+	compactGoal = goal{lsmindex.Rewrite, 0, 0.02, false}
+)
+
+// maintain runs a piece of maintenance.
+func (db *DB) maintain(step func() error) error {
+	db.work.mu.Lock()
+	defer db.work.mu.Unlock()
+	if db.closed.Load() {
+		return ErrClosed
+	}
+	defer db.noteSpace()
+	return db.orClosed(step())
+}
+
+// round flushes the sealed tables, and takes a step of each other kind of work that g calls for. It reports whether
+// there may be more to do. One kind that fails does not keep the others from running.
+func (db *DB) round(g goal) (more bool, err error) {
+	if err := db.beginEpoch(); err != nil {
+		return false, err
+	}
+	var errs []error
+	for _, step := range []func(goal) (bool, error){db.flushSealed, db.compactIndex, db.writeBack, db.collect} {
+		did, err := step(g)
+		more, errs = more || did, append(errs, err)
+	}
+	return more, errors.Join(append(errs, db.settle())...)
+}
+
+// rounds runs rounds until g is reached. Writers that keep making work cannot keep it going for ever.
+func (db *DB) rounds(ctx context.Context, g goal) error {
+	stats := db.Stats()
+	size := stats.LiveBytes + stats.GarbageBytes + stats.Index.StoredBytes
+	more := true
+	for left := 32 + 8*size/db.sizes.step; more && left > 0; left-- {
+		if err := ctx.Err(); err != nil {
+			return err
+		}
+		err := db.maintain(func() (err error) {
+			more, err = db.round(g)
+			return err
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// catchUp does maintenance on behalf of a writer that finds every memtable full.
+func (db *DB) catchUp() error {
+	start := time.Now()
+	defer func() { db.meters.stall(time.Since(start)) }()
+	behind := func() bool { return len(db.current.Load().tables) > maxSealed }
+	return db.maintain(func() error {
+		if !behind() {
+			return nil
+		}
+		before := db.meters.flushes.Load()
+		if _, err := db.round(busyGoal); db.meters.flushes.Load() == before {
+			return err
+		}
+		return nil
+	})
+}
+
+// reclaim frees what space it can, on behalf of a writer that finds the device full.
+func (db *DB) reclaim() error {
+	db.sealActive()
+	return db.rounds(context.Background(), reclaimGoal)
+}
+
+// finishWork is the last maintenance before the store closes. It folds what one step can, so that reads after the
+// next open start fast.
+func (db *DB) finishWork() error {
+	if err := db.beginEpoch(); err != nil {
+		return err
+	}
+	if _, err := db.flushSealed(idleGoal); err != nil {
+		return err
+	}
+	if db.meters.flushes.Load() > 0 {
+		if _, err := db.compactIndex(idleGoal); err != nil && !isDamage(err) {
+			return err
+		}
+	}
+	if err := db.checkpoint(true); err != nil {
+		return err
+	}
+	// The manifest still lists this trash, so nothing is lost if the deletes are.
+	return errors.Join(db.emptyTrash(), db.work.manifests.Tidy())
+}
