@@ -121,7 +121,7 @@ func (db *DB) tight() bool {
 func (db *DB) admit(cost int64, b *Batch) error {
 	privileged := b.deletes > 0 && b.putBytes < reservePuts
 	if !db.work.begun.Load() {
-		if err := db.maintain(db.beginEpoch); err != nil {
+		if err := db.sweep(); err != nil {
 			return err
 		}
 	}

@@ -10,13 +10,30 @@ import (
 
 // sweep lists the device, deletes what the epochs that crashed wrote past their ends, and then drops their marks.
 func (db *DB) sweep() error {
-	if err := db.maintain(db.beginEpoch); err != nil {
+	marks := db.current.Load().marks
+	err := db.maintain(db.beginEpoch)
+	if errors.Is(err, ErrNoSpace) {
+		// The leftovers may be what fills the device. No later recovery could want them.
+		if err = errors.Join(db.maintain(db.emptyTrash), db.deleteLost(marks)); err == nil {
+			err = db.maintain(db.beginEpoch)
+		}
+	}
+	if err != nil || len(marks) == 0 {
 		return err
 	}
-	marks := db.current.Load().marks
-	if len(marks) == 0 {
-		return nil
+	if err := db.deleteLost(marks); err != nil {
+		return err
 	}
+	return db.maintain(func() error {
+		db.commits.mu.Lock()
+		db.publish(func(s *state) { s.marks = nil })
+		db.commits.mu.Unlock()
+		db.work.dirty = true
+		return db.settle()
+	})
+}
+
+func (db *DB) deleteLost(marks manifest.Marks) error {
 	kinds := []record.Kind{record.Log, record.Cold, record.Object}
 	if !db.super.Shared {
 		kinds = append(kinds, record.Home, record.Manifest, record.Hint)
@@ -39,13 +56,7 @@ func (db *DB) sweep() error {
 			return fmt.Errorf("sweep %v records: %w", kind, err)
 		}
 	}
-	return db.maintain(func() error {
-		db.commits.mu.Lock()
-		db.publish(func(s *state) { s.marks = nil })
-		db.commits.mu.Unlock()
-		db.work.dirty = true
-		return db.settle()
-	})
+	return nil
 }
 
 func (db *DB) sweepRecord(id record.ID, marks manifest.Marks) error {

@@ -130,8 +130,11 @@ func (db *DB) catchUp() error {
 
 // reclaim frees what space it can, on behalf of a writer that finds the device full.
 func (db *DB) reclaim() error {
-	db.sealActive()
-	return db.rounds(context.Background(), reclaimGoal)
+	err := db.sweep()
+	if len(db.current.Load().tables) <= maxSealed {
+		db.sealActive()
+	}
+	return errors.Join(err, db.rounds(context.Background(), reclaimGoal))
 }
 
 // finishWork is the last maintenance before the store closes. It folds what one step can, so that reads after the

@@ -72,12 +72,22 @@ var ErrTaken = errors.New("another writer has taken the store over")
 // CreateOnce stores value only if the ID is free, and can be repeated after an attempt whose outcome is unknown.
 func (id ID) CreateOnce(dev device.Device, value []byte) error {
 	key := id.Key()
-	err := dev.Create(key, value)
-	if errors.Is(err, device.ErrExists) {
-		var present []byte
-		if present, err = dev.Retrieve(key, nil); err == nil && !bytes.Equal(present, value) {
-			err = ErrTaken
-		}
+	if err := dev.Create(key, value); !errors.Is(err, device.ErrExists) {
+		return describe("write", id, err)
 	}
-	return describe("write", id, err)
+	// One read that differs may have been garbled on its way. Two that agree were not.
+	var previous []byte
+	for range 3 {
+		present, err := dev.Retrieve(key, []byte{})
+		switch {
+		case err != nil:
+			return id.Needed(err)
+		case bytes.Equal(present, value):
+			return nil
+		case previous != nil && bytes.Equal(present, previous):
+			return describe("write", id, ErrTaken)
+		}
+		previous = present
+	}
+	return id.Damaged("reads differently each time")
 }

@@ -1,0 +1,149 @@
+package kvrangedb
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/kvrangedb/kvr/internal/record"
+	"github.com/kvrangedb/kvr/lsmindex"
+)
+
+// contents is what a store should hold.
+type contents map[string]string
+
+// modelWrite is a put, or with ranged a range delete, or else a delete.
+type modelWrite struct {
+	key, value  []byte
+	put, ranged bool
+}
+
+func (c contents) apply(batch []modelWrite) {
+	for _, w := range batch {
+		switch {
+		case w.put:
+			c[string(w.key)] = string(w.value)
+		case w.ranged:
+			maps.DeleteFunc(c, func(key, _ string) bool { return lsmindex.Range{Start: w.key, End: w.value}.Contains([]byte(key)) })
+		default:
+			delete(c, string(w.key))
+		}
+	}
+}
+
+// model is the durability contract: the store holds all that was synced, and a prefix of the commits since.
+type model struct {
+	synced, current contents
+	unsynced        [][]modelWrite
+}
+
+func (m *model) commit(batch []modelWrite) {
+	m.current.apply(batch)
+	m.unsynced = append(m.unsynced, batch)
+}
+
+func (m *model) sync() {
+	for _, batch := range m.unsynced {
+		m.synced.apply(batch)
+	}
+	m.unsynced = nil
+}
+
+// recover accepts what a recovery found, if the contract allows it. With durable, that can no longer be lost.
+func (m *model) recover(found contents, durable bool) error {
+	prefix, longest := maps.Clone(m.synced), -1
+	for n := 0; n <= len(m.unsynced); n++ {
+		if n > 0 {
+			prefix.apply(m.unsynced[n-1])
+		}
+		if maps.Equal(prefix, found) {
+			longest = n
+		}
+	}
+	if longest < 0 {
+		return fmt.Errorf("the store holds no prefix of the %d unsynced commits; against the synced ones, %s",
+			len(m.unsynced), difference(found, m.synced))
+	}
+	if m.current, m.unsynced = found, m.unsynced[:longest]; durable {
+		m.sync()
+	}
+	return nil
+}
+
+func difference(got, want contents) string {
+	for _, key := range slices.Sorted(maps.Keys(want)) {
+		if value, ok := got[key]; !ok || value != want[key] {
+			return fmt.Sprintf("key %q is %.16q (present: %v), want %.16q", key, value, ok, want[key])
+		}
+	}
+	return fmt.Sprintf("it has %d keys, want %d", len(got), len(want))
+}
+
+func readContents(r Reader) (contents, error) {
+	it, err := r.NewIter(nil)
+	if err != nil {
+		return nil, err
+	}
+	c := contents{}
+	var last []byte
+	for key, value := range it.All() {
+		if bytes.Compare(last, key) >= 0 {
+			return nil, errors.Join(fmt.Errorf("key %q follows %q", key, last), it.Close())
+		}
+		c[string(key)], last = string(value), append(last[:0], key...)
+	}
+	return c, it.Close()
+}
+
+// agrees returns errWrong if a Get of key that succeeds differs from c, and else the Get's failure.
+func (c contents) agrees(r Reader, key []byte) error {
+	got, err := r.Get(key)
+	if err != nil && !errors.Is(err, ErrNotFound) {
+		return err
+	}
+	if want, ok := c[string(key)]; ok != (err == nil) || string(got) != want {
+		return fmt.Errorf("%w: Get(%q) = %.16q, %v; want %.16q (present: %v)", errWrong, key, got, err, want, ok)
+	}
+	return nil
+}
+
+var errWrong = errors.New("wrong result")
+
+// leaks returns the records on the device that a store which has been swept and compacted has no use for.
+func (db *DB) leaks() (leaked []record.ID, err error) {
+	s, w := db.current.Load(), &db.work
+	refs := slices.Concat(slices.Collect(s.index.Objects()), w.directory.Pages(), w.ledger.Save(db.objects).Pages, []record.Ref{w.body})
+	needed := map[record.ID]bool{}
+	for _, ref := range refs {
+		for i := range uint64(db.objects.Extent(ref).Count) {
+			needed[ref.ID().Plus(i)] = true
+		}
+	}
+	var scanner lsmindex.Scanner
+	scanner.Open(s.index, lsmindex.Range{}, nil)
+	for e := scanner.Seek(nil, lsmindex.Forward); e != nil; e = scanner.Step() {
+		needed[db.homeID(e.Key)] = e.Flags&lsmindex.Direct != 0
+	}
+	kinds := []record.Kind{record.Object, record.Log, record.Cold, record.Home}
+	if !db.super.Shared {
+		kinds = append(kinds, record.Manifest, record.Hint)
+	}
+	for _, kind := range kinds {
+		err := db.dev.List(record.Prefix(kind, db.store), func(key []byte) error {
+			id, _ := record.ParseKey(key)
+			_, inLedger := w.ledger.Find(id)
+			current := (kind == record.Manifest || kind == record.Hint) && (id.Epoch == 0 || id.Epoch >= db.epoch-1)
+			present, err := db.dev.Exist(key)
+			if present && !needed[id] && !inLedger && !current {
+				leaked = append(leaked, id)
+			}
+			return err
+		})
+		if err != nil {
+			return nil, err
+		}
+	}
+	return leaked, scanner.Err()
+}
