@@ -143,7 +143,7 @@ func checkBuffers(s *sandbox) error {
 		return step("Store", err)
 	}
 	if !bytes.Equal(lentKey, key) || !bytes.Equal(lentValue, value) {
-		return errors.New("Store changed its arguments")
+		return errors.New("a call of Store changed its arguments")
 	}
 	clear(lentKey)
 	clear(lentValue)
@@ -152,13 +152,13 @@ func checkBuffers(s *sandbox) error {
 		buf := append(make([]byte, 0, len(head)+room), head...)
 		got, err := s.dev.Retrieve(key, buf)
 		if err != nil {
-			return fmt.Errorf("Retrieve with room for %d of %d bytes: %w", room, len(value), err)
+			return fmt.Errorf("a call of Retrieve with room for %d of %d bytes: %w", room, len(value), err)
 		}
 		if string(got) != head+string(value) {
-			return fmt.Errorf("Retrieve with room for %d of %d bytes did not append the value", room, len(value))
+			return fmt.Errorf("a call of Retrieve with room for %d of %d bytes did not append the value", room, len(value))
 		}
 		if room > 2*len(value) && &got[0] != &buf[0] {
-			return errors.New("Retrieve replaced a buffer that had ample room")
+			return errors.New("a call of Retrieve replaced a buffer that had ample room")
 		}
 		clear(got)
 	}
@@ -174,7 +174,7 @@ func checkView(s *sandbox) error {
 	keys = append(keys, keys[0], s.key(), nil)
 	visits := make([]int, len(keys))
 	var errs []error
-	device.View(s.dev, nil, func(int, []byte, error) { errs = append(errs, errors.New("View of no keys made a visit")) })
+	device.View(s.dev, nil, func(int, []byte, error) { errs = append(errs, errors.New("a call of View of no keys made a visit")) })
 	device.View(s.dev, keys, func(i int, value []byte, err error) {
 		visits[i]++
 		switch {
@@ -185,11 +185,11 @@ func checkView(s *sandbox) error {
 		case err != nil:
 			errs = append(errs, step("View", err))
 		case !bytes.Equal(value, s.value(i%stored, size)):
-			errs = append(errs, fmt.Errorf("View gave the wrong value for key %d", i))
+			errs = append(errs, fmt.Errorf("a call of View gave the wrong value for key %d", i))
 		}
 	})
 	if i := slices.IndexFunc(visits, func(n int) bool { return n != 1 }); i >= 0 {
-		return fmt.Errorf("View visited key %d %d times", i, visits[i])
+		return fmt.Errorf("a call of View visited key %d %d times", i, visits[i])
 	}
 	return errors.Join(errs...)
 }

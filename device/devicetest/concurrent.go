@@ -34,7 +34,7 @@ func checkAtomicStore(s *sandbox) error {
 					return step("Retrieve of a key that is being overwritten", err)
 				}
 				if !slices.ContainsFunc(values, func(v []byte) bool { return bytes.Equal(v, got) }) {
-					return fmt.Errorf("Retrieve returned %d bytes that nobody stored", len(got))
+					return fmt.Errorf("a call of Retrieve returned %d bytes that nobody stored", len(got))
 				}
 				if round == 10*client {
 					if err := s.dev.Flush(); err != nil {

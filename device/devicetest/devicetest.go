@@ -64,7 +64,7 @@ func Run[Test T[Test]](t Test, open func(t Test) device.Device) {
 
 func checkClose(dev device.Device) error {
 	if err := dev.Close(); err != nil {
-		return fmt.Errorf("Close: %w", err)
+		return step("Close", err)
 	}
 	s := newSandbox(dev)
 	key := s.key()

@@ -27,7 +27,7 @@ func (s *sandbox) wantListed(prefix device.Prefix, keys [][]byte) error {
 func wantSeen(seen map[string]bool, keys [][]byte) error {
 	for _, key := range keys {
 		if !seen[string(key)] {
-			return fmt.Errorf("List missed the key %x", key)
+			return fmt.Errorf("a call of List missed the key %x", key)
 		}
 	}
 	return nil
@@ -57,7 +57,7 @@ func checkList(s *sandbox) error {
 			return err
 		}
 		if visits != 1 {
-			return fmt.Errorf("List made %d visits, though the first returned an error", visits)
+			return fmt.Errorf("a call of List made %d visits, though the first returned an error", visits)
 		}
 	}
 	return nil

@@ -91,7 +91,7 @@ func (s *sandbox) fill(n, size int) ([][]byte, error) {
 
 func (s *sandbox) storeAndRead(key, value []byte) error {
 	if err := s.dev.Store(key, value); err != nil {
-		return fmt.Errorf("Store of a %d-byte key and a %d-byte value: %w", len(key), len(value), err)
+		return fmt.Errorf("a call of Store of a %d-byte key and a %d-byte value: %w", len(key), len(value), err)
 	}
 	return s.wantValue(key, value)
 }
@@ -99,10 +99,10 @@ func (s *sandbox) storeAndRead(key, value []byte) error {
 func (s *sandbox) wantValue(key, want []byte) error {
 	got, err := s.dev.Retrieve(key, nil)
 	if err != nil {
-		return fmt.Errorf("Retrieve of %x, which holds %d bytes: %w", key, len(want), err)
+		return fmt.Errorf("a call of Retrieve of %x, which holds %d bytes: %w", key, len(want), err)
 	}
 	if !bytes.Equal(got, want) {
-		return fmt.Errorf("Retrieve of %x returned %d bytes that are not the %d stored", key, len(got), len(want))
+		return fmt.Errorf("a call of Retrieve of %x returned %d bytes that are not the %d stored", key, len(got), len(want))
 	}
 	return s.wantExist(key, true)
 }
@@ -115,7 +115,7 @@ func (s *sandbox) wantAbsent(key []byte) error {
 func (s *sandbox) wantExist(key []byte, want bool) error {
 	got, err := s.dev.Exist(key)
 	if err == nil && got != want {
-		return fmt.Errorf("Exist of %x is %t, want %t", key, got, want)
+		return fmt.Errorf("a call of Exist of %x is %t, want %t", key, got, want)
 	}
 	return step("Exist", err)
 }

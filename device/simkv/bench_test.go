@@ -6,6 +6,7 @@ import (
 	"math/rand/v2"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"testing"
 	"time"
 
@@ -42,6 +43,17 @@ func load(b testing.TB, d *simkv.Device, n, size int, pick func(i int) int) {
 	})
 }
 
+// reportProcessorTime starts counting the whole process's, which other work on the host disturbs less than the clock.
+func reportProcessorTime(b *testing.B) (stop func()) {
+	used := func() int64 {
+		var usage syscall.Rusage
+		must(b, syscall.Getrusage(syscall.RUSAGE_SELF, &usage))
+		return usage.Utime.Nano() + usage.Stime.Nano()
+	}
+	start := used()
+	return func() { b.ReportMetric(float64(used()-start)/float64(b.N), "cpu-ns/op") }
+}
+
 func inOrder(i int) int { return i }
 
 var benchSizes = []struct{ size, records int }{{150, 2_000_000}, {4100, 250_000}}
@@ -52,6 +64,7 @@ func BenchmarkLoad(b *testing.B) {
 		b.Run(fmt.Sprint(c.size), func(b *testing.B) {
 			d := openDir(b, b.TempDir(), simkv.Config{}, device.OpenOrCreate)
 			b.SetBytes(int64(c.size))
+			defer reportProcessorTime(b)()
 			b.ResetTimer()
 			load(b, d, b.N, c.size, inOrder)
 			if err := d.Flush(); err != nil {
@@ -107,6 +120,7 @@ func BenchmarkRead(b *testing.B) {
 }
 
 func viewRandomly(b *testing.B, d *simkv.Device, clients, batch, records int) {
+	defer reportProcessorTime(b)()
 	inParallel(clients, b.N/batch, func() func(int) {
 		keys, part := make([][]byte, batch), make([]byte, 100)
 		visit := func(_ int, value []byte, err error) {
@@ -152,7 +166,8 @@ func BenchmarkProfile(b *testing.B) {
 			inParallel(c.depth, b.N, func() func(int) {
 				key, buf := make([]byte, 16), make([]byte, c.size)
 				return func(i int) {
-					start, err := time.Now(), error(nil)
+					var err error
+					start := time.Now()
 					if c.write {
 						err = d.Store(keyOf(key, i%records), buf)
 					} else {

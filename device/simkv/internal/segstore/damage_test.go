@@ -48,6 +48,13 @@ func TestAnyFileButASegmentCanBeLost(t *testing.T) {
 	}
 }
 
+// rebuilt opens files from their segments alone.
+func rebuilt(t *testing.T, files image) *Store {
+	t.Helper()
+	delete(files, checkpointName)
+	return openTiny(t, files.restore(t))
+}
+
 func reclaimDownTo(t *testing.T, s *Store, garbage int64) {
 	t.Helper()
 	for freed := int64(1); freed > 0; {
@@ -76,8 +83,7 @@ func TestTombstoneOutlivesWhatItHides(t *testing.T) {
 	if files[segmentName(1)] == nil || files[passed] != nil {
 		t.Fatal("the first segment went, or that of the tombstone stayed")
 	}
-	delete(files, checkpointName)
-	want.check(t, openTiny(t, files.restore(t)))
+	want.check(t, rebuilt(t, files))
 }
 
 func TestTornTailIsCutAtAnyLength(t *testing.T) {
@@ -152,8 +158,7 @@ func TestDamagedRecordFailsAloneUntilReplaced(t *testing.T) {
 				t.Fatalf("after reclaiming, the files are %v", slices.Collect(maps.Keys(files)))
 			}
 			wantOnlyDamaged(t, s, want, key)
-			delete(files, checkpointName)
-			s = openTiny(t, files.restore(t))
+			s = rebuilt(t, files)
 			wantOnlyDamaged(t, s, want, key)
 			want.fill(t, s, 61, 62, 10).check(t, s)
 			want.check(t, openTiny(t, killed(t, s).restore(t)))
@@ -176,8 +181,7 @@ func TestUnreadableTombstoneRevivesNothing(t *testing.T) {
 	if files = killed(t, s); files[name] != nil {
 		t.Fatal("the damaged segment was not reclaimed")
 	}
-	delete(files, checkpointName)
-	want.check(t, openTiny(t, files.restore(t)))
+	want.check(t, rebuilt(t, files))
 }
 
 func TestFlushedDamageIsNeverTakenForATornTail(t *testing.T) {

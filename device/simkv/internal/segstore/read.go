@@ -12,7 +12,7 @@ import (
 
 const (
 	viewBatch     = 32  // reads whose cache misses overlap
-	prefetchBytes = 256 // of the start of each
+	prefetchBytes = 128 // of the start of each
 	cacheLine     = 64
 )
 
@@ -119,12 +119,14 @@ func (s *Store) try(p *probe, h hash, candidate *slot, loc location, key []byte,
 
 // prefetch needs no pin, since it cannot fault.
 func (seg *segment) prefetch(loc location) {
-	offset := loc.offset()
-	if end := offset + min(loc.size(), prefetchBytes); int64(end) <= seg.written.Load() && end <= len(seg.data) {
-		for offset &^= cacheLine - 1; offset < end; offset += cacheLine {
-			cpu.Prefetch(&seg.data[offset])
-		}
+	offset, end := loc.offset(), loc.offset()+loc.size()
+	if int64(end) > seg.written.Load() || end > len(seg.data) {
+		return
 	}
+	for at := offset &^ (cacheLine - 1); at < min(end, offset+prefetchBytes); at += cacheLine {
+		cpu.Prefetch(&seg.data[at])
+	}
+	cpu.Prefetch(&seg.data[end-1]) // starts the address translation of a record's second page
 }
 
 // find returns the slot of key, even if its record is damaged, or nil. The slot stays the key's only under its shard lock.
