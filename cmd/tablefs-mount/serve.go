@@ -11,7 +11,6 @@ import (
 	"net"
 	"os"
 	"os/signal"
-	"runtime"
 	"runtime/debug"
 	"syscall"
 
@@ -62,7 +61,6 @@ func serve(ctx context.Context, c *config, logTo io.Writer, ready func()) error 
 	if err != nil {
 		return err
 	}
-	leaveProcessorsIdle()
 	controls, err := control.Listen(s.mount.Entry(), s)
 	if err != nil {
 		log.Warn("kvrangedb stats, compact and backup will not reach this mount", "cause", err)
@@ -90,15 +88,6 @@ func serve(ctx context.Context, c *config, logTo io.Writer, ready func()) error 
 		return errors.Join(fmt.Errorf("the last writes may not have been stored: %w", err), detachErr)
 	}
 	return detachErr
-}
-
-// leaveProcessorsIdle gives the Go scheduler more processors than the threads that wait for requests can hold. With
-// none idle, it keeps taking them from those threads and waking others, which slows every request. Go-fuse and the store
-// have sized themselves by now.
-func leaveProcessorsIdle() {
-	const mostReaders = 17
-	n := runtime.GOMAXPROCS(0)
-	runtime.GOMAXPROCS(n + min(n+2, mostReaders))
 }
 
 func newLogger(c *config, to io.Writer) (*slog.Logger, error) {

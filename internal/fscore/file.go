@@ -124,7 +124,7 @@ func (fs *FS) write(n *Node, p []byte, off int64) (end int64, err error) {
 func (fs *FS) bufferWrite(n *Node, p []byte, off int64) (bool, error) {
 	b := n.buffer()
 	cost := b.cost(len(p))
-	if len(p) >= directWrite || b != nil && b.charged+cost > maxFileBuffer || !fs.reserveBuffer(cost) {
+	if len(p) >= directWrite || cost > fs.opts.WriteBuffer || b != nil && b.charged+cost > maxFileBuffer || !fs.reserveBuffer(cost) {
 		return false, nil
 	}
 	var err error

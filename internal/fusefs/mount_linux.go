@@ -48,8 +48,8 @@ type Mount struct {
 	done   chan struct{}
 }
 
-// Serve mounts fs on dir, an absolute path without symbolic links, and serves it in the background. The process must
-// not use the mount itself.
+// Serve mounts fs on dir, an absolute path without symbolic links, and serves it in the background. It is meant for a
+// process of its own: that must not use the mount, and its GOMAXPROCS is raised.
 func Serve(fs *fscore.FS, dir string, opts Options) (*Mount, error) {
 	s := &server{
 		RawFileSystem: fuse.NewDefaultRawFileSystem(), fs: fs, log: opts.Logger, relatime: opts.Relatime,
@@ -59,7 +59,7 @@ func Serve(fs *fscore.FS, dir string, opts Options) (*Mount, error) {
 	if opts.AllowOther || opts.CheckRoot || !isRoot() {
 		flags = append(flags, "default_permissions")
 	}
-	kernel, err := fuse.NewServer(s, dir, &fuse.MountOptions{
+	fuseOpts := &fuse.MountOptions{
 		Name: mounttab.Subtype, FsName: opts.Source, Options: flags, AllowOther: opts.AllowOther, DirectMountStrict: isRoot(),
 		MaxWrite: maxRequest, MaxBackground: 64, DisableSplice: true,
 		EnableSymlinkCaching: true, ExplicitDataCacheControl: true,
@@ -70,14 +70,20 @@ func Serve(fs *fscore.FS, dir string, opts Options) (*Mount, error) {
 			opts.Logger.Error("a request panicked", "cause", cause, "stack", string(debug.Stack()))
 			return fuse.EIO
 		},
-	})
+	}
+	kernel, err := fuse.NewServer(s, dir, fuseOpts)
 	if err != nil {
 		return nil, explainMountError(dir, err)
 	}
 	m := &Mount{dir: dir, server: s, done: make(chan struct{})}
 	go func() {
 		defer close(m.done)
-		kernel.Serve()
+		if fd, err := findDevice(); err == nil {
+			serveChannel(fd, fuse.NewProtocolServer(s, fuseOpts), opts.Logger)
+		} else {
+			opts.Logger.Warn("serving more slowly", "cause", err)
+			kernel.Serve()
+		}
 	}()
 	go s.pruneLoop(m.done)
 	if m.entry, err = mounttab.At(dir); err != nil {

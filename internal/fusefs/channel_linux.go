@@ -1,0 +1,226 @@
+package fusefs
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"runtime"
+	"strconv"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+)
+
+// A channel carries requests from /dev/fuse to go-fuse's protocol layer. It replaces go-fuse's own loop, which always
+// keeps a thread asleep in read, so that each request pays for waking one on another processor.
+//
+// Under a mixed load this does the same: the worker that takes the last reader's place starts another. But one thread
+// that sends short requests one after another, as tar or find does, gets a single worker, which polls for a moment
+// before it sleeps. If that worker is held up, a watchdog starts another, so no request waits on another for long.
+type channel struct {
+	fd       int
+	protocol *fuse.ProtocolServer
+	log      *slog.Logger
+	// maxReaders bounds the workers that wait for a request under a mixed load.
+	maxReaders int32
+	mayPoll    bool
+
+	readers  atomic.Int32  // workers that are waiting for a request, or about to
+	taken    atomic.Uint64 // requests so far
+	caller   atomic.Uint32 // the thread that sent the last request
+	streak   atomic.Int32  // how many short requests in a row came from it
+	watching atomic.Bool
+	watch    chan struct{}
+
+	done   chan struct{}
+	finish func()
+}
+
+const (
+	// soloStreak is how many requests show that one thread is at work alone.
+	soloStreak = 16
+	// pollTime is how long a solo worker polls: a little more than such a thread needs between two requests.
+	pollTime = 100 * time.Microsecond
+	// watchInterval is half the longest time for which nobody reads requests.
+	watchInterval = 2 * time.Millisecond
+	// longTransfer is the size from which a read or write is worth running beside the next.
+	longTransfer = 256 << 10
+)
+
+// findDevice returns the descriptor of /dev/fuse that go-fuse opened, which is this process's only one.
+func findDevice() (int, error) {
+	entries, err := os.ReadDir("/proc/self/fd")
+	var found []int
+	for _, entry := range entries {
+		if target, _ := os.Readlink("/proc/self/fd/" + entry.Name()); target == "/dev/fuse" {
+			fd, _ := strconv.Atoi(entry.Name())
+			found = append(found, fd)
+		}
+	}
+	if len(found) != 1 {
+		return 0, errors.Join(fmt.Errorf("/dev/fuse is open %d times", len(found)), err)
+	}
+	return found[0], nil
+}
+
+// serveChannel serves fd until the kernel lets go of the mount.
+func serveChannel(fd int, protocol *fuse.ProtocolServer, log *slog.Logger) {
+	processors := runtime.GOMAXPROCS(0)
+	c := &channel{
+		fd: fd, protocol: protocol, log: log, maxReaders: int32(min(max(processors, 2), 16)), mayPoll: processors > 1,
+		watch: make(chan struct{}, 1), done: make(chan struct{}),
+	}
+	c.finish = sync.OnceFunc(func() { close(c.done) })
+	// A thread that waits in read holds one of the scheduler's processors. With none idle, the runtime keeps taking
+	// them back and waking other threads, which slows every request.
+	runtime.GOMAXPROCS(processors + int(c.maxReaders) + 1)
+	c.startWorker()
+	c.watchdog()
+}
+
+func (c *channel) startWorker() {
+	c.readers.Add(1)
+	go c.work()
+}
+
+// A worker's buffers hold the largest request and reply, with their headers.
+type workerBuffers struct{ in, out [maxRequest + 4096]byte }
+
+var freeBuffers = sync.Pool{New: func() any { return new(workerBuffers) }}
+
+func (c *channel) work() {
+	buffers := freeBuffers.Get().(*workerBuffers)
+	defer freeBuffers.Put(buffers)
+	in, out := make([][]byte, 1), [][]byte{buffers.out[:]}
+	waiter := poller{fds: []unix.PollFd{{Fd: int32(c.fd), Events: unix.POLLIN}}}
+	for {
+		n, err := c.read(buffers.in[:])
+		if err != nil {
+			if !errors.Is(err, unix.ENODEV) {
+				c.log.Error("cannot read from /dev/fuse", "cause", err)
+			}
+			c.finish()
+			return
+		}
+		in[0] = buffers.in[:n]
+		solo := c.take(in[0])
+		// A reply fails only if its request was aborted, and the next read tells if all were.
+		if n, _ := c.protocol.HandleRequest(in, out); n > 0 {
+			_, _ = unix.Write(c.fd, buffers.out[:n])
+		}
+		if !c.rejoin(solo) {
+			return
+		}
+		if solo && c.mayPoll {
+			waiter.poll()
+		}
+	}
+}
+
+// A poller waits for a request without sleeping. That is in vain if the caller is slow, and harmful if it needs this
+// very processor, so each failure doubles the number of turns that the poller sits out.
+type poller struct {
+	fds           []unix.PollFd
+	penalty, rest int
+}
+
+func (p *poller) poll() {
+	const maxPenalty = 255
+	if p.rest > 0 {
+		p.rest--
+		return
+	}
+	for since := time.Now(); time.Since(since) < pollTime; {
+		if n, err := unix.Poll(p.fds, 0); n > 0 && err == nil {
+			p.penalty /= 2
+			return
+		}
+	}
+	p.rest, p.penalty = p.penalty, min(2*p.penalty+1, maxPenalty)
+}
+
+func (c *channel) read(buf []byte) (int, error) {
+	for {
+		switch n, err := unix.Read(c.fd, buf); {
+		case errors.Is(err, unix.EINTR), errors.Is(err, unix.ENOENT): // the latter is a request that was withdrawn
+		case n == 0:
+			return 0, unix.ENODEV
+		default:
+			return n, err
+		}
+	}
+}
+
+// take makes sure that the requests after this one will be read, and reports whether one thread is at work alone.
+func (c *channel) take(request []byte) (solo bool) {
+	c.taken.Add(1)
+	caller, long := classify(request)
+	switch {
+	case long || caller != 0 && c.caller.Swap(caller) != caller:
+		c.streak.Store(0)
+	case c.streak.Load() < soloStreak:
+		c.streak.Add(1)
+	default:
+		solo = true
+	}
+	switch {
+	case c.readers.Add(-1) > 0:
+	case !solo:
+		c.startWorker()
+	case !c.watching.Swap(true):
+		c.watch <- struct{}{}
+	}
+	return solo
+}
+
+// rejoin counts a worker as a reader again, unless there are enough.
+func (c *channel) rejoin(solo bool) bool {
+	for {
+		readers := c.readers.Load()
+		if readers >= c.maxReaders || solo && readers > 0 {
+			return false
+		}
+		if c.readers.CompareAndSwap(readers, readers+1) {
+			return true
+		}
+	}
+}
+
+// classify returns the thread that sent a request, or 0 for the kernel's own, and whether others of the same thread may
+// be waiting to run beside it. The numbers are those of linux/fuse.h.
+func classify(request []byte) (caller uint32, long bool) {
+	const (
+		opcodeAt, callerAt, sizeAt, flagsAt = 4, 32, 56, 72
+		read, write                         = 15, 16
+	)
+	field := func(at int) uint32 { return binary.NativeEndian.Uint32(request[at:]) }
+	if opcode := field(opcodeAt); opcode == read || opcode == write {
+		long = field(sizeAt) >= longTransfer || field(flagsAt)&unix.O_DIRECT != 0
+	}
+	return field(callerAt), long
+}
+
+// watchdog starts a worker when nobody has read a request for a whole interval. It sleeps while one is being awaited.
+func (c *channel) watchdog() {
+	for {
+		select {
+		case <-c.done:
+			return
+		case <-c.watch:
+		}
+		for seen := uint64(0); seen != c.taken.Load(); time.Sleep(watchInterval) {
+			seen = c.taken.Load()
+		}
+		// In this order: a worker that takes a request after the look at readers finds nobody watching, and says so.
+		c.watching.Store(false)
+		if c.readers.Load() == 0 {
+			c.streak.Store(0)
+			c.startWorker()
+		}
+	}
+}
