@@ -4,14 +4,19 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"math/rand/v2"
+	"os"
 	"slices"
 	"testing"
+	"time"
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/internal/kv"
+	"github.com/kvrangedb/kvr/internal/kv/kvdb"
 	"github.com/kvrangedb/kvr/internal/kv/kvtest"
+	"github.com/kvrangedb/kvr/kvrangedb"
 )
 
 var (
@@ -299,6 +304,36 @@ func TestAgreesWithByteArray(t *testing.T) {
 			if c.name == "tiny nodes" && detached == 0 {
 				t.Error("no subtree was ever detached")
 			}
+		})
+	}
+}
+
+func TestTinyNodesOnTheRealStore(t *testing.T) {
+	db, err := kvrangedb.Open("mem:", nil)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer db.Close()
+	h := history{fixture: newFixture(t, kvdb.New(db), tinyTuning, 0), rng: newRand(11), target: 3 * RecordSize}
+	for range 4 {
+		h.run(scaled(250))
+		h.must(db.Compact(context.Background()))
+	}
+	h.verify()
+}
+
+func TestSoakAgreesWithByteArray(t *testing.T) {
+	duration, err := time.ParseDuration(os.Getenv("KVR_SOAK"))
+	if err != nil {
+		t.Skip("set KVR_SOAK to a duration")
+	}
+	for end := time.Now().Add(duration); time.Now().Before(end); {
+		seed := rand.Uint64()
+		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
+			rng, tuning := newRand(seed), tinyTuning
+			tuning.fanout += rng.IntN(12)
+			h := history{fixture: newFixture(t, kvtest.New(), tuning, 0), rng: rng, target: SmallSize << rng.IntN(4)}
+			h.run(2000)
 		})
 	}
 }

@@ -1,6 +1,7 @@
 package flextree
 
 import (
+	"math"
 	"math/rand/v2"
 	"runtime"
 	"slices"
@@ -153,9 +154,10 @@ func (n *absoluteNode) appendLeaves(slots []**absoluteNode) []**absoluteNode {
 // BenchmarkRandomInsert times the inserts that take a FlexTree from 950,000 to 1,050,000 extents, and inserts into
 // a baseline of the same shape at 1,000,000. Building that one by its own inserts would take minutes, so it is a copy,
 // timed with its leaves in order in memory, which is its best case, and scattered as its own inserts leave them.
+// Each figure is that of its fastest round.
 func BenchmarkRandomInsert(b *testing.B) {
 	const extents, flexInserts, baselineInserts = 1_000_000, 50_000, 300
-	var flex, scattered, ordered float64
+	flex, scattered, ordered := math.Inf(1), math.Inf(1), math.Inf(1)
 	perInsert := func(count int, insert func()) float64 {
 		start := time.Now()
 		for range count {
@@ -177,19 +179,19 @@ func BenchmarkRandomInsert(b *testing.B) {
 			perInsert(inserts, insert)
 		}
 		build(extents/2 - flexInserts/2)
-		flex += perInsert(flexInserts, insert)
+		flex = min(flex, perInsert(flexInserts, insert))
 
 		build(extents / 2)
 		baseline := absoluteTree{toAbsolute(tree.root, 0)}
 		runtime.GC()
-		ordered += perInsert(baselineInserts, func() { baseline.insert(in.next()) })
+		ordered = min(ordered, perInsert(baselineInserts, func() { baseline.insert(in.next()) }))
 		baseline.scatter(in.rng)
 		runtime.GC()
-		scattered += perInsert(baselineInserts, func() { baseline.insert(in.next()) })
+		scattered = min(scattered, perInsert(baselineInserts, func() { baseline.insert(in.next()) }))
 	}
 	b.ReportMetric(0, "ns/op")
-	b.ReportMetric(flex/float64(b.N), "flextree-ns")
-	b.ReportMetric(scattered/float64(b.N), "b+tree-ns")
+	b.ReportMetric(flex, "flextree-ns")
+	b.ReportMetric(scattered, "b+tree-ns")
 	b.ReportMetric(scattered/flex, "x-b+tree")
 	b.ReportMetric(ordered/flex, "x-ordered-b+tree")
 }

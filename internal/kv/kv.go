@@ -5,6 +5,8 @@
 // ErrReadOnly and ErrClosed. After a crash it holds a prefix of the applied batches, each one whole.
 package kv
 
+import "github.com/kvrangedb/kvr/kvrangedb"
+
 // Store is an ordered key-value store. It is safe for many goroutines, and keeps no slice that it is given.
 type Store interface {
 	// AppendValue appends the value of key to dst, growing it as append does, or returns ErrNotFound.
@@ -30,7 +32,7 @@ type Store interface {
 const ReservePuts = 16 << 10
 
 // MaxTagSize is the longest tag.
-const MaxTagSize = 16
+const MaxTagSize = kvrangedb.MaxTagSize
 
 // Batch is a list of changes, applied in order. It copies its arguments, and is for one goroutine at a time.
 // Apply reports a bad argument.
@@ -46,25 +48,21 @@ type Batch interface {
 	Reset()
 }
 
-// Placement says where a value should live. It changes cost, never results, and an engine may ignore it.
-type Placement uint8
+type (
+	// PutOptions qualifies one Put. Every engine keeps the tag, and returns it from key-only iterators.
+	PutOptions = kvrangedb.PutOptions
+	// Placement changes cost, never results, so an engine may ignore it.
+	Placement = kvrangedb.Placement
+	// Space is how full a store is. Capacity is 0 if it has no bound, and Available then means nothing.
+	Space = kvrangedb.Space
+)
 
 // The placements.
 const (
-	// Auto lets the store choose by size.
-	Auto Placement = iota
-	// Hot gives the value a device record of its own, which one read finds.
-	Hot
-	// Cold packs the value with those committed around it.
-	Cold
+	Auto = kvrangedb.Auto
+	Hot  = kvrangedb.Hot
+	Cold = kvrangedb.Cold
 )
-
-// PutOptions qualifies one Put.
-type PutOptions struct {
-	Placement Placement
-	// Tag is kept beside the key, so that a key-only iterator returns it.
-	Tag []byte
-}
 
 // IterOptions bounds an iterator and tells it what to fetch ahead. The store copies the bounds.
 type IterOptions struct {
@@ -89,10 +87,4 @@ type Iterator interface {
 	Value() ([]byte, error)
 	Err() error
 	Close() error
-}
-
-// Space is how full a store is, in bytes.
-type Space struct {
-	// Capacity is 0 if the store has no bound, and Available then means nothing.
-	Capacity, Used, Available int64
 }
