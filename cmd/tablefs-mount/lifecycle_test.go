@@ -267,7 +267,7 @@ func TestMetrics(t *testing.T) {
 	m.write("file", []byte("data"))
 	address := regexp.MustCompile(`address=(\S+)`).FindStringSubmatch(m.log.String())[1]
 	for path, wants := range map[string][]string{
-		"/metrics":                  {`tablefs_requests_total{op="write"} 1`, "tablefs_inodes 2"},
+		"/metrics":                  {`tablefs_requests_total{op="write"} 1`, "tablefs_inodes 2", "kvrangedb_"},
 		"/debug/pprof/heap?debug=1": {"heap profile"},
 	} {
 		response, err := http.Get("http://" + address + path)

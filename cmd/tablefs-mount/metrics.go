@@ -11,6 +11,8 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"github.com/kvrangedb/kvr/kvrangedb/kvrprom"
 )
 
 // serveMetrics returns when the listener is closed.
@@ -18,7 +20,7 @@ func (s *session) serveMetrics(listener net.Listener) {
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(
 		collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}),
-		mountCollector{s},
+		kvrprom.NewCollector(s.db), mountCollector{s},
 	)
 	mux := http.NewServeMux()
 	mux.Handle("/metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{}))

@@ -92,6 +92,14 @@ func TestRelatime(t *testing.T) {
 	}
 }
 
+func TestTheSyncOption(t *testing.T) {
+	m := mounted(t, "sync")
+	m.sh("mkdir dir; echo data >dir/file")
+	m.kill()
+	m.start()
+	m.requireContents("dir/file", []byte("data\n"))
+}
+
 func TestLocks(t *testing.T) {
 	m := mounted(t)
 	a, b := m.open("file").Fd(), m.open("file").Fd()

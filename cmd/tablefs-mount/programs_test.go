@@ -39,7 +39,7 @@ func TestGit(t *testing.T) {
 		for commit in 1 2 3; do
 			head -c %d /dev/urandom | split -b 30000 - $commit-; git add .; git -c user.name=n -c user.email=e commit -qm $commit
 		done`, scaled(3<<20, 1<<20)))
-	m.sh(`git clone -q --no-local "$BASE/origin" clone; cd clone; git fsck --full; git gc -q --aggressive`)
+	m.sh(`git clone -q --no-local "$BASE/origin" clone; cd clone; git fsck --full; git gc -q`)
 	m.remount()
 	if status := m.sh(`cd clone; git fsck --full; git status --short`); status != "" {
 		t.Errorf("git says %s", status)

@@ -79,7 +79,7 @@ func removeDeadSockets(dir string) {
 func (s *Server) Stop() {
 	s.stop()
 	s.calls.Lock()
-	defer s.calls.Unlock() //nolint:staticcheck // taking the lock is the wait
+	defer s.calls.Unlock() // taking the lock was the wait
 }
 
 // Close stops the server and removes its socket.

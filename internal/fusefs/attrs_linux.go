@@ -34,7 +34,7 @@ var settableFields = [...]struct {
 
 func (s *server) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.Status {
 	c := fscore.Change{
-		Mode: in.Mode, UID: in.Owner.Uid, GID: in.Owner.Gid, Size: int64(in.Size),
+		Mode: in.Mode, UID: in.Uid, GID: in.Gid, Size: int64(in.Size),
 		Atime: fscore.Time{Sec: int64(in.Atime), Nsec: in.Atimensec},
 		Mtime: fscore.Time{Sec: int64(in.Mtime), Nsec: in.Mtimensec},
 	}

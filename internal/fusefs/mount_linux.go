@@ -71,6 +71,11 @@ func Serve(fs *fscore.FS, dir string, opts Options) (*Mount, error) {
 			return fuse.EIO
 		},
 	}
+	if !opts.Relatime && isRoot() { // so that the mount table says so
+		fuseOpts.DirectMountFlags = unix.MS_NOSUID | unix.MS_NODEV | unix.MS_NOATIME
+	} else if !opts.Relatime {
+		fuseOpts.Options = append(fuseOpts.Options, "noatime")
+	}
 	kernel, err := fuse.NewServer(s, dir, fuseOpts)
 	if err != nil {
 		return nil, explainMountError(dir, err)
