@@ -1,0 +1,163 @@
+// Package runner plans a run, and gives each job a process and a directory of its own.
+package runner
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+	"slices"
+	"time"
+
+	"github.com/schollz/progressbar/v3"
+
+	"github.com/kvrangedb/kvr/experiments/internal/results"
+	"github.com/kvrangedb/kvr/experiments/internal/study"
+	"github.com/kvrangedb/kvr/experiments/internal/systems"
+)
+
+// Options says what to run.
+type Options struct {
+	results.Settings
+	// Studies, Systems, ValueSizes and Media narrow the run. An empty one takes all.
+	Studies, Systems []string
+	ValueSizes       []int
+	Media            []results.Medium
+	// Dir is where the jobs' data goes, and Target the directory that the directory study measures.
+	Dir, Target string
+	// Out, if set, gets the results after each job.
+	Out string
+	// Each phase of the system named Profile leaves a CPU profile in ProfileDir.
+	Profile, ProfileDir string
+	// Progress gets a bar if Terminal is set, and otherwise a line for each job.
+	Progress io.Writer
+	Terminal bool
+}
+
+func chosen[T comparable](list []T, item T) bool {
+	return len(list) == 0 || slices.Contains(list, item)
+}
+
+// plan lists the jobs. Each repeat goes through them all, every second one backward, so that a machine that
+// changes speed favours no system.
+func plan(opts Options) ([]study.Job, error) {
+	for _, name := range opts.Studies {
+		if _, err := study.Find(name); err != nil {
+			return nil, err
+		}
+	}
+	for _, name := range append(slices.Clone(opts.Systems), opts.Profile) {
+		if _, err := systems.Find(name); err != nil && name != "" && !slices.Contains(study.OtherSystems, name) {
+			return nil, err
+		}
+	}
+	var round []study.Job
+	for _, s := range study.All {
+		for _, c := range s.Cases(opts.Scale) {
+			c.Study = s.Name
+			_, absent := systems.Find(c.System)
+			if (absent == nil || slices.Contains(study.OtherSystems, c.System)) &&
+				chosen(opts.Studies, s.Name) && chosen(opts.Systems, c.System) && chosen(opts.Media, c.Medium) &&
+				(c.ValueSize == 0 || chosen(opts.ValueSizes, c.ValueSize)) {
+				round = append(round, study.Job{Case: c, Settings: opts.Settings, Target: opts.Target})
+			}
+		}
+	}
+	if len(round) == 0 {
+		return nil, errors.New("no job has that study, system, size and medium")
+	}
+	var jobs []study.Job
+	for repeat := range opts.Repeats {
+		for _, job := range round {
+			job.Repeat, job.Seed = repeat, opts.Seed+uint64(repeat)
+			if job.System == opts.Profile {
+				job.Profiles = opts.ProfileDir
+			}
+			jobs = append(jobs, job)
+		}
+		slices.Reverse(round)
+	}
+	return jobs, nil
+}
+
+// Run runs the jobs. One that fails is noted in the results, and the rest go on. If ctx ends, the results so far
+// come with its error.
+func Run(ctx context.Context, opts Options) (*results.File, error) {
+	jobs, err := plan(opts)
+	if err != nil {
+		return nil, err
+	}
+	scratch, err := os.MkdirTemp(opts.Dir, "kvr-experiments-")
+	if err != nil {
+		return nil, err
+	}
+	defer os.RemoveAll(scratch)
+	if scratch, err = filepath.Abs(scratch); err != nil {
+		return nil, err
+	}
+	if err := checkRoom(scratch, jobs); err != nil {
+		return nil, err
+	}
+	file := &results.File{
+		Version: results.Version, Started: time.Now().UTC(), Machine: describeMachine(scratch), Commit: commit(),
+		Settings: opts.Settings,
+	}
+	save := func() error {
+		if file.Seconds = time.Since(file.Started).Seconds(); opts.Out == "" {
+			return nil
+		}
+		return file.Write(opts.Out)
+	}
+	bar := progressbar.NewOptions(len(jobs), progressbar.OptionSetWriter(opts.Progress), progressbar.OptionShowCount(),
+		progressbar.OptionSetVisibility(opts.Terminal), progressbar.OptionClearOnFinish())
+	defer bar.Close()
+	for i, job := range jobs {
+		bar.Describe(fmt.Sprintf("%-44s", job))
+		began := time.Now()
+		job.Dir, job.Programs = filepath.Join(scratch, "job"), scratch
+		samples, err := runJob(ctx, job)
+		if ctx.Err() != nil {
+			return file, ctx.Err()
+		}
+		file.Samples = append(file.Samples, samples...)
+		if reason := skipped(""); errors.As(err, &reason) {
+			file.Skipped = append(file.Skipped, fmt.Sprintf("%v: %v", job, reason))
+		} else if err != nil {
+			file.Failures = append(file.Failures, fmt.Sprintf("%v: %v", job, err))
+		}
+		if err := errors.Join(save(), bar.Add(1)); err != nil {
+			return file, err
+		}
+		if !opts.Terminal {
+			fmt.Fprintf(opts.Progress, "%d/%d %v: %.1f s\n", i+1, len(jobs), job, time.Since(began).Seconds())
+		}
+	}
+	return file, nil
+}
+
+func runJob(ctx context.Context, job study.Job) (samples []results.Sample, err error) {
+	s, err := study.Find(job.Study)
+	if err != nil {
+		return nil, err
+	}
+	if err := os.Mkdir(job.Dir, 0o755); err != nil {
+		return nil, err
+	}
+	defer func() {
+		if removal := os.RemoveAll(job.Dir); removal != nil {
+			err = errors.Join(err, removal)
+		}
+	}()
+	// The limit is only for a job that hangs.
+	ctx, cancel := context.WithTimeout(ctx, 3*time.Minute+time.Duration(job.Scale*float64(2*time.Hour))+200*job.Phase)
+	defer cancel()
+	for job.Stage = range s.Stages {
+		more, err := runStage(ctx, job)
+		if samples = append(samples, more...); err != nil {
+			return samples, err
+		}
+	}
+	return samples, nil
+}

@@ -1,0 +1,178 @@
+package study
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"runtime"
+	"runtime/pprof"
+	"strings"
+	"time"
+
+	"github.com/kvrangedb/kvr/experiments/internal/measure"
+	"github.com/kvrangedb/kvr/experiments/internal/results"
+	"github.com/kvrangedb/kvr/experiments/internal/systems"
+)
+
+// run is a job in progress.
+type run struct {
+	Job
+	emit    func(results.Sample) error
+	clients int
+	site    *systems.Site
+	// engine is nil in a study that opens none.
+	engine systems.Engine
+	// watched is the process whose memory counts.
+	watched string
+	// phases counts those begun, so that each draws other random numbers.
+	phases uint64
+}
+
+// config is the memory that every system gets. It shrinks with the data, so that a small run also flushes,
+// compacts and misses its cache.
+func (r *run) config() systems.Config {
+	scale := min(r.Scale, 1)
+	return systems.Config{Cache: max(int64(256<<20*scale), 1<<20), Memtable: max(int64(64<<20*scale), 1<<20)}
+}
+
+// open opens the job's system, after closing it if it is open.
+func (r *run) open(cfg systems.Config) error {
+	system, err := systems.Find(r.System)
+	if err != nil {
+		return err
+	}
+	if err := r.closeEngine(); err != nil {
+		return err
+	}
+	r.engine, err = system.Open(r.site, cfg)
+	return err
+}
+
+func (r *run) closeEngine() error {
+	engine := r.engine
+	if r.engine = nil; engine == nil {
+		return nil
+	}
+	return engine.Close()
+}
+
+// phase is one measurement.
+type phase struct {
+	name string
+	x    float64
+	// writes says to wait for background work, and to measure the space taken.
+	writes bool
+	// warm says to run the work once before, unmeasured, to fill the caches.
+	warm bool
+	// work is timed. It fills in what only it knows.
+	work func(*results.Sample) error
+	// after, if set, adds figures once the clock has stopped.
+	after func(*results.Sample) error
+}
+
+func warmed(p phase) phase {
+	p.warm = true
+	return p
+}
+
+// measure runs phases in turn, up to the first that fails, and reports a sample of each.
+func (r *run) measure(phases ...phase) error {
+	for _, p := range phases {
+		if err := r.measureOne(p); err != nil {
+			return fmt.Errorf("%s: %w", p.name, err)
+		}
+	}
+	return nil
+}
+
+func (r *run) measureOne(p phase) error {
+	if r.phases++; p.warm {
+		if err := p.work(&results.Sample{}); err != nil {
+			return err
+		}
+		r.phases++
+	}
+	s := results.Sample{Case: r.Case, Repeat: r.Repeat, Phase: p.name, X: p.x, Clients: r.clients, Extra: map[string]float64{}}
+	runtime.GC()
+	stopProfile, err := r.profile(p)
+	if err != nil {
+		return err
+	}
+	peakMemory := measure.WatchMemory(r.watched)
+	counters, _ := r.site.Counters()
+	io, cpu, began := measure.IO(results.HostIO{}), measure.CPU(), time.Now()
+
+	err = p.work(&s)
+	s.Seconds = time.Since(began).Seconds()
+	if p.writes && err == nil {
+		r.settle(&s)
+	}
+
+	s.CPUSeconds += (measure.CPU() - cpu).Seconds()
+	s.Host, s.PeakMemory = measure.IO(io), peakMemory()
+	if now, ok := r.site.Counters(); ok {
+		s.Device = new(now.Since(counters))
+	}
+	if err = errors.Join(err, stopProfile()); err != nil {
+		return err
+	}
+	if p.writes {
+		if s.Stored, err = r.site.Stored(); err != nil {
+			return err
+		}
+	}
+	if p.after != nil {
+		if err := p.after(&s); err != nil {
+			return err
+		}
+	}
+	return r.emit(s)
+}
+
+// settle waits for the background work that a phase left. At full size the quiet that ends it is over a second,
+// since KVRangeDB and simkv start some work only after a second without writes.
+func (r *run) settle(s *results.Sample) {
+	last, _ := r.site.Counters()
+	worked, ended := measure.Settle(min(r.Phase*2/3, 1300*time.Millisecond), max(time.Minute, 100*r.Phase), func() bool {
+		before := last
+		last, _ = r.site.Counters()
+		return last != before || r.engine.Busy()
+	})
+	s.SettleSeconds, s.Unsettled = worked.Seconds(), !ended
+}
+
+func (r *run) profile(p phase) (stop func() error, err error) {
+	if r.Profiles == "" {
+		return func() error { return nil }, nil
+	}
+	name := fmt.Sprint(r.Job, " ", p.name)
+	if p.x != 0 {
+		name += fmt.Sprint(" ", p.x)
+	}
+	f, err := os.Create(filepath.Join(r.Profiles, strings.ReplaceAll(name, " ", "_")+".prof"))
+	if err != nil {
+		return nil, err
+	}
+	if err := pprof.StartCPUProfile(f); err != nil {
+		return nil, errors.Join(err, f.Close())
+	}
+	return func() error {
+		pprof.StopCPUProfile()
+		return f.Close()
+	}, nil
+}
+
+// drive runs one operation for each client, and adds what they did to s.
+func (r *run) drive(s *results.Sample, load measure.Load, ops []measure.Op) error {
+	if load.Stride == 0 {
+		load.Stride = 17
+	}
+	if r.Medium == results.Model {
+		load.Stride = 1 // the clock costs nothing beside a drive
+	}
+	outcome, err := measure.Drive(load, ops)
+	s.Ops += outcome.Ops
+	s.P50, s.P99, s.P999 = outcome.Latency.Micros(0.5), outcome.Latency.Micros(0.99), outcome.Latency.Micros(0.999)
+	return err
+}

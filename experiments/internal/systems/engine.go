@@ -1,0 +1,63 @@
+// Package systems puts every measured store behind one interface, each tuned as its users would tune it.
+//
+// All of them get the same cache, log their writes without syncing each one, verify checksums and do not compress.
+package systems
+
+import (
+	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/internal/kv"
+	"github.com/kvrangedb/kvr/rangefilter"
+)
+
+// ErrNotFound is what every engine's Get returns for an absent key.
+var ErrNotFound = device.ErrNotFound
+
+// Engine is an open store. It is safe for many goroutines, and keeps no slice that it is given.
+type Engine interface {
+	Put(key, value []byte) error
+	Delete(key []byte) error
+	// Get lends the value of key to visit, by the engine's fastest call: its own memory, or a copy in scratch.
+	Get(key, scratch []byte, visit func(value []byte)) error
+	// NewIter returns an iterator over the store as it is now.
+	NewIter(opts kv.IterOptions) (kv.Iterator, error)
+	// Write commits changes together.
+	Write(changes []Change) error
+	// Sync makes all writes so far durable.
+	Sync() error
+	// Compact does all that the engine offers to make reads fast and give space back.
+	Compact() error
+	// Busy reports background work that the engine knows of. Work that uses the processor shows by itself.
+	Busy() bool
+	Close() error
+}
+
+// Collector is an engine that frees the space of old values only when it is told to.
+type Collector interface {
+	Collect() error
+}
+
+// Change is one write of a batch.
+type Change struct {
+	Key, Value []byte
+	// Tag is kept only by an engine with an index of its own for it.
+	Tag    []byte
+	Delete bool
+}
+
+// Config is what an engine is opened with.
+type Config struct {
+	// Cache is the memory for cached blocks and values, in bytes. 0 means none.
+	Cache int64
+	// Memtable is the size of an LSM tree's write buffer. KVRangeDB's holds no values, and gets a quarter of it.
+	Memtable int64
+	// Filter and NoFilter set KVRangeDB's range filter.
+	Filter   rangefilter.Options
+	NoFilter bool
+}
+
+// separateFrom is the size from which Pebble and BlobDB are told to keep a value apart from its key. It is below
+// every size that is measured, since each of them also runs without separation.
+const separateFrom = 64
+
+// bloomBits is the size of the peers' Bloom filters, in bits a key.
+const bloomBits = 10

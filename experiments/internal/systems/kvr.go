@@ -1,0 +1,76 @@
+package systems
+
+import (
+	"context"
+
+	"github.com/kvrangedb/kvr/internal/kv"
+	"github.com/kvrangedb/kvr/internal/kv/kvdb"
+	"github.com/kvrangedb/kvr/kvrangedb"
+)
+
+type kvrVariant struct{ packing, prefetch bool }
+
+func (v kvrVariant) open(site *Site, cfg Config) (Engine, error) {
+	dev, err := site.device(kvDrive, nil)
+	if err != nil {
+		return nil, err
+	}
+	opts := &kvrangedb.Options{
+		IndexCacheSize:     cfg.Cache,
+		ValueCacheSize:     -1,
+		MemtableSize:       int(cfg.Memtable / 4),
+		RangeFilter:        cfg.Filter,
+		DisableRangeFilter: cfg.NoFilter,
+		DisablePacking:     !v.packing,
+		DisablePrefetch:    !v.prefetch,
+	}
+	switch {
+	case cfg.Cache == 0:
+		opts.IndexCacheSize = -1
+	case site.Model: // a directory has no value cache by default, and a drive has
+		opts.IndexCacheSize, opts.ValueCacheSize = cfg.Cache/2, cfg.Cache/2
+	}
+	db, err := kvrangedb.OpenDevice(dev, opts)
+	if err != nil {
+		return nil, err
+	}
+	return &KVRangeDB{db, kvdb.New(db), v.packing}, nil
+}
+
+// KVRangeDB is the engine of the four KVR systems.
+type KVRangeDB struct {
+	*kvrangedb.DB
+	store   kv.Store
+	packing bool
+}
+
+// Get implements Engine.
+func (e *KVRangeDB) Get(key, scratch []byte, visit func([]byte)) error {
+	value, err := e.AppendValue(scratch[:0], key)
+	if err == nil {
+		visit(value)
+	}
+	return err
+}
+
+// NewIter implements Engine.
+func (e *KVRangeDB) NewIter(opts kv.IterOptions) (kv.Iterator, error) { return e.store.NewIter(opts) }
+
+// Write implements Engine.
+func (e *KVRangeDB) Write(changes []Change) error {
+	var b kvrangedb.Batch
+	for _, c := range changes {
+		if c.Delete {
+			b.Delete(c.Key)
+		} else {
+			b.PutWith(c.Key, c.Value, kvrangedb.PutOptions{Tag: c.Tag})
+		}
+	}
+	return e.Apply(&b)
+}
+
+// Compact implements Engine.
+func (e *KVRangeDB) Compact() error { return e.DB.Compact(context.Background()) }
+
+// Busy implements Engine.
+func (e *KVRangeDB) Busy() bool { return false }

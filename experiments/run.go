@@ -1,0 +1,104 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+	"golang.org/x/term"
+
+	"github.com/kvrangedb/kvr/experiments/internal/report"
+	"github.com/kvrangedb/kvr/experiments/internal/results"
+	"github.com/kvrangedb/kvr/experiments/internal/runner"
+	"github.com/kvrangedb/kvr/experiments/internal/study"
+)
+
+// namedScales are the sizes that have a name.
+var namedScales = map[string]float64{"tiny": 0.001, "quick": 0.04, "full": 1}
+
+type runFlags struct {
+	runner.Options
+	scale, medium, outDir string
+}
+
+func newRunCommand() *cobra.Command {
+	var f runFlags
+	long := "Run studies, write their results and report, and print their tables. The studies are:\n"
+	for _, s := range study.All {
+		long += fmt.Sprintf("\n  %-10s %s", s.Name, s.Summary)
+	}
+	cmd := &cobra.Command{
+		Use:   "run",
+		Short: "Run studies",
+		Long:  long,
+		Example: `  experiments run
+  experiments run --study store --systems kvr-pk-pf,pebble --sizes 1000 --scale full --profile kvr-pk-pf
+  experiments run --study directory --target /mnt/other --tree /usr/share`,
+		Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error { return f.run(cmd) },
+	}
+	flags := cmd.Flags()
+	flags.StringSliceVar(&f.Studies, "study", nil, "the studies to run (default all)")
+	flags.StringSliceVar(&f.Systems, "systems", nil, "the systems to run (default all of each study)")
+	flags.IntSliceVar(&f.ValueSizes, "sizes", nil, "the value sizes to run, of 100, 1000 and 4000 (default all of each study)")
+	flags.StringVar(&f.medium, "medium", "", "run only on the host's disk (host) or the drive model (model)")
+	flags.StringVar(&f.scale, "scale", "quick", "tiny, quick, full, or a multiple of the full size")
+	flags.DurationVar(&f.Phase, "phase", 0, "the length of a timed phase (default 2s at full size, and less below)")
+	flags.IntVar(&f.Repeats, "repeats", 2, "how often to run each job")
+	flags.Uint64Var(&f.Seed, "seed", 1, "the seed of keys and choices")
+	flags.Float64Var(&f.Slowdown, "slowdown", 1, "multiplies the times of the drive model")
+	flags.StringVar(&f.Tree, "tree", "", "the real tree for the file system studies (default the Go toolchain's)")
+	flags.StringVar(&f.Target, "target", "", "the directory that the directory study measures (default --dir)")
+	flags.StringVar(&f.Dir, "dir", os.TempDir(), "a directory on the disk to measure, for the jobs' data")
+	flags.StringVar(&f.outDir, "out", "out", "the directory for results.json, report.html and profiles")
+	flags.StringVar(&f.Profile, "profile", "", "write a CPU profile of each phase of this system")
+	return cmd
+}
+
+func (f *runFlags) complete() error {
+	var known bool
+	if f.Scale, known = namedScales[f.scale]; !known {
+		f.Scale, _ = strconv.ParseFloat(f.scale, 64)
+	}
+	switch medium := results.Medium(f.medium); {
+	case !(f.Scale > 0 && f.Scale <= 1000):
+		return fmt.Errorf("--scale is %q: give tiny, quick, full, or a number above 0 and up to 1000", f.scale)
+	case f.Repeats < 1 || f.Repeats > 1000:
+		return errors.New("--repeats must be from 1 to 1000")
+	case f.Phase < 0:
+		return errors.New("--phase must not be negative")
+	case !(f.Slowdown > 0 && f.Slowdown <= 1000):
+		return errors.New("--slowdown must be above 0 and up to 1000")
+	case medium == results.Host || medium == results.Model:
+		f.Media = []results.Medium{medium}
+	case medium != "":
+		return fmt.Errorf("--medium is %q: give host or model", f.medium)
+	}
+	if f.Phase == 0 {
+		f.Phase = min(max(time.Duration(f.Scale*float64(4*time.Second)), 5*time.Millisecond), 2*time.Second)
+	}
+	f.Out, f.ProfileDir = filepath.Join(f.outDir, "results.json"), f.outDir
+	return os.MkdirAll(f.outDir, 0o755)
+}
+
+func (f *runFlags) run(cmd *cobra.Command) error {
+	if err := f.complete(); err != nil {
+		return err
+	}
+	f.Progress = cmd.ErrOrStderr()
+	f.Terminal = f.Progress == os.Stderr && term.IsTerminal(int(os.Stderr.Fd()))
+	file, err := runner.Run(cmd.Context(), f.Options)
+	if file == nil {
+		return err
+	}
+	report.Markdown(cmd.OutOrStdout(), []*results.File{file})
+	if len(file.Failures) > 0 {
+		err = errors.Join(err, fmt.Errorf("%d jobs failed:\n%s", len(file.Failures), strings.Join(file.Failures, "\n")))
+	}
+	return err
+}
