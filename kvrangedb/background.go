@@ -18,11 +18,18 @@ const (
 )
 
 func (db *DB) startBackground() {
+	if db.replica != nil {
+		db.background.Go(db.follow)
+	}
+	if db.log == nil {
+		return
+	}
+	if db.super.Shared {
+		db.background.Go(db.keepLease)
+	}
 	db.background.Go(db.syncPeriodically)
 	db.background.Go((&worker{db: db}).run)
-	if len(db.current.Load().marks) > 0 {
-		db.background.Go(db.sweepUntilDone)
-	}
+	db.background.Go(db.sweepUntilDone)
 	db.wakeWorker()
 }
 
@@ -45,6 +52,9 @@ func (db *DB) sleep(d time.Duration) bool {
 
 // report logs a failure in the background, and keeps it for Stats.
 func (db *DB) report(what string, err error) {
+	if errors.Is(err, ErrFenced) {
+		db.tenure.fenced.Store(true)
+	}
 	if err != nil && !errors.Is(err, ErrClosed) {
 		db.meters.failures.Add(1)
 		db.meters.lastFailure.Store(&err)
@@ -176,7 +186,7 @@ func (w *worker) sealIf(worthIt func(*table) bool) {
 
 // pay runs one round of what is owed, and sees to it that the next follows.
 func (w *worker) pay() error {
-	if w.owed == nil {
+	if w.owed == nil || w.db.tenure.fenced.Load() {
 		return nil
 	}
 	db := w.db

@@ -44,9 +44,6 @@ func (db *DB) copyTo(ctx context.Context, location string, progress Progress, sa
 	return report, nil
 }
 
-// ErrNotEmpty means that a backup's location holds a store already. It was left as it was.
-var ErrNotEmpty = errors.New("the destination already holds a store")
-
 func (s *Snapshot) fill(ctx context.Context, to *DB, report *Report, progress Progress, salvage bool) error {
 	if !to.work.partial {
 		return ErrNotEmpty
@@ -100,6 +97,7 @@ func (s *Snapshot) readAll(ctx context.Context, report *Report, progress Progres
 		for e := sc.seek(from, lsmindex.Forward); e != nil; e = sc.step() {
 			var w *want
 			e, w = sc.value(e)
+			w.err = sc.explain(w.err)
 			switch from = append(append(from[:0], e.Key...), 0); {
 			case isDamage(w.err):
 				report.Damage = append(report.Damage, Damage{Key: slices.Clone(e.Key), Err: w.err})

@@ -2,6 +2,7 @@ package kvrangedb
 
 import (
 	"fmt"
+	"iter"
 
 	"github.com/kvrangedb/kvr/internal/pack"
 )
@@ -98,9 +99,11 @@ func (b *Batch) Size() int { return b.size }
 func (b *Batch) Reset() { *b = Batch{data: b.data[:0]} }
 
 // entries yields each write and its number. The entry is reused.
-func (b *Batch) entries(yield func(int, *pack.Entry) bool) {
-	var e pack.Entry
-	for i, rest := 0, b.data; e.Parse(rest) && yield(i, &e); i++ {
-		rest = rest[len(e.Raw):]
+func (b *Batch) entries() iter.Seq2[int, *pack.Entry] {
+	return func(yield func(int, *pack.Entry) bool) {
+		var e pack.Entry
+		for i, rest := 0, b.data; e.Parse(rest) && yield(i, &e); i++ {
+			rest = rest[len(e.Raw):]
+		}
 	}
 }

@@ -34,14 +34,19 @@ type Damage struct {
 // KeyRange is the keys from Start up to, but not including, End. A nil End is no bound.
 type KeyRange struct{ Start, End []byte }
 
+func (r KeyRange) String() string {
+	if r.End == nil {
+		return fmt.Sprintf("keys from %q on", r.Start)
+	}
+	return fmt.Sprintf("keys from %q up to %q", r.Start, r.End)
+}
+
 func (d Damage) String() string {
 	switch {
 	case d.Key != nil:
 		return fmt.Sprintf("key %q: %v", d.Key, d.Err)
-	case d.Range != nil && d.Range.End == nil:
-		return fmt.Sprintf("keys from %q on: %v", d.Range.Start, d.Err)
 	case d.Range != nil:
-		return fmt.Sprintf("keys from %q up to %q: %v", d.Range.Start, d.Range.End, d.Err)
+		return fmt.Sprintf("%v: %v", *d.Range, d.Err)
 	}
 	return d.Err.Error()
 }
@@ -119,11 +124,7 @@ func (c *checker) checkManifest(current *lsmindex.Version) error {
 	if _, err := manifest.LoadSuper(db.dev, db.store); err != nil {
 		return err
 	}
-	head, err := manifest.Find(db.dev, db.store)
-	if err != nil {
-		return err
-	}
-	m, err := head.Read(db.objects)
+	_, m, err := manifest.Newest(db.dev, db.objects, db.store)
 	if err != nil {
 		return err
 	}

@@ -209,7 +209,8 @@ func (c *collection) pack(entries []pack.Survivor, mayTrim bool) (kept int64, er
 			kept += int64(len(e.Raw))
 		}
 	}
-	if kept < int64(layout.PackSize/2) || len(live) < total && !mayTrim {
+	// Relatives know only which stretches a store has, so one that they may share goes whole.
+	if c.db.mayShare(id) || kept < int64(layout.PackSize/2) || len(live) < total && !mayTrim {
 		c.emptied = append(c.emptied, extent)
 		return 0, nil
 	}

@@ -12,6 +12,7 @@ import (
 	"github.com/kvrangedb/kvr/internal/commitlog"
 	"github.com/kvrangedb/kvr/internal/memtable"
 	"github.com/kvrangedb/kvr/internal/pack"
+	"github.com/kvrangedb/kvr/lsmindex"
 )
 
 // commits is what writers share.
@@ -21,6 +22,8 @@ type commits struct {
 	settled    sync.Cond
 	active     *table
 	lastTicket uint64
+	// bounds is the keys that the store may hold.
+	bounds lsmindex.Range
 	// budget is how many bytes may be written before the device's usage is looked at again.
 	budget int64
 	// Since the store was opened.
@@ -132,7 +135,10 @@ func (db *DB) enter(w *writer, b *Batch, tx *Tx) (end uint64, delay time.Duratio
 		}
 		c.mu.Lock()
 	}
-	if err = db.makeRoom(b); err == nil && tx != nil {
+	if err = db.makeRoom(b); err == nil {
+		err = c.checkBounds(b)
+	}
+	if err == nil && tx != nil {
 		err = tx.validate()
 	}
 	if err != nil {
@@ -146,6 +152,18 @@ func (db *DB) enter(w *writer, b *Batch, tx *Tx) (end uint64, delay time.Duratio
 	c.mu.Unlock()
 	db.log.Pump()
 	return end, delay, nil
+}
+
+func (c *commits) checkBounds(b *Batch) error {
+	if c.bounds.Start == nil && c.bounds.End == nil {
+		return nil
+	}
+	for _, e := range b.entries() {
+		if e.Op() != pack.DeleteRange && !c.bounds.Contains(e.Key) {
+			return fmt.Errorf("%w: %q is not among the %v", ErrKeyRange, e.Key, KeyRange(c.bounds))
+		}
+	}
+	return nil
 }
 
 // lock takes mu, which is held so briefly that trying for a while costs less than sleeping.
@@ -191,7 +209,7 @@ func (db *DB) record(w *writer, b *Batch, t *table) time.Duration {
 		before = db.fill(t)
 	}
 	homes := w.homes
-	for i, e := range b.entries {
+	for i, e := range b.entries() {
 		op := commitlog.Op{Op: e.Op(), Key: e.Key, Extra: e.Tag}
 		if op.Op == pack.DeleteRange && len(e.Value) > 0 {
 			op.Extra = e.Value

@@ -35,6 +35,8 @@ type simulation struct {
 	db      *DB
 	model   model
 	held    []heldSnapshot
+	// The batch that is being applied.
+	writing []modelWrite
 }
 
 type heldSnapshot struct {
@@ -140,9 +142,9 @@ func (s *simulation) recover(readOnly bool) (err error) {
 	if s.db, err = OpenDevice(s.rig.dev, &opts); errors.Is(err, ErrNoStore) && len(s.model.synced) == 0 {
 		return s.recover(false)
 	} else if err != nil {
-		return fmt.Errorf("open: %w", err)
+		return fmt.Errorf("open: %w\n%s", err, s.rig.census())
 	}
-	if did := s.rig.dev.Counters().Since(before); did.Lists > 0 || readOnly && did.Writes+did.Deletes > 0 {
+	if did := s.rig.dev.Counters().Since(before); did.Lists > 0 || readOnly && !opts.Shared && did.Writes+did.Deletes > 0 {
 		return fmt.Errorf("opening did %+v", did)
 	}
 	found, err := readContents(s.db)
@@ -257,7 +259,9 @@ func (s *simulation) write(n int) error {
 		}
 	}
 	before := s.db.commits.count
+	s.writing = writes
 	err := s.db.Apply(&b)
+	s.writing = nil
 	if committed := s.db.commits.count > before; committed {
 		s.model.commit(writes)
 		if s.opts.SyncWrites {

@@ -7,6 +7,7 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/kvrangedb/kvr/internal/commitlog"
 	"github.com/kvrangedb/kvr/internal/record"
 	"github.com/kvrangedb/kvr/lsmindex"
 )
@@ -135,6 +136,9 @@ func (db *DB) leaks() (leaked []record.ID, err error) {
 			id, _ := record.ParseKey(key)
 			_, inLedger := w.ledger.Find(id)
 			current := (kind == record.Manifest || kind == record.Hint) && (id.Epoch == 0 || id.Epoch >= db.epoch-1)
+			if seal, _ := commitlog.IsSeal(db.dev, id); seal && kind == record.Log {
+				return nil
+			}
 			present, err := db.dev.Exist(key)
 			if present && !needed[id] && !inLedger && !current {
 				leaked = append(leaked, id)

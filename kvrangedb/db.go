@@ -29,6 +29,7 @@ type DB struct {
 	index    *lsmindex.Index
 	log      *commitlog.Log // nil if read-only
 	values   *valueCache    // nil if there is none
+	replica  *replica       // nil unless it is one
 	salvaged []Damage       // what Options.Salvage let the open pass over
 
 	current atomic.Pointer[state]
@@ -42,6 +43,7 @@ type DB struct {
 	commits commits
 	space   space
 	work    work
+	tenure  tenure
 	retired retired
 	meters  meters
 }
@@ -62,6 +64,8 @@ func (db *DB) writable() error {
 		return ErrClosed
 	case db.log == nil:
 		return ErrReadOnly
+	case db.super.Shared:
+		return db.checkLease()
 	}
 	return nil
 }
@@ -100,7 +104,7 @@ func (db *DB) Close() error {
 		err = db.shutDown()
 	}
 	db.values.close()
-	return errors.Join(err, db.release())
+	return errors.Join(err, db.leave(), db.release())
 }
 
 // shutDown leaves the store with nothing to replay. If only that fails, and for want of room, nothing is lost.
@@ -116,4 +120,14 @@ func (db *DB) shutDown() error {
 		return err
 	}
 	return nil
+}
+
+// leave tells the other users of a shared store that this one has gone.
+func (db *DB) leave() error {
+	if db.replica == nil {
+		return db.endLease()
+	}
+	db.work.mu.Lock()
+	defer db.work.mu.Unlock()
+	return db.replica.pin.Release()
 }

@@ -41,6 +41,13 @@ var (
 	ErrLocked = device.ErrLocked
 	// ErrFenced means that another writer has taken a shared store over. This one can only be closed.
 	ErrFenced = record.ErrTaken
+	// ErrStale means that a replica's snapshot or iterator is so old that the writer has collected what it needs.
+	// A new one will work.
+	ErrStale = errors.New("the replica's view is too old, and the writer has collected it")
+	// ErrKeyRange means that a key belongs to the other side of a split.
+	ErrKeyRange = errors.New("key outside the store's range")
+	// ErrNotEmpty means that there is a store already where a new one was to go. It was left as it was.
+	ErrNotEmpty = errors.New("the destination already holds a store")
 	// ErrReadOnly means that the store was opened for reading.
 	ErrReadOnly = device.ErrReadOnly
 	// ErrClosed means that the store, or the snapshot, iterator or transaction, was closed.

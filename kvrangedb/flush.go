@@ -55,8 +55,12 @@ func (db *DB) changeIndex(fill func(*change) error) error {
 		return err
 	}
 
+	joinUpTo := db.sizes.stretch
+	if db.super.Shared {
+		joinUpTo = 0 // relatives must agree on where a stretch ends
+	}
 	for _, s := range c.stretches {
-		w.ledger.Add(s, db.sizes.stretch)
+		w.ledger.Add(s, joinUpTo)
 	}
 	for _, live := range c.liveBytes {
 		w.ledger.AddLive(live.id, live.bytes)

@@ -67,7 +67,7 @@ func (r *reader) request(key []byte) (asked bool, err error) {
 	if !found {
 		switch verdict, err := r.state.index.Find(key, e, &r.tally); verdict {
 		case lsmindex.Absent:
-			return false, r.db.orClosed(err)
+			return false, r.explain(err)
 		case lsmindex.AskHome:
 			r.fetcher.addHome(key)
 			return true, nil
@@ -92,19 +92,19 @@ func (db *DB) orClosed(err error) error {
 func (r *reader) outcome(i int) ([]byte, error) {
 	f := &r.fetcher
 	if w := &f.wants[i]; w.err == nil || !w.unvouched || r.db.closed.Load() {
-		return w.entry.Value, r.db.orClosed(w.err)
+		return w.entry.Value, r.explain(w.err)
 	}
 	found, err := r.state.index.Get(f.wants[i].key, &r.entry, &r.tally)
 	switch {
 	case err != nil:
-		return nil, r.db.orClosed(err)
+		return nil, r.explain(err)
 	case !found || r.entry.Flags&lsmindex.Deleted != 0:
 		return nil, ErrNotFound
 	}
 	f.add(&r.entry)
 	f.run()
 	w := &f.wants[len(f.wants)-1]
-	return w.entry.Value, w.err
+	return w.entry.Value, r.explain(w.err)
 }
 
 func (r *reader) get(key []byte) ([]byte, error) {

@@ -35,7 +35,7 @@ func (db *DB) planHomes(w *writer, b *Batch, create bool) {
 		return
 	}
 	s := db.current.Load()
-	for i, e := range b.entries {
+	for i, e := range b.entries() {
 		placement := Placement(e.Hint())
 		if e.Op() == pack.Put && (placement == Hot || placement == Auto && len(e.Value) > largestPacked) &&
 			pack.StampSize+len(e.Raw) <= db.limits.MaxValue {

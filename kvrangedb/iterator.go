@@ -142,6 +142,7 @@ func (it *Iterator) Value() ([]byte, error) {
 	}
 	var w *want
 	if it.entry, w = it.scan.value(it.entry); w.err != nil {
+		w.err = it.scan.explain(w.err)
 		if it.err == nil {
 			it.err = w.err
 		}

@@ -47,32 +47,58 @@ func OpenDevice(dev device.Device, opts *Options) (*DB, error) {
 }
 
 func open(dev device.Device, opts Options, closeDevice func() error) (*DB, error) {
-	access := device.ReadWrite
-	if opts.ReadOnly {
-		access = device.ReadOnly
+	db := &DB{
+		dev: dev, limits: dev.Limits(), atOpen: dev.Counters(), opts: opts, store: manifest.StoreNumber(opts.Name),
+		stop: make(chan struct{}), wake: make(chan struct{}, 1),
 	}
-	unclaim, err := dev.Claim(access)
+	db.commits.settled.L = &db.commits.mu
+	unclaim, err := db.claim()
 	if err != nil {
 		return nil, err
 	}
-	db := &DB{
-		dev: dev, limits: dev.Limits(), atOpen: dev.Counters(), opts: opts,
-		stop: make(chan struct{}), wake: make(chan struct{}, 1),
-		release: func() error {
-			unclaim()
-			return closeDevice()
-		},
+	db.release = func() error {
+		unclaim()
+		return closeDevice()
 	}
-	db.commits.settled.L = &db.commits.mu
 	if err := db.load(); err != nil {
+		_ = db.leave() // a lease that stays runs out
 		unclaim()
 		return nil, err
 	}
 	db.values = newValueCache(cmp.Or(opts.ValueCacheSize, db.defaultValueCache()))
-	if db.log != nil && !opts.manual {
+	if !opts.manual {
 		db.startBackground()
 	}
 	return db, nil
+}
+
+// claim keeps other openers out of an unshared store, and reads the superblock. A shared store needs no claim, but
+// a writer that gets one need not wait for the lease of a dead writer that had it.
+func (db *DB) claim() (unclaim func(), err error) {
+	none := func() {}
+	if db.opts.opener != nil {
+		db.tenure.claimed = db.opts.opener.tenure.claimed
+		return none, db.loadSuper()
+	}
+	access := device.ReadWrite
+	if db.opts.ReadOnly {
+		access = device.ReadOnly
+	}
+	unclaim, err = db.dev.Claim(access)
+	if errors.Is(err, ErrLocked) {
+		if super, _ := manifest.LoadSuper(db.dev, db.store); super.Shared || db.opts.Name != "" {
+			return none, db.loadSuper()
+		}
+	}
+	if err != nil {
+		return nil, err
+	}
+	if err = db.loadSuper(); err != nil || db.super.Shared && db.opts.ReadOnly {
+		unclaim()
+		return none, err
+	}
+	db.tenure.claimed = !db.limits.Remote
+	return unclaim, nil
 }
 
 func (db *DB) defaultValueCache() int64 {
@@ -83,22 +109,29 @@ func (db *DB) defaultValueCache() int64 {
 }
 
 func (db *DB) load() error {
-	if err := db.loadSuper(); err != nil {
-		return err
-	}
 	usage, err := db.dev.Usage()
 	if err != nil {
 		return err
 	}
-	if !db.opts.ReadOnly && db.limits.UsageUnreliable {
+	if db.opts.opener == nil && !db.opts.ReadOnly && db.limits.UsageUnreliable {
 		usage.Capacity = db.useBallast(usage.Capacity)
 	}
 	db.sizes = newSizes(db.opts.MemtableSize, usage.Capacity)
-	if err := db.recover(); err != nil || db.opts.ReadOnly {
+	if db.super.Shared {
+		// A split copies up to half a partition.
+		db.sizes.partitionKeys = min(db.sizes.partitionKeys, 64<<10)
+	}
+	if err = db.recover(); errors.Is(err, ErrNoSpace) && db.makeRoomToFence() == nil {
+		err = db.recover()
+	}
+	if err != nil || db.opts.ReadOnly {
 		return err
 	}
 	// A full device must still open. Writes then fail until the epoch can begin.
-	if err := db.beginEpoch(); !errors.Is(err, ErrNoSpace) {
+	if err = db.beginEpoch(); err == nil {
+		err = db.finishHandover()
+	}
+	if !errors.Is(err, ErrNoSpace) {
 		return err
 	}
 	return nil
@@ -119,18 +152,26 @@ func (db *DB) loadSuper() error {
 	db.super, err = manifest.LoadSuper(db.dev, db.store)
 	if errors.Is(err, ErrNoStore) && db.opts.mode() == device.OpenOrCreate {
 		span := min(db.limits.MaxValue-pack.HeaderSize, manifest.MaxSpan)
-		err = manifest.CreateSuper(db.dev, db.store, manifest.Super{
+		super := manifest.Super{
+			Name:   db.opts.Name,
 			Shared: db.opts.Shared || db.limits.Remote,
 			Seed:   cmp.Or(db.opts.seed, rand.Uint64()),
 			Layout: pack.Layout{PackSize: min(max(db.limits.OptimalValue, manifest.MinSpan), span, pack.MaxPackSize), Span: span},
-		})
-		if err == nil {
+		}
+		if db.opts.opener != nil {
+			super.Layout = db.opts.opener.super.Layout
+		}
+		if err = manifest.CreateSuper(db.dev, db.store, super); err == nil {
 			db.super, err = manifest.LoadSuper(db.dev, db.store)
 		}
 	}
 	switch {
 	case err != nil:
 		return err
+	case db.super.Name != db.opts.Name:
+		return fmt.Errorf("%w: the name %q has the same number as the store %q; choose another", ErrOptions, db.opts.Name, db.super.Name)
+	case db.opts.opener != nil && db.super.Layout != db.opts.opener.super.Layout:
+		return fmt.Errorf("%w: the two stores have records of different sizes", ErrIncompatible)
 	case db.opts.Shared && !db.super.Shared:
 		return fmt.Errorf("%w: Shared is set, and the store was made without it", ErrOptions)
 	case !db.opts.ReadOnly && db.super.Layout.Span+pack.HeaderSize > db.limits.MaxValue:

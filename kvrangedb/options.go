@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"log/slog"
+	"time"
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/rangefilter"
@@ -20,13 +21,22 @@ type Options struct {
 	// and the log that an open may have to replay. 0 means 16 MiB; the range is 1 KiB to 512 MiB.
 	MemtableSize int
 
-	// ReadOnly opens an existing store, and changes nothing on the device.
+	// ReadOnly opens an existing store, and changes nothing in it. A shared store is then a replica, which follows
+	// the writer, and keeps one small record on the device to say what it still reads.
 	ReadOnly bool
 	// MustExist gives ErrNoStore instead of making a store.
 	MustExist bool
 	// Shared makes a new store one that overwrites no data, so that other processes can read it beside its writer.
 	// An existing store stays what it is, and one on a network device is always shared.
 	Shared bool
+	// Name picks one of the shared stores on a device: see [DB.Split] and [DB.Checkpoint]. It has up to 32 bytes,
+	// and implies Shared. The device's first store has no name.
+	Name string
+	// Lease is how long the writer of a shared store, or a replica, counts as alive after it was last heard of.
+	// 0 means 10 seconds.
+	Lease time.Duration
+	// ReplicaHold is how long the writer of a shared store keeps garbage that a replica can still see. 0 means 5 minutes.
+	ReplicaHold time.Duration
 	// SyncWrites makes every write durable before it returns. Concurrent writers share their flushes.
 	SyncWrites bool
 	// Salvage opens, read-only, a store whose log or index is too damaged to open otherwise. See [DB.Salvage].
@@ -51,6 +61,10 @@ type Options struct {
 	seed uint64
 	// partial marks a new store as an unfinished backup, and allows opening one.
 	partial bool
+	// opener is the relative that opens the store for a handover. With mustBeNew there must be no store yet, and
+	// with force its lease is ignored.
+	opener           *DB
+	mustBeNew, force bool
 }
 
 const (
@@ -70,13 +84,27 @@ func (o *Options) resolve() (Options, error) {
 	r.IndexCacheSize = max(0, cmp.Or(r.IndexCacheSize, defaultIndexCache))
 	r.MemtableSize = cmp.Or(r.MemtableSize, defaultMemtable)
 	r.ReadOnly = r.ReadOnly || r.Salvage
+	r.Shared = r.Shared || r.Name != ""
+	r.Lease, r.ReplicaHold = cmp.Or(r.Lease, 10*time.Second), cmp.Or(r.ReplicaHold, 5*time.Minute)
+	if r.Lease < time.Millisecond || r.ReplicaHold < 0 {
+		return r, fmt.Errorf("%w: Lease must be at least 1ms, and ReplicaHold not negative", ErrOptions)
+	}
 	if r.Logger == nil {
 		r.Logger = slog.New(slog.DiscardHandler)
 	}
 	if r.MemtableSize < minMemtable || r.MemtableSize > maxMemtable {
 		return r, fmt.Errorf("%w: MemtableSize is %d, and must be from %d to %d", ErrOptions, r.MemtableSize, minMemtable, maxMemtable)
 	}
-	return r, nil
+	return r, checkName(r.Name)
+}
+
+const maxName = 32
+
+func checkName(name string) error {
+	if len(name) > maxName {
+		return fmt.Errorf("%w: the name has %d bytes, and the limit is %d", ErrOptions, len(name), maxName)
+	}
+	return nil
 }
 
 func (o *Options) mode() device.Mode {

@@ -15,21 +15,68 @@ import (
 	"github.com/kvrangedb/kvr/lsmindex"
 )
 
-// recover builds the first state from the newest manifest and the log after it. It writes nothing.
+// findManifest returns the newest manifest, if the options allow opening the store that it describes.
+func (db *DB) findManifest() (manifest.Head, *manifest.Manifest, error) {
+	objects := record.NewObjects(db.dev, db.super.Layout.Span, record.ID{})
+	head, m, err := manifest.Newest(db.dev, objects, db.store)
+	if err == nil && m.Pending.Epoch != 0 && !db.opts.ReadOnly {
+		if err = db.awaitDecision(m.Pending); err == nil {
+			head, m, err = manifest.Newest(db.dev, objects, db.store)
+		}
+	}
+	if err != nil {
+		return head, nil, err
+	}
+	return head, m, db.checkOpenable(head, m)
+}
+
+func (db *DB) checkOpenable(head manifest.Head, m *manifest.Manifest) error {
+	opts := &db.opts
+	// A store made for a handover exists only through one.
+	m.Retired = m.Retired || head.ID.Epoch == 0 && opts.Name != ""
+	switch {
+	case m.Partial && !opts.partial:
+		return fmt.Errorf("%w: it is a backup that was not finished; run the backup again", ErrIncompatible)
+	case m.Pending.Epoch != 0 && !opts.ReadOnly:
+		return fmt.Errorf("%w: store %q is splitting or merging with it", ErrLocked, m.Pending.Decider)
+	case opts.mustBeNew && !m.Retired && head.ID.Epoch != 0:
+		return ErrNotEmpty
+	case opts.ReadOnly || opts.MustExist:
+		if err := db.checkExists(m); err != nil {
+			return err
+		}
+	}
+	if m.Retired = m.Retired || opts.mustBeNew; m.Retired {
+		m.Start, m.End, m.Frozen, m.Retired = nil, nil, false, opts.opener != nil
+	}
+	if m.Frozen && !opts.ReadOnly && opts.opener == nil {
+		return fmt.Errorf("%w: %q is a checkpoint", ErrReadOnly, opts.Name)
+	}
+	return nil
+}
+
+// recover builds the first state from the newest manifest and the log after it. It writes nothing, but to fence
+// the last writer of a shared store.
 func (db *DB) recover() error {
-	head, err := manifest.Find(db.dev, db.store)
+	head, m, err := db.findManifest()
 	if err != nil {
 		return err
 	}
 	db.epoch = head.LastEpoch + 1
 	db.objects = record.NewObjects(db.dev, db.super.Layout.Span, db.first(record.Object))
 	db.index = db.newIndex()
-	m, err := head.Read(db.objects)
-	if err != nil {
-		return err
-	}
-	if m.Partial && !db.opts.partial {
-		return fmt.Errorf("%w: it is a backup that was not finished; run the backup again", ErrIncompatible)
+	db.work.manifests = manifest.NewWriter(db.dev, head, db.super.Shared)
+	switch {
+	case !db.super.Shared || db.opts.Salvage || m.Frozen && db.opts.ReadOnly:
+	case db.opts.ReadOnly:
+		return db.openReplica()
+	default:
+		if head, m, err = db.takeOver(head, m); err == nil {
+			err = db.checkOpenable(head, m)
+		}
+		if err != nil {
+			return err
+		}
 	}
 	version, directory, err := db.index.Load(m.Directory, lsmindex.LoadOptions{Salvage: db.opts.Salvage})
 	if err != nil {
@@ -41,7 +88,11 @@ func (db *DB) recover() error {
 	}
 	w.directory, w.body, w.homeBytes, w.closedLogs = directory, head.Body, m.HomeBytes, nil
 	w.partial = db.opts.partial && (m.Partial || head.ID.Epoch == 0)
-	s := &state{index: version, marks: m.Marks}
+	if w.family = m.Family; m.Handover.Outcome == manifest.Undecided {
+		w.family.Handover.Outcome = manifest.Aborted
+	}
+	db.commits.bounds = lsmindex.Range{Start: m.Start, End: m.End}
+	s := &state{index: version, marks: m.Marks, manifest: head.ID}
 	if err := db.replay(s, head, m); err != nil {
 		return err
 	}
@@ -52,10 +103,11 @@ func (db *DB) recover() error {
 	if db.opts.ReadOnly {
 		return nil
 	}
-	for _, extent := range m.Trash {
-		w.trash = append(w.trash, trash{Extent: extent, durable: true})
+	w.loadTrash(m)
+	if !db.super.Shared {
+		// The device may be too full for another manifest until this is deleted.
+		w.trashIsDurable(head.ID)
 	}
-	w.manifests = manifest.NewWriter(db.dev, head, db.super.Shared)
 	w.coldEnd = db.first(record.Cold)
 	db.log = commitlog.New(commitlog.Config{
 		Device: db.dev, Layout: db.super.Layout, First: db.first(record.Log), Cutter: db.newCutter(),
@@ -77,10 +129,10 @@ func (db *DB) passOver(err error, what string) error {
 	return nil
 }
 
-// replay gives s a sealed memtable for each log that is not in the index, and marks the ends of the epochs that
-// did not close cleanly.
-func (db *DB) replay(s *state, head manifest.Head, m *manifest.Manifest) error {
-	const lost = "the commits from here on are lost"
+const lost = "the commits from here on are lost"
+
+// replayClosed gives s a sealed memtable for each closed log of m, and reports whether all were whole.
+func (db *DB) replayClosed(s *state, m *manifest.Manifest) (whole bool, err error) {
 	for _, closed := range m.Closed {
 		tail, err := commitlog.Read(db.dev, db.super.Layout, closed.First, closed.Count)
 		if err == nil && len(tail.Ops) < closed.Ops {
@@ -88,12 +140,24 @@ func (db *DB) replay(s *state, head manifest.Head, m *manifest.Manifest) error {
 		}
 		tail.Ops = tail.Ops[:min(len(tail.Ops), closed.Ops)]
 		if db.addReplayed(s, tail); err != nil {
-			return db.passOver(err, lost)
+			return false, db.passOver(err, lost)
 		}
+	}
+	return true, nil
+}
+
+// replay gives s a sealed memtable for each log that is not in the index, and marks the ends of the epochs that
+// did not close cleanly.
+func (db *DB) replay(s *state, head manifest.Head, m *manifest.Manifest) error {
+	if whole, err := db.replayClosed(s, m); !whole {
+		return err
 	}
 	if !m.Clean {
 		first := record.ID{Kind: record.Log, Store: db.store, Epoch: head.ID.Epoch, Number: m.LogStart}
 		tail, err := commitlog.Read(db.dev, db.super.Layout, first, commitlog.ToEnd)
+		if err == nil && db.super.Shared && !db.opts.ReadOnly {
+			err = db.sealLog(tail)
+		}
 		if err := db.passOver(err, lost); err != nil {
 			return err
 		}
@@ -158,15 +222,8 @@ func (db *DB) addReplayed(s *state, tail *commitlog.Tail) {
 	if len(tail.Ops) == 0 {
 		return
 	}
-	size := 0
-	for _, op := range tail.Ops {
-		size += memtableRoom(op.Op, op.Key, op.Extra)
-	}
-	t := &table{Table: memtable.New(size, len(tail.Ops)), replayed: true, stretches: tail.Stretches(db.newCutter())}
-	for i := range tail.Ops {
-		t.apply(&tail.Ops[i], memtable.Hash(tail.Ops[i].Key))
-	}
-	t.Publish()
+	t := &table{Table: memtable.New(roomFor(tail.Ops), len(tail.Ops)), replayed: true, stretches: tail.Stretches(db.newCutter())}
+	t.replay(tail.Ops)
 	s.tables = slices.Insert(s.tables, 0, t)
 	db.work.closedLogs = append(db.work.closedLogs, manifest.ClosedLog{Extent: tail.Extent(), Ops: len(tail.Ops)})
 }

@@ -137,7 +137,7 @@ func (s *scan) live(e *lsmindex.Entry) *lsmindex.Entry {
 		}
 	}
 	if s.ended = true; e == nil {
-		s.err = s.db.orClosed(s.cursor.Err())
+		s.err = s.explain(s.cursor.Err())
 	}
 	return nil
 }

@@ -39,6 +39,10 @@ type Stats struct {
 	// Stalls counts the pauses that writers made for maintenance to catch up, and StallTime adds them up.
 	Stalls    uint64
 	StallTime time.Duration
+
+	// Replica is set if the store follows a writer. Lag is then the time since it last had all that was on the device.
+	Replica bool
+	Lag     time.Duration
 }
 
 // IndexStats describes the index.
@@ -176,6 +180,9 @@ func (db *DB) Stats() Stats {
 			PacksDeleted: m.packsDeleted.Load(), PacksTrimmed: m.packsTrimmed.Load(), BytesMoved: m.bytesMoved.Load(),
 		},
 		Stalls: m.stalls.Load(), StallTime: time.Duration(m.stallTime.Load()),
+	}
+	if s.Replica = db.replica != nil; s.Replica {
+		s.Lag = time.Since(*db.replica.caughtUp.Load())
 	}
 	if err := m.lastFailure.Load(); err != nil {
 		s.Maintenance.LastFailure = (*err).Error()

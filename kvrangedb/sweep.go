@@ -4,18 +4,51 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/kvrangedb/kvr/internal/commitlog"
 	"github.com/kvrangedb/kvr/internal/manifest"
 	"github.com/kvrangedb/kvr/internal/record"
 )
 
-// sweep lists the device, deletes what the epochs that crashed wrote past their ends, and then drops their marks.
+// sweep deletes what crashes have left behind.
 func (db *DB) sweep() error {
+	if err := db.sweepEpochs(); err != nil || db.opts.opener != nil {
+		return err
+	}
+	return db.maintain(db.sweepRetired)
+}
+
+// sweepRetired finishes the work of the relatives that crashed as they ceased to exist, since no one will open them.
+func (db *DB) sweepRetired() error {
+	if len(db.work.family.Relatives) == 0 {
+		return nil
+	}
+	return db.eachRelative(func(store uint32, m *manifest.Manifest) error {
+		if !m.Retired || m.Clean && len(m.Marks)+len(m.Released) == 0 {
+			return nil
+		}
+		super, err := manifest.LoadSuper(db.dev, store)
+		if err != nil {
+			return err
+		}
+		retired, err := db.openRelative(super.Name, mustBeNew)
+		if errors.Is(err, ErrNotEmpty) {
+			return nil // the name is in use again
+		} else if err != nil {
+			return err
+		}
+		return errors.Join(retired.sweep(), retired.Close())
+	})
+}
+
+// sweepEpochs lists the device, deletes what the epochs that crashed wrote past their ends, and drops their marks.
+func (db *DB) sweepEpochs() error {
 	marks := db.current.Load().marks
 	err := db.maintain(db.beginEpoch)
 	if errors.Is(err, ErrNoSpace) {
 		// The leftovers may be what fills the device. No later recovery could want them.
-		if err = errors.Join(db.maintain(db.emptyTrash), db.deleteLost(marks)); err == nil {
-			err = db.maintain(db.beginEpoch)
+		// The manifest that lists the trash is durable only once deleteLost has flushed it.
+		if err = db.deleteLost(marks); err == nil {
+			err = db.maintain(func() error { return errors.Join(db.emptyTrash(), db.beginEpoch()) })
 		}
 	}
 	if err != nil || len(marks) == 0 {
@@ -69,6 +102,12 @@ func (db *DB) sweepRecord(id record.ID, marks manifest.Marks) error {
 			}
 			return db.dev.Delete(id.Key())
 		})
+	case record.Log:
+		if db.super.Shared && marks.LostRecord(id) {
+			if seal, err := commitlog.IsSeal(db.dev, id); seal || err != nil {
+				return err
+			}
+		}
 	case record.Home:
 		isLost = func() (bool, error) {
 			_, stamp, err := db.readHome(id)

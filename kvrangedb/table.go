@@ -58,6 +58,21 @@ func memtableRoom(op pack.Op, key, extra []byte) int {
 	return memtable.EntryOverhead + len(key) + pack.MaxPayload + len(extra)
 }
 
+func roomFor(ops []commitlog.Op) (size int) {
+	for i := range ops {
+		size += memtableRoom(ops[i].Op, ops[i].Key, ops[i].Extra)
+	}
+	return size
+}
+
+// replay adds whole commits that were read from a log.
+func (t *table) replay(ops []commitlog.Op) {
+	for i := range ops {
+		t.apply(&ops[i], memtable.Hash(ops[i].Key))
+	}
+	t.Publish()
+}
+
 // apply adds a logged operation.
 func (t *table) apply(op *commitlog.Op, hash uint64) {
 	e := lsmindex.Entry{Key: op.Key}

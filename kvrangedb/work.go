@@ -32,6 +32,7 @@ type work struct {
 	homeBytes  int64
 	trash      []trash
 	partial    bool
+	family     manifest.Family
 
 	manifests *manifest.Writer
 	// The body of the last manifest that was written, or tried.
@@ -44,6 +45,8 @@ type work struct {
 	writtenBack map[string]attempt
 	pace        pace
 	repacking   int
+	// The layers that the family had when it was last read.
+	familyLayers lsmindex.References
 }
 
 // goal is how far a round goes.
@@ -83,7 +86,7 @@ func (db *DB) round(g goal) (more bool, err error) {
 	if err := db.beginEpoch(); err != nil {
 		return false, err
 	}
-	var errs []error
+	errs := []error{db.finishHandover()}
 	for _, step := range []func(goal) (bool, error){db.flushSealed, db.compactIndex, db.writeBack, db.collect} {
 		did, err := step(g)
 		more, errs = more || did, append(errs, err)
@@ -146,8 +149,14 @@ func (db *DB) finishWork() error {
 	if _, err := db.flushSealed(idleGoal); err != nil {
 		return err
 	}
-	if db.meters.flushes.Load() > 0 {
+	// The index of a pending store is also the other store's, and must stay as it is.
+	if db.meters.flushes.Load() > 0 && db.work.family.Pending.Epoch == 0 {
 		if _, err := db.compactIndex(idleGoal); err != nil && !isDamage(err) {
+			return err
+		}
+	}
+	if len(db.work.family.Relatives) > 0 {
+		if err := db.settle(); err != nil {
 			return err
 		}
 	}

@@ -3,6 +3,7 @@ package commitlog
 import (
 	"errors"
 	"math"
+	"slices"
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/internal/ledger"
@@ -38,8 +39,11 @@ type Tail struct {
 	// Sealed is set if the log ends with a seal.
 	Sealed bool
 
-	records []recordSize
-	text    []byte
+	// The records from first up to Gap, and what they hold of a commit that is not whole yet.
+	records    []recordSize
+	unfinished []Op
+	assembler  pack.Assembler
+	text       []byte
 }
 
 type recordSize struct {
@@ -57,21 +61,43 @@ const readAhead = 32
 // returns device.ErrCorrupt along with the commits before the damage.
 func Read(dev device.Device, layout pack.Layout, first record.ID, count uint32) (*Tail, error) {
 	t := &Tail{layout: layout, first: first, Gap: first}
+	return t, t.readOn(dev, count)
+}
+
+// Extend reads what has been added to the log since. After an error the tail cannot be extended again.
+func (t *Tail) Extend(dev device.Device) error {
+	if more, err := dev.Exist(t.Gap.Key()); !more || t.Sealed {
+		return err
+	}
+	return t.readOn(dev, ToEnd)
+}
+
+// Advance forgets the records before first, where a commit starts. It reports false if the tail does not reach there.
+func (t *Tail) Advance(first record.ID) bool {
+	if !first.SameStream(t.first) || first.Number < t.first.Number || first.Number > t.Gap.Number {
+		return false
+	}
+	t.Ops = slices.DeleteFunc(t.Ops, func(op Op) bool { return op.At.ID.Number < first.Number })
+	t.records, t.first = t.records[first.Number-t.first.Number:], first
+	return true
+}
+
+func (t *Tail) readOn(dev device.Device, count uint32) error {
+	t.Ops = append(t.Ops, t.unfinished...)
 	err := t.read(dev, count)
 	n := len(t.Ops)
 	for n > 0 && !t.Ops[n-1].Last {
 		n--
 	}
-	t.Ops = t.Ops[:n]
+	t.Ops, t.unfinished = t.Ops[:n], slices.Clone(t.Ops[n:])
 	if err == nil && (t.Gap.Number < t.Durable || count != ToEnd && len(t.records) < int(count)) {
 		err = t.Gap.Damaged("is missing, and was durable")
 	}
-	return t, err
+	return err
 }
 
 func (t *Tail) read(dev device.Device, count uint32) error {
-	var assembler pack.Assembler
-	for batch, found := (record.Extent{First: t.first}), true; found && count > 0 && !t.Sealed; count -= batch.Count {
+	for batch, found := (record.Extent{First: t.Gap}), true; found && count > 0 && !t.Sealed; count -= batch.Count {
 		batch = record.Extent{First: batch.End(), Count: min(count, readAhead)}
 		values, err := pack.Fetch(dev, batch)
 		if err != nil {
@@ -93,7 +119,7 @@ func (t *Tail) read(dev device.Device, count uint32) error {
 				t.Sealed = true
 			default:
 				t.records, t.Gap = append(t.records, recordSize{r.Form, len(r.Payload)}), id.Plus(1)
-				if err := assembler.Add(id, &r, t.add); err != nil {
+				if err := t.assembler.Add(id, &r, t.add); err != nil {
 					return err
 				}
 			}
@@ -174,4 +200,13 @@ func Seal(dev device.Device, gap record.ID) (bool, error) {
 		return false, nil
 	}
 	return err == nil, err
+}
+
+// IsSeal reports whether a log record is a seal. No other has no payload.
+func IsSeal(dev device.Device, id record.ID) (bool, error) {
+	value, err := dev.Retrieve(id.Key(), nil)
+	if errors.Is(err, device.ErrNotFound) {
+		return false, nil
+	}
+	return len(value) == pack.HeaderSize, err
 }

@@ -93,17 +93,19 @@ func (l *Ledger) change(id record.ID, edit func(*Stretch)) {
 }
 
 // Add adds a new stretch. One of the log joins the one that it continues, if together they stay within size.
-// A cold one never does, since that one may be in the middle of being collected.
+// A cold one never does, since that one may be in the middle of being collected. Shares of one stretch add up.
 func (l *Ledger) Add(s Stretch, size int64) {
 	pageIndex, i := l.before(s.First)
 	if len(l.pages) == 0 {
 		l.pages = []*page{{}}
 	}
 	p := l.pages[pageIndex]
-	if i >= 0 && s.First.Kind == record.Log {
-		if last := p.stretches[i]; last.End() == s.First && last.Count+s.Count <= maxRecords && last.Stored+s.Stored <= size {
+	if i >= 0 {
+		last := p.stretches[i]
+		continues := s.First.Kind == record.Log && last.End() == s.First && last.Count+s.Count <= maxRecords && last.Stored+s.Stored <= size
+		if continues || last.Extent == s.Extent {
 			l.change(last.First, func(last *Stretch) {
-				last.Count += s.Count
+				last.Count = uint32(s.End().Number - last.First.Number)
 				last.Stored += s.Stored
 				last.Live += s.Live
 			})

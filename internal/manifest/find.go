@@ -31,8 +31,6 @@ type Head struct {
 	// ID has epoch 0 if the store has no manifest yet.
 	ID   record.ID
 	Body record.Ref
-	// Sealed is set if a seal follows it.
-	Sealed bool
 	// LastEpoch is the newest epoch that a writer has taken. Those after ID's have no manifest.
 	LastEpoch uint32
 }
@@ -40,6 +38,9 @@ type Head struct {
 // Find finds the newest manifest with a few reads. It lists the device only if a hint is damaged.
 func Find(dev device.Device, store uint32) (Head, error) {
 	head, err := findByHints(dev, store)
+	for i := 0; errors.Is(err, errRestless) && i < attempts; i++ {
+		head, err = findByHints(dev, store)
+	}
 	var bad badHint
 	if errors.As(err, &bad) {
 		return findByListing(dev, store)
@@ -83,8 +84,17 @@ func findByHints(dev device.Device, store uint32) (Head, error) {
 			return Head{}, err
 		}
 		first := record.ID{Kind: record.Manifest, Store: store, Epoch: epoch, Number: max(1, hinted)}
-		if err := head.probe(dev, first); err != nil || head.ID.Epoch != 0 {
-			return head, err
+		if err := head.probe(dev, first); err != nil {
+			return Head{}, err
+		}
+		// A live writer may have deleted manifests during the probe, but only after moving its hint past them.
+		if now, err := needHint(dev, store, epoch); err != nil {
+			return Head{}, err
+		} else if now != hinted && now > head.ID.Number {
+			return Head{}, errRestless
+		}
+		if head.ID.Epoch != 0 {
+			return head, nil
 		}
 		if hinted > 0 || epoch == uint32(root) {
 			return Head{}, first.Damaged("is missing")
@@ -103,7 +113,6 @@ func (h *Head) probe(dev device.Device, id record.ID) error {
 		case err != nil:
 			return err
 		case len(body) == 0:
-			h.Sealed = h.ID.SameStream(id)
 			return nil
 		}
 		in := wire.NewReader(body)

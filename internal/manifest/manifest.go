@@ -30,6 +30,9 @@ type Manifest struct {
 	Directory, Ledger []record.Ref
 	// Trash is what nothing refers to any more, and may not be deleted yet.
 	Trash []record.Extent
+	// Released is trash that no reader of this store needs, and that a relative may.
+	Released []record.Extent
+	Family
 }
 
 // ClosedLog is the part of a log that a recovery accepted.
@@ -71,9 +74,7 @@ func (marks Marks) LostHome(stamp pack.Stamp) bool {
 // LostRecord reports whether a pack or an object lies past the end of its epoch.
 func (marks Marks) LostRecord(id record.ID) bool {
 	m := marks.find(id.Epoch)
-	return m != nil && (id.Kind == record.Log && id.Number >= m.LogEnd ||
-		id.Kind == record.Cold && id.Number >= m.ColdEnd ||
-		id.Kind == record.Object && id.Number >= m.ObjectEnd)
+	return m != nil && Horizon{m.Epoch, m.LogEnd, m.ColdEnd, m.ObjectEnd}.Precedes(id)
 }
 
 func (c ClosedLog) append(b []byte) []byte { return wire.Append(c.Extent.Append(b), c.Ops) }
@@ -111,7 +112,8 @@ func (m *Manifest) Append(b []byte) []byte {
 	b = wire.AppendList(b, m.Marks, Mark.append)
 	b = wire.AppendList(b, m.Directory, record.Ref.Append)
 	b = wire.AppendList(b, m.Ledger, record.Ref.Append)
-	return wire.AppendList(b, m.Trash, record.Extent.Append)
+	b = wire.AppendList(b, m.Trash, record.Extent.Append)
+	return m.Family.append(wire.AppendList(b, m.Released, record.Extent.Append))
 }
 
 // Decode reads what Append wrote.
@@ -129,6 +131,8 @@ func Decode(body []byte) (*Manifest, error) {
 		Directory:  wire.List(in, record.ReadRef),
 		Ledger:     wire.List(in, record.ReadRef),
 		Trash:      wire.List(in, record.ReadExtent),
+		Released:   wire.List(in, record.ReadExtent),
+		Family:     readFamily(in),
 	}
 	return m, in.Finish("manifest")
 }

@@ -28,6 +28,7 @@ type Super struct {
 	// Seed keys the hash that gives a key's home.
 	Seed   uint64
 	Layout pack.Layout
+	Name   string
 }
 
 // The bounds of a layout's span.
@@ -43,7 +44,8 @@ func (s Super) append(b []byte) []byte {
 	if s.Shared {
 		features = featureShared
 	}
-	return wire.Append(append(b, magic...), Version, features, s.Seed, uint64(s.Layout.PackSize), uint64(s.Layout.Span))
+	b = wire.Append(append(b, magic...), Version, features, s.Seed, uint64(s.Layout.PackSize), uint64(s.Layout.Span))
+	return wire.AppendBytes(b, []byte(s.Name))
 }
 
 func decodeSuper(id record.ID, value []byte) (Super, error) {
@@ -61,7 +63,7 @@ func decodeSuper(id record.ID, value []byte) (Super, error) {
 		return Super{}, fmt.Errorf("%w: it has format %d with features %#x, and this version reads up to format %d with features %#x",
 			device.ErrIncompatible, version, features, Version, knownFeatures)
 	}
-	s := Super{features&featureShared != 0, in.Uint64(), pack.Layout{PackSize: in.Int(pack.MaxPackSize), Span: in.Int(MaxSpan)}}
+	s := Super{features&featureShared != 0, in.Uint64(), pack.Layout{PackSize: in.Int(pack.MaxPackSize), Span: in.Int(MaxSpan)}, string(in.Bytes())}
 	in.Require(s.Layout.PackSize > 0 && s.Layout.Span >= MinSpan)
 	return s, in.Finish("superblock")
 }

@@ -27,8 +27,13 @@ type Writer struct {
 func NewWriter(dev device.Device, head Head, shared bool) *Writer {
 	w := &Writer{dev: dev, shared: shared, next: head.ID, oldest: 1}
 	w.next.Epoch, w.next.Number = head.LastEpoch+1, 1
+	w.inherit(head)
+	return w
+}
+
+func (w *Writer) inherit(head Head) {
 	if head.ID.Epoch == 0 {
-		return w
+		return
 	}
 	// A clean close leaves one manifest, or two if the power fails just then. The sweep finds any others.
 	w.inherited = []record.ID{head.ID}
@@ -36,14 +41,13 @@ func NewWriter(dev device.Device, head Head, shared bool) *Writer {
 		w.inherited = append(w.inherited, head.ID.Plus(^uint64(0)))
 	}
 	// A shared store keeps its hints, as they are what stops a paused writer from taking an epoch again.
-	if !shared {
+	if !w.shared {
 		w.inherited = append(w.inherited, hintID(head.ID.Store, head.ID.Epoch))
 	}
-	return w
 }
 
-// Epoch returns the writer's epoch.
-func (w *Writer) Epoch() uint32 { return w.next.Epoch }
+// Head returns the manifest that the last Commit to succeed wrote.
+func (w *Writer) Head() record.ID { return w.next.Plus(^uint64(0)) }
 
 // Take claims the epoch, unless that is done. It must succeed before anything of the epoch is written. In a shared
 // store it returns record.ErrTaken if another writer was quicker.

@@ -58,10 +58,13 @@ func (id ID) Damaged(fault string) error {
 	return fmt.Errorf("%w: %v %s", device.ErrCorrupt, id, fault)
 }
 
+// ErrMissing comes with device.ErrCorrupt when the damage is that a record is absent.
+var ErrMissing = errors.New("is missing")
+
 // Needed explains a failed read of a record that must exist: its absence is damage.
 func (id ID) Needed(err error) error {
 	if errors.Is(err, device.ErrNotFound) {
-		return id.Damaged("is missing")
+		return fmt.Errorf("%w: %v %w", device.ErrCorrupt, id, ErrMissing)
 	}
 	return fmt.Errorf("read %v: %w", id, err)
 }

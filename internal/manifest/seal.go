@@ -1,0 +1,42 @@
+package manifest
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/internal/record"
+)
+
+// SealEarlier stops every earlier epoch from adding a manifest, by filling the slot that its next would take.
+// Seals are never deleted. The writer must have taken its epoch.
+func (w *Writer) SealEarlier() error {
+	var sealed Head
+	for first := true; ; first = false {
+		head, err := Find(w.dev, w.next.Store)
+		switch {
+		case err != nil:
+			return err
+		case head.LastEpoch != w.next.Epoch:
+			return fmt.Errorf("%w: another writer is opening it", device.ErrLocked)
+		case !first && head.ID == sealed.ID:
+			// Only now is it sure that the slots were not ones whose manifests had come and gone.
+			w.inherit(head)
+			return nil
+		}
+		for id := head.ID.Plus(1); id.Epoch < w.next.Epoch; id.Epoch, id.Number = id.Epoch+1, 1 {
+			if id.Epoch == 0 {
+				continue
+			}
+			if err := id.CreateOnce(w.dev, id.Wrap(nil, nil)); err != nil && !errors.Is(err, record.ErrTaken) {
+				return err
+			}
+		}
+		sealed = head
+	}
+}
+
+// Superseded reports whether another writer has taken a later epoch. Any goroutine may ask.
+func Superseded(dev device.Device, store, epoch uint32) (bool, error) {
+	return dev.Exist(hintID(store, epoch+1).Key())
+}
