@@ -1,0 +1,154 @@
+// Command kvrangedb inspects and manages a store. docs/commands.md is its manual.
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/signal"
+	"runtime/debug"
+	"strings"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	_ "github.com/kvrangedb/kvr/internal/backends"
+)
+
+const programName = "kvrangedb"
+
+// version is set by the linker in a release.
+var version string
+
+// verbs lists the verbs in the order of the help. Each has a file of its own.
+var verbs = []func(*app) *cobra.Command{
+	getVerb, putVerb, deleteVerb, scanVerb, dumpVerb, loadVerb,
+	statsVerb, checkVerb, compactVerb, backupVerb, insertVerb, collapseVerb, deviceVerb,
+}
+
+// app is what every verb works with.
+type app struct {
+	// ctx ends at the first signal. A verb then returns, and so closes its store.
+	ctx context.Context
+	out *output
+	// args is the verb's arguments, without its options.
+	args []string
+	cmd  *cobra.Command
+}
+
+func main() {
+	a := &app{ctx: untilSignal()}
+	a.out = newOutput(a.ctx, os.Stdout)
+	err := newRoot(a).Execute()
+	if flushErr := a.out.Flush(); err == nil {
+		err = flushErr
+	}
+	status := statusOf(a.ctx, err)
+	if err != nil && status != exitClosedPipe {
+		fmt.Fprintf(os.Stderr, "%s: %s\n", programName, oneLine(err))
+	}
+	os.Exit(int(status))
+}
+
+// untilSignal ignores signals after the first, so that an impatient user cannot cut the clean-up short.
+func untilSignal() context.Context {
+	signal.Ignore(syscall.SIGPIPE) // writes give EPIPE instead
+	signals := make(chan os.Signal, 1)
+	signal.Notify(signals, syscall.SIGINT, syscall.SIGTERM)
+	if !signal.Ignored(syscall.SIGHUP) { // as under nohup
+		signal.Notify(signals, syscall.SIGHUP)
+	}
+	ctx, cancel := context.WithCancelCause(context.Background())
+	go func() { cancel(interruption((<-signals).(syscall.Signal))) }()
+	return ctx
+}
+
+const description = `Inspect and manage a KVRangeDB store.
+
+LOCATION is a directory, or a device such as nvme:/dev/ng0n1. Only put and load make a
+store that is missing. Verbs that only read change nothing.
+
+Exit status:
+  0    success
+  1    the key is absent
+  2    bad arguments or input
+  3    no store at the location
+  4    the store is in use
+  5    damage was found, or a device failed its test
+  6    cannot write, or no permission: a full or read-only disk
+  7    any other failure
+  130  interrupted (128 plus the signal's number; 141 for a closed pipe)`
+
+func newRoot(a *app) *cobra.Command {
+	cobra.EnableCommandSorting = false
+	root := &cobra.Command{
+		Use:   programName + " VERB LOCATION [ARGS]",
+		Short: "Inspect and manage a KVRangeDB store",
+		Long:  description,
+		Example: `  kvrangedb put store user/ada 1815
+  kvrangedb scan store --prefix user/
+  kvrangedb dump store > store.jsonl`,
+		Version:                    version,
+		SilenceErrors:              true,
+		SilenceUsage:               true,
+		SuggestionsMinimumDistance: 2,
+		DisableFlagsInUseLine:      true,
+		// An unknown verb is the mistake to report, not its options.
+		FParseErrWhitelist: cobra.FParseErrWhitelist{UnknownFlags: true},
+		Args:               cobra.ArbitraryArgs,
+		RunE:               unknownVerb,
+	}
+	if info, ok := debug.ReadBuildInfo(); ok && version == "" {
+		root.Version = info.Main.Version
+	}
+	root.SetOut(a.out)
+	root.SetFlagErrorFunc(badOption)
+	root.PersistentFlags().BoolVar(&a.out.json, "json", false, "print the result as JSON")
+	for _, verb := range verbs {
+		root.AddCommand(verb(a))
+	}
+	root.InitDefaultCompletionCmd()
+	for _, cmd := range root.Commands() {
+		if cmd.Name() == "completion" {
+			cmd.Args = cobra.ArbitraryArgs
+			cmd.RunE = func(*cobra.Command, []string) error { return usagef("name a shell: bash, zsh, fish or powershell") }
+			for _, shell := range cmd.Commands() {
+				shell.Args = cobra.ArbitraryArgs
+			}
+		}
+	}
+	return root
+}
+
+// verb completes cmd, so that it calls run with between least and most arguments.
+func (a *app) verb(cmd *cobra.Command, least, most int, run func(args []string) error) *cobra.Command {
+	cmd.RunE = func(_ *cobra.Command, args []string) error {
+		a.cmd, a.args = cmd, args
+		switch {
+		case len(args) < least:
+			return usagef("too few arguments; write %s", a.synopsis())
+		case len(args) > most:
+			return usagef("too many arguments; write %s, and quote any that has spaces", a.synopsis())
+		}
+		err := run(args)
+		if errors.Is(err, context.Canceled) {
+			return context.Cause(a.ctx)
+		}
+		return err
+	}
+	cmd.ValidArgsFunction = func(_ *cobra.Command, args []string, _ string) ([]cobra.Completion, cobra.ShellCompDirective) {
+		if words := strings.Fields(cmd.Use)[1:]; len(args) < len(words) {
+			switch strings.Trim(words[len(args)], "[].") {
+			case "LOCATION", "DESTINATION":
+				return nil, cobra.ShellCompDirectiveFilterDirs
+			case "FILE":
+				return nil, cobra.ShellCompDirectiveDefault
+			}
+		}
+		return nil, cobra.ShellCompDirectiveNoFileComp
+	}
+	return cmd
+}
+
+func (a *app) synopsis() string { return fmt.Sprintf(`"%s %s"`, programName, a.cmd.Use) }

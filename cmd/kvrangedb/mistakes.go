@@ -1,0 +1,98 @@
+package main
+
+import (
+	"errors"
+	"os"
+	"regexp"
+	"strings"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+
+	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/device/simkv"
+	"github.com/kvrangedb/kvr/internal/mounttab"
+)
+
+func unknownVerb(root *cobra.Command, args []string) error {
+	if len(args) == 0 {
+		return usagef(`name a verb, as in "%s scan LOCATION"; "%[1]s --help" lists them`, programName)
+	}
+	if len(args) > 1 {
+		if verb, _, err := root.Find(args[1:2]); err == nil && verb != root {
+			return usagef(`the verb comes first: write "%s %s"`, programName, verb.Use)
+		}
+	}
+	if similar := root.SuggestionsFor(args[0]); len(similar) > 0 && args[0] != "" {
+		return usagef("unknown verb %q; did you mean %s?", args[0], strings.Join(similar, " or "))
+	}
+	return usagef(`unknown verb %q; "%s --help" lists them`, args[0], programName)
+}
+
+func badOption(cmd *cobra.Command, err error) error {
+	unknown, ok := errors.AsType[*pflag.NotExistError](err)
+	if !ok {
+		return usagef(`%v; see "%s --help"`, err, cmd.CommandPath())
+	}
+	var known []string
+	cmd.Flags().VisitAll(func(f *pflag.Flag) { known = append(known, "--"+f.Name) })
+	typed := "--" + unknown.GetSpecifiedName()
+	if letters := unknown.GetSpecifiedShortnames(); letters != "" {
+		typed = "-" + letters
+	}
+	return usagef(`unknown option %q; %s has %s, and an argument that starts with "-" goes after "--"`,
+		typed, cmd.Name(), strings.Join(known, ", "))
+}
+
+// misplacedStore reports a later argument that is a store's directory. It opens nothing but directories, since such
+// an argument may be any key or value.
+func (a *app) misplacedStore() error {
+	for _, arg := range a.args[1:] {
+		if isStoreDir(arg) {
+			return usagef("%q is a store and %q is not; name the store first, as in %s", arg, displayName(a.args[0]), a.synopsis())
+		}
+	}
+	return nil
+}
+
+func isStoreDir(path string) bool {
+	if info, err := os.Stat(path); err != nil || !info.IsDir() {
+		return false
+	}
+	dev, err := simkv.OpenDir(path, simkv.Config{}, device.OpenReadOnly)
+	if err == nil {
+		dev.Close()
+	}
+	return err == nil || errors.Is(err, device.ErrLocked)
+}
+
+// almostScheme matches a scheme that has capitals or has lost its colon, which would be taken for a directory.
+var almostScheme = regexp.MustCompile(`^([[:alpha:]][\w+-]+:|(nvme|samsung|redis|redis-cluster);?/(/|dev/))`)
+
+// checkLocation refuses what would open, or be made, though it is not what the user meant.
+func checkLocation(location string) error {
+	if isPlainPath(location) && almostScheme.MatchString(location) {
+		if _, err := os.Lstat(location); err != nil {
+			return usagef("bad location: write a scheme in lower case and with a colon, as in nvme:/dev/ng0n1, or start a directory's name with ./")
+		}
+	}
+	if dir, ok := mounttab.StoreDir(location); ok {
+		if mount, err := mounttab.At(dir); err == nil && mount.IsTableFS() {
+			return usagef("%q is a mount point; unmount it, and name its store, %q", location, mount.Source)
+		}
+	}
+	return nil
+}
+
+func isPlainPath(location string) bool {
+	scheme, _ := device.SplitLocation(location)
+	return !strings.HasPrefix(location, scheme+":")
+}
+
+// displayName is a location as messages show it: without a password.
+func displayName(location string) string {
+	if isPlainPath(location) {
+		return location
+	}
+	return mounttab.Source(location)
+}

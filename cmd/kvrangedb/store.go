@@ -1,0 +1,126 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/kvrangedb/kvr/internal/control"
+	"github.com/kvrangedb/kvr/internal/mounttab"
+	"github.com/kvrangedb/kvr/kvrangedb"
+	"github.com/kvrangedb/kvr/tablefs"
+)
+
+var (
+	forReading  = kvrangedb.Options{ReadOnly: true}
+	forChanging = kvrangedb.Options{MustExist: true}
+)
+
+// unmountPatience is how long to wait for a mount that is gone to finish closing its store.
+const unmountPatience = time.Minute
+
+// acquire calls open, which opens the store or device at the verb's location. An error of open is not yet explained,
+// unless the command line or the mount table tells more.
+func acquire[T any](a *app, open func() (T, error)) (opened T, err error) {
+	location := a.args[0]
+	if err := checkLocation(location); err != nil {
+		return opened, err
+	}
+	if opened, err = open(); errors.Is(err, kvrangedb.ErrLocked) {
+		if mount, err := mounttab.Of(location); err == nil {
+			return opened, failf(exitInUse, "%q is in use: it is mounted on %q; unmount it first", displayName(location), mount.Dir)
+		}
+		ctx, cancel := context.WithTimeout(a.ctx, unmountPatience)
+		defer cancel()
+		control.AwaitUnmount(ctx, location)
+		opened, err = open()
+	}
+	if errors.Is(err, kvrangedb.ErrNoStore) || errors.Is(err, kvrangedb.ErrIncompatible) {
+		if swapped := a.misplacedStore(); swapped != nil {
+			err = swapped
+		}
+	}
+	return opened, err
+}
+
+func (a *app) open(opts kvrangedb.Options) (*kvrangedb.DB, error) {
+	opts.ValueCacheSize = -1 // no verb reads a value twice
+	return acquire(a, func() (*kvrangedb.DB, error) { return kvrangedb.Open(a.args[0], &opts) })
+}
+
+// withStore opens the store that the first argument names, calls use, and closes it, which makes all writes durable.
+func (a *app) withStore(opts kvrangedb.Options, use func(*kvrangedb.DB) error) error {
+	db, err := a.open(opts)
+	if err == nil {
+		err = useAndClose(db, use)
+	}
+	return explain(a.args[0], err)
+}
+
+func useAndClose(db *kvrangedb.DB, use func(*kvrangedb.DB) error) error {
+	err := use(db)
+	if closeErr := db.Close(); err == nil {
+		return closeErr
+	}
+	return err
+}
+
+// managed is what a store does both when it is open here and when a mount holds it.
+type managed interface {
+	Stats(context.Context) (control.Stats, error)
+	Compact(context.Context) error
+	Backup(ctx context.Context, location string, progress kvrangedb.Progress) error
+}
+
+type unmounted struct{ *kvrangedb.DB }
+
+func (u unmounted) Stats(context.Context) (control.Stats, error) {
+	return control.Stats{Store: u.DB.Stats()}, nil
+}
+
+// withManaged is withStore, but goes through the mount if the first argument is a mounted store or a mount point.
+func (a *app) withManaged(opts kvrangedb.Options, use func(managed) error) error {
+	if a.args[0] != "" { // which would be taken for the working directory
+		switch mount, err := control.Find(a.args[0]); {
+		case err == nil:
+			return explain(a.args[0], use(mount))
+		case errors.Is(err, fs.ErrPermission):
+			return err
+		case !errors.Is(err, control.ErrNotMounted):
+			return failf(exitInUse, "%v", err)
+		}
+	}
+	return a.withStore(opts, func(db *kvrangedb.DB) error { return use(unmounted{db}) })
+}
+
+// keyWriter opens a store for a verb that writes keys.
+type keyWriter struct {
+	*app
+	creates, force bool
+}
+
+func (w *keyWriter) addFlags(cmd *cobra.Command) {
+	cmd.Flags().BoolVar(&w.force, "force", false, "write even if the store holds a file system, which may damage it")
+}
+
+func (w *keyWriter) write(use func(*kvrangedb.DB) error) error {
+	opts := kvrangedb.Options{MustExist: !w.creates}
+	if swapped := w.misplacedStore(); swapped != nil && !w.force && isPlainPath(w.args[0]) && !isStoreDir(w.args[0]) {
+		return fmt.Errorf("%w, or add --force if this is meant", swapped)
+	}
+	return w.withStore(opts, func(db *kvrangedb.DB) error {
+		if !w.force {
+			if holds, err := tablefs.Holds(db); err != nil {
+				return err
+			} else if holds {
+				return usagef("%q holds a file system, which %s could damage; mount it with tablefs-mount, or add --force",
+					displayName(w.args[0]), w.cmd.Name())
+			}
+		}
+		return use(db)
+	})
+}
