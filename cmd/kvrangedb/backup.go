@@ -55,9 +55,17 @@ func checkDestination(source, destination string) error {
 	if scheme, _ := device.SplitLocation(destination); scheme == "mem" {
 		return usagef("a copy in mem: would be gone when it is closed; name a new directory")
 	}
-	from, isDir := mounttab.StoreDir(source)
-	if to, _ := mounttab.StoreDir(destination); isDir && strings.HasPrefix(to+"/", from+"/") {
-		return usagef("the copy %q would be inside what it copies; name a new directory outside it", destination)
+	// A mounted store goes by two names.
+	from, _ := mounttab.StoreDir(source)
+	mount, err := mounttab.At(from)
+	if err != nil || !mount.IsTableFS() {
+		mount, _ = mounttab.Of(source)
+	}
+	to, _ := mounttab.StoreDir(destination)
+	for _, dir := range []string{from, mount.Source, mount.Dir} {
+		if dir != "" && strings.HasPrefix(to+"/", dir+"/") {
+			return usagef("the copy %q would be inside what it copies; name a new directory outside it", destination)
+		}
 	}
 	if err := checkLocation(destination); err != nil {
 		return err

@@ -1,0 +1,96 @@
+//go:build linux
+
+package main
+
+import (
+	"context"
+	"os"
+	"os/exec"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/kvrangedb/kvr/internal/fusefs"
+	"github.com/kvrangedb/kvr/internal/mounttab"
+	"github.com/kvrangedb/kvr/tablefs"
+)
+
+// mount builds tablefs-mount, and serves the store "s" on "mnt" until the test ends.
+func (sh shell) mount() {
+	if err := fusefs.CheckSystem(false); err != nil {
+		sh.Skip(err)
+	}
+	if testing.Short() {
+		sh.Skip("builds tablefs-mount, which -short leaves out")
+	}
+	if output, err := exec.Command("go", "build", "-buildvcs=false", "-o", sh.dir, "../tablefs-mount").CombinedOutput(); err != nil {
+		sh.Fatalf("%v: %s", err, output)
+	}
+	ctx, cancel := context.WithTimeout(sh.Context(), patience)
+	server := exec.CommandContext(ctx, sh.path("tablefs-mount"), "s", "mnt")
+	var log strings.Builder
+	server.Dir, server.Stderr, server.WaitDelay = sh.dir, &log, patience
+	server.Cancel = func() error { return server.Process.Signal(syscall.SIGTERM) }
+	sh.must(server.Start())
+	exited := make(chan struct{})
+	go func() {
+		_ = server.Wait()
+		close(exited)
+	}()
+	sh.Cleanup(func() {
+		cancel()
+		<-exited
+		_ = syscall.Unmount(sh.path("mnt"), syscall.MNT_DETACH)
+	})
+	sh.await("the mount", func() bool {
+		select {
+		case <-exited:
+			if strings.Contains(log.String(), "CAP_SYS_ADMIN") {
+				sh.Skip(&log)
+			}
+			sh.Fatal(&log)
+		default:
+		}
+		_, err := mounttab.Of(sh.path("s"))
+		return err == nil && sh.command("stats", "s").Run() == nil
+	})
+}
+
+func TestMountedStore(t *testing.T) {
+	sh := newShell(t)
+	sh.mount()
+	sh.command("put", "mnt", "k", "v").ends(exitUsage, "is a mount point")
+	sh.command("check", "s").ends(exitInUse, "mounted on", "unmount it")
+
+	long := strings.Repeat("0123456789", 1000)
+	sh.write("mnt/file", "hello world")
+	sh.run("insert", "mnt/file", "5", ", big")
+	sh.run("collapse", "mnt/file", "0", "1")
+	sh.run("insert", "mnt/file", "0", "--zeros", "2")
+	sh.contains(sh.command("insert", "mnt/file", "1", "-f", "-", "--json").reading(long).ends(exitOK), `{"size_bytes":10017}`)
+	want := "\x00" + long + "\x00ello, big world"
+	if got, err := os.ReadFile(sh.path("mnt/file")); err != nil || string(got) != want {
+		t.Errorf("the file has %d bytes, %.20q: %v", len(got), got, err)
+	}
+
+	for _, target := range []string{"s", "mnt"} {
+		if stats := decode[figures](sh, sh.run("stats", target, "--json")); stats["mount"]["inodes"] != 2.0 {
+			t.Errorf("got %v", stats)
+		}
+		sh.contains(sh.run("compact", target), "compacted")
+	}
+	sh.run("backup", "mnt", "copy")
+	sh.command("backup", "s", "copy").ends(exitUsage, "already holds a store")
+	sh.command("backup", "mnt", "s/copy").ends(exitUsage, "inside")
+	sh.command("backup", "s", "mnt/copy").ends(exitUsage, "inside")
+	fsys, err := tablefs.Open(sh.path("copy"), nil)
+	sh.must(err)
+	defer fsys.Close()
+	if got, err := fsys.ReadFile("file"); err != nil || string(got) != want {
+		t.Errorf("the copy has %d bytes, %.20q: %v", len(got), got, err)
+	}
+
+	if syscall.Unmount(sh.path("mnt"), 0) == nil { // which returns before the store is closed
+		sh.contains(sh.run("check", "s"), "file system: 2 inodes")
+	}
+}
