@@ -43,6 +43,14 @@ func checkClaim(s *sandbox) error {
 		return check()
 	}
 	nothing := func() error { return nil }
+	if s.limits.Remote {
+		// A claim reserves nothing there, so that replicas can open beside the writer.
+		return holding("a writer's claim", device.ReadWrite, func() error {
+			return errors.Join(
+				holding("a second writer's claim on a remote device", device.ReadWrite, nothing),
+				holding("a reader's claim beside a writer on a remote device", device.ReadOnly, nothing))
+		})
+	}
 	return errors.Join(
 		holding("a writer's claim", device.ReadWrite, func() error {
 			return errors.Join(
@@ -69,7 +77,8 @@ func checkUsage(s *sandbox) error {
 		return err
 	}
 	full, err := s.dev.Usage()
-	if err != nil || s.limits.UsageUnreliable {
+	// A remote device's usage also moves with what its other clients do.
+	if err != nil || s.limits.UsageUnreliable || s.limits.Remote {
 		return step("Usage", err)
 	}
 	most := records * s.limits.Charge(keyLen, min(size, s.limits.MaxValue))

@@ -4,6 +4,7 @@ package backends
 import (
 	_ "github.com/kvrangedb/kvr/device/array"     // array:
 	_ "github.com/kvrangedb/kvr/device/nvmekv"    // nvme:
+	_ "github.com/kvrangedb/kvr/device/rediskv"   // redis:, redis-cluster: and their TLS forms
 	_ "github.com/kvrangedb/kvr/device/samsungkv" // samsung:
 	_ "github.com/kvrangedb/kvr/device/simkv"     // directories, mem: and sim:
 )

@@ -1,0 +1,115 @@
+package rediskv
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+)
+
+// each calls do for all nodes at once. Of the errors it returns a lasting one first.
+func each(nodes []*node, do func(i int, n *node) error) error {
+	errs := make([]error, len(nodes))
+	var group sync.WaitGroup
+	for i, n := range nodes {
+		group.Go(func() { errs[i] = n.blame(do(i, n)) })
+	}
+	group.Wait()
+	var worst error
+	for _, err := range errs {
+		if worst == nil || err != nil && transient(worst) {
+			worst = err
+		}
+	}
+	return worst
+}
+
+func (c *client) flush() error {
+	if c.cfg.readOnly {
+		return nil
+	}
+	c.flushMu.Lock()
+	defer c.flushMu.Unlock()
+	return c.retry(func() error {
+		generation := c.routes.generation.Load()
+		err := each(c.owing(), func(_ int, n *node) error { return n.flush() })
+		if err == nil && c.routes.generation.Load() != generation {
+			return unavailable("the cluster's masters changed")
+		}
+		return errors.Join(err, c.history.lost())
+	})
+}
+
+// owing returns the nodes at which a Flush has something to do.
+func (c *client) owing() (nodes []*node) {
+	for _, n := range c.allNodes() {
+		if n.written.Load() || n.unconfirmed.Load() {
+			nodes = append(nodes, n)
+		}
+	}
+	return nodes
+}
+
+func (n *node) flush() error {
+	written, unconfirmed := n.written.Swap(false), n.unconfirmed.Swap(false)
+	err := n.writes.with(func(s *session) error {
+		if written && s.refusal != nil {
+			return s.refusal
+		}
+		check := s.newConfirmation()
+		if !unconfirmed {
+			// The replicas have the writes already. It is enough that this run is still the master.
+			check.wait, check.after = nil, check.before
+		}
+		if err := s.ask(check.requests()...); err != nil {
+			return err
+		}
+		if info(check.before.Val()).text("role") != "master" {
+			return errNotMaster
+		}
+		if unconfirmed {
+			if err := check.await(); err != nil {
+				return err
+			}
+		}
+		return s.awaitDisk()
+	})
+	// A node that has lost its slots has passed its duties on: see adopt.
+	if err == nil || transient(err) && !n.client.routes.current.Load().serves(n) {
+		return nil
+	}
+	if written {
+		n.written.Store(true)
+	}
+	if unconfirmed {
+		n.unconfirmed.Store(true)
+	}
+	return err
+}
+
+// awaitDisk waits for the next fsync of a server that makes one a second. It runs on the write lane, so no write
+// can come between.
+func (s *session) awaitDisk() error {
+	if s.durability != onWaitAOF {
+		return nil
+	}
+	// A node that only imports has no slot to nudge, and the wait covers this connection's own writes.
+	if err := s.ask(s.nudgeRequest()); err != nil && (s.broken || s.node.client.routes.current.Load().serves(s.node)) {
+		return err
+	}
+	for start := time.Now(); time.Since(start) < s.cfg.timeout; {
+		counts := redis.NewIntSliceCmd(context.Background(), "waitaof", 1, 0, s.waitMillis())
+		if err := s.ask(counts); err != nil {
+			return err
+		}
+		if synced := counts.Val(); len(synced) > 0 && synced[0] == 1 {
+			s.node.mu.Lock()
+			defer s.node.mu.Unlock()
+			s.node.unsynced = false
+			return nil
+		}
+	}
+	return unavailable("it has not synced its append-only file")
+}

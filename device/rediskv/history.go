@@ -1,0 +1,69 @@
+package rediskv
+
+import (
+	"fmt"
+	"sync"
+	"sync/atomic"
+)
+
+// position is a place in a master's replication stream.
+type position struct {
+	stream string
+	offset int64
+}
+
+// history notices a failover that lost acknowledged writes. A promoted replica tells which stream it had followed, and
+// how far.
+type history struct {
+	loss atomic.Pointer[error]
+
+	mu sync.Mutex
+	// By stream: the end of the acknowledged writes, and the end of what a promoted replica had.
+	acknowledged, inherited map[string]int64
+}
+
+// lost returns the error that has ended the device's life, if any.
+func (h *history) lost() error {
+	if err := h.loss.Load(); err != nil {
+		return *err
+	}
+	return nil
+}
+
+func (h *history) lose(n *node, how string) error {
+	err := fmt.Errorf("%w: %s %s", ErrLostWrites, n.address, how)
+	h.loss.CompareAndSwap(nil, &err)
+	return h.lost()
+}
+
+// extend records that writes up to at are being acknowledged. It refuses those that a successor is known to lack.
+func (h *history) extend(at position) error {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if end, forked := h.inherited[at.stream]; forked && at.offset > end {
+		return unavailable("another master has taken its place")
+	}
+	if h.acknowledged == nil {
+		h.acknowledged = map[string]int64{}
+	}
+	h.acknowledged[at.stream] = max(h.acknowledged[at.stream], at.offset)
+	return h.lost()
+}
+
+// noteFork takes in a master's INFO.
+func (h *history) noteFork(n *node, facts info) {
+	// The offset is that of the first byte that the replica did not get, or -1 if it never was one.
+	stream, end := facts.text("master_replid2"), facts.number("second_repl_offset")-1
+	if end < 0 {
+		return
+	}
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.inherited == nil {
+		h.inherited = map[string]int64{}
+	}
+	h.inherited[stream] = end
+	if missing := h.acknowledged[stream] - end; missing > 0 {
+		_ = h.lose(n, fmt.Sprintf("became master without the last %d bytes of the old master's writes", missing))
+	}
+}

@@ -1,0 +1,168 @@
+package rediskv
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"sync"
+
+	"github.com/redis/go-redis/v9"
+)
+
+// A pipeline is bounded so that it fits in an attempt's time, and in the server's buffers.
+const (
+	maxPipeline      = 128
+	maxPipelineBytes = 1 << 20
+)
+
+// lane is one connection to a node. The commands that arrive during a round trip make up the next pipeline.
+type lane struct {
+	node *node
+
+	queueMu  sync.Mutex
+	queue    []*command
+	draining bool
+
+	sessionMu sync.Mutex
+	session   *session // nil until needed, and after a failure
+}
+
+func (l *lane) submit(cmds []*command) {
+	l.queueMu.Lock()
+	defer l.queueMu.Unlock()
+	l.queue = append(l.queue, cmds...)
+	if !l.draining {
+		l.draining = true
+		go l.drain()
+	}
+}
+
+// take returns the next pipeline's commands. After none, the caller must stop draining.
+func (l *lane) take() []*command {
+	l.queueMu.Lock()
+	defer l.queueMu.Unlock()
+	n := 0
+	for size := 0; n < min(len(l.queue), maxPipeline) && size < maxPipelineBytes; n++ {
+		size += len(l.queue[n].value)
+	}
+	batch := slices.Clone(l.queue[:n])
+	l.queue, l.draining = slices.Delete(l.queue, 0, n), n > 0
+	return batch
+}
+
+func (l *lane) drain() {
+	for batch := l.take(); len(batch) > 0; batch = l.take() {
+		err := l.with(func(s *session) error {
+			if batch[0].writes() {
+				return s.write(batch)
+			}
+			return s.read(batch)
+		})
+		if err == nil {
+			for _, cmd := range batch {
+				cmd.finish(l.node, cmd.err)
+			}
+			continue
+		}
+		// Those behind would wait for the same failure, pipeline after pipeline, and overstay their time.
+		l.queueMu.Lock()
+		batch, l.queue = append(batch, l.queue...), nil
+		l.queueMu.Unlock()
+		for _, cmd := range batch {
+			cmd.finish(l.node, err)
+		}
+	}
+}
+
+// with gives use the lane's connection, once the server has been checked and no earlier write can still reach it.
+func (l *lane) with(use func(*session) error) (err error) {
+	l.sessionMu.Lock()
+	defer l.sessionMu.Unlock()
+	if l.session == nil {
+		if l.session, err = dial(l.node); err != nil {
+			return err
+		}
+	}
+	s := l.session
+	if err = s.prepare(); err == nil {
+		err = use(s)
+	}
+	if s.broken {
+		s.close()
+		l.session = nil
+	}
+	return err
+}
+
+func (l *lane) disconnect() {
+	l.sessionMu.Lock()
+	defer l.sessionMu.Unlock()
+	if l.session != nil {
+		l.session.close()
+		l.session = nil
+	}
+}
+
+// exchange sends batch and then extra as one pipeline, and leaves each command's reply in it.
+func (s *session) exchange(batch []*command, extra ...redis.Cmder) error {
+	requests := make([]*redis.StringCmd, len(batch))
+	pipeline := make([]redis.Cmder, 0, len(batch)+len(extra))
+	for i, cmd := range batch {
+		if cmd.asking {
+			pipeline = append(pipeline, request("asking"))
+		}
+		requests[i] = cmd.request()
+		pipeline = append(pipeline, requests[i])
+	}
+	err := s.send(append(pipeline, extra...)...)
+	for i, cmd := range batch {
+		if cmd.reply, cmd.err = requests[i].Bytes(); err != nil {
+			cmd.err = nil // a failed exchange does not show what was refused
+		}
+	}
+	return err
+}
+
+func (s *session) read(batch []*command) error {
+	defer s.node.unconfirmed.Store(true)
+	if s.cfg.cluster {
+		return s.exchange(batch) // a cluster's replica redirects
+	}
+	// A lone server that has been made a replica would go on answering.
+	role := redis.NewSliceCmd(context.Background(), "role")
+	if err := s.exchange(batch, role); err != nil {
+		return err
+	}
+	if reply, err := role.Result(); err != nil || len(reply) > 0 && reply[0] == "master" {
+		return err
+	}
+	return errNotMaster
+}
+
+var errNotMaster = unavailable("%w", errors.New("it is a replica, and only a master will do"))
+
+// write runs batch, and succeeds once what the server executed can be acknowledged.
+func (s *session) write(batch []*command) error {
+	if s.refusal != nil {
+		return s.refusal
+	}
+	s.node.beginWrites(batch)
+	check := s.newConfirmation()
+	err := s.exchange(batch, check.requests()...)
+	if err == nil && !slices.ContainsFunc(batch, func(cmd *command) bool { return executed(cmd.err) }) {
+		return nil
+	}
+	if err == nil {
+		err = check.await()
+	}
+	if err == nil {
+		err = s.node.acknowledge(s, check.goal, batch)
+	}
+	if err != nil {
+		for _, cmd := range batch {
+			cmd.unsure = cmd.unsure || executed(cmd.err)
+		}
+		s.node.abandonWrites(s)
+	}
+	return err
+}
