@@ -2,7 +2,6 @@ package kvrangedb
 
 import (
 	"fmt"
-	"iter"
 
 	"github.com/kvrangedb/kvr/internal/pack"
 )
@@ -98,12 +97,19 @@ func (b *Batch) Size() int { return b.size }
 // Reset empties the batch, and keeps its memory.
 func (b *Batch) Reset() { *b = Batch{data: b.data[:0]} }
 
-// entries yields each write and its number. The entry is reused.
-func (b *Batch) entries() iter.Seq2[int, *pack.Entry] {
-	return func(yield func(int, *pack.Entry) bool) {
-		var e pack.Entry
-		for i, rest := 0, b.data; e.Parse(rest) && yield(i, &e); i++ {
-			rest = rest[len(e.Raw):]
-		}
+// writes goes through a batch, in order.
+type writes struct {
+	pack.Entry
+	number int
+	rest   []byte
+}
+
+func (b *Batch) writes() writes { return writes{number: -1, rest: b.data} }
+
+func (w *writes) next() bool {
+	if !w.Parse(w.rest) {
+		return false
 	}
+	w.number, w.rest = w.number+1, w.rest[len(w.Raw):]
+	return true
 }

@@ -158,7 +158,7 @@ func (c *commits) checkBounds(b *Batch) error {
 	if c.bounds.Start == nil && c.bounds.End == nil {
 		return nil
 	}
-	for _, e := range b.entries() {
+	for e := b.writes(); e.next(); {
 		if e.Op() != pack.DeleteRange && !c.bounds.Contains(e.Key) {
 			return fmt.Errorf("%w: %q is not among the %v", ErrKeyRange, e.Key, KeyRange(c.bounds))
 		}
@@ -209,7 +209,9 @@ func (db *DB) record(w *writer, b *Batch, t *table) time.Duration {
 		before = db.fill(t)
 	}
 	homes := w.homes
-	for i, e := range b.entries() {
+	all := b.writes()
+	for all.next() {
+		i, e := all.number, &all.Entry
 		op := commitlog.Op{Op: e.Op(), Key: e.Key, Extra: e.Tag}
 		if op.Op == pack.DeleteRange && len(e.Value) > 0 {
 			op.Extra = e.Value

@@ -35,11 +35,11 @@ func (db *DB) planHomes(w *writer, b *Batch, create bool) {
 		return
 	}
 	s := db.current.Load()
-	for i, e := range b.entries() {
+	for e := b.writes(); e.next(); {
 		placement := Placement(e.Hint())
 		if e.Op() == pack.Put && (placement == Hot || placement == Auto && len(e.Value) > largestPacked) &&
 			pack.StampSize+len(e.Raw) <= db.limits.MaxValue {
-			w.homes = append(w.homes, homeWrite{op: i, entry: *e, try: create && !s.mayHaveHome(e.Key)})
+			w.homes = append(w.homes, homeWrite{op: e.number, entry: e.Entry, try: create && !s.mayHaveHome(e.Key)})
 		}
 	}
 }

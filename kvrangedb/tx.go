@@ -97,7 +97,7 @@ func (tx *Tx) validate() error {
 		return fmt.Errorf("%w: it was open for too long to tell", ErrConflict)
 	}
 	began := tx.snapshot.view.tables[0]
-	for _, e := range tx.batch.entries() {
+	for e := tx.batch.writes(); e.next(); {
 		hash := memtable.Hash(e.Key)
 		changed := func(t *table) bool { return t.Changed(began, hash, e.Key) }
 		if changed(c.active) || slices.ContainsFunc(c.sealed[len(c.sealed)-behind:], changed) {
