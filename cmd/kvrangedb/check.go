@@ -144,6 +144,8 @@ func (c *checker) verdict() error {
 		return nil
 	case c.salvageTo != "" && unrepaired && !c.repair:
 		return failf(exitDamage, `%q is damaged, and the rest is now in %q; run "kvrangedb check --repair" on that`, name, c.found.SalvagedTo)
+	case c.salvageTo != "" && !c.opens:
+		return failf(exitDamage, "%q is damaged, and the rest is now in %q, where some keys may have earlier values; use that in its place", name, c.found.SalvagedTo)
 	case c.salvageTo != "":
 		return failf(exitDamage, "%q is damaged, and the rest is now in %q; use that in its place", name, c.found.SalvagedTo)
 	case unrepaired && c.opens && !c.repair:

@@ -40,7 +40,11 @@ type app struct {
 func main() {
 	a := &app{ctx: untilSignal()}
 	a.out = newOutput(a.ctx, os.Stdout)
-	err := newRoot(a).Execute()
+	root := newRoot(a)
+	err := missingDash(root, os.Args[1:])
+	if err == nil {
+		err = root.Execute()
+	}
 	if flushErr := a.out.Flush(); err == nil {
 		err = flushErr
 	}

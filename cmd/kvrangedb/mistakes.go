@@ -44,6 +44,24 @@ func badOption(cmd *cobra.Command, err error) error {
 		typed, cmd.Name(), strings.Join(known, ", "))
 }
 
+// missingDash reports a long option with one dash, since -prefix=a would be read as -p refix=a.
+func missingDash(root *cobra.Command, args []string) error {
+	cmd, _, err := root.Find(args)
+	if err != nil {
+		return usagef("%v", err)
+	}
+	for _, arg := range args {
+		if arg == "--" {
+			break
+		}
+		word, _, _ := strings.Cut(arg, "=")
+		if name, ok := strings.CutPrefix(word, "-"); ok && cmd.Flag(name) != nil {
+			return usagef("%q needs two dashes: write -%[1]s", word)
+		}
+	}
+	return nil
+}
+
 // misplacedStore reports a later argument that is a store's directory. It opens nothing but directories, since such
 // an argument may be any key or value.
 func (a *app) misplacedStore() error {

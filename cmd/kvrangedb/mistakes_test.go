@@ -30,6 +30,7 @@ func TestMistakesGetOneLineAndChangeNothing(t *testing.T) {
 			{"s get k", exitUsage, "the verb comes first"},
 			{"completion csh", exitUsage, "name a shell"},
 			{"scan s --prefx k", exitUsage, "--prefix"},
+			{"scan s -prefix=k", exitUsage, "write --prefix"},
 			{"scan s --limit many", exitUsage, "--help"},
 			{"scan s --limit -1", exitUsage, "negative"},
 			{"scan s --from b --to a", exitUsage, "swap them"},

@@ -99,6 +99,9 @@ type outputFile struct {
 
 func (o *outputFile) Write(p []byte) (written int, err error) {
 	for err == nil && written < len(p) {
+		if written > 0 && o.ctx.Err() != nil {
+			return written, context.Cause(o.ctx)
+		}
 		o.buf = append(o.buf[:0], p[written:min(len(p), written+ioBufferSize)]...)
 		var n int
 		n, err = abandonable(o.ctx, func() (int, error) { return o.file.Write(o.buf) })

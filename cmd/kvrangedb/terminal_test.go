@@ -115,10 +115,22 @@ func TestCtrlCEndsALoadThatWaitsForInput(t *testing.T) {
 	sh.prints(records(100, 10), "dump", "s")
 }
 
+func TestCtrlCEndsALongValue(t *testing.T) {
+	sh := newShell(t)
+	const size = 16 << 20
+	sh.command("put", "s", "k", "-f", "-").reading(strings.Repeat("x", size)).ends(exitOK)
+	p := sh.command("get", "s", "k")
+	screen := p.onTerminal()
+	screen.interruptAt(sh, "x")
+	if shown := screen.final(p, exitInterrupted); len(shown) >= size {
+		t.Errorf("all %d bytes were shown", len(shown))
+	}
+}
+
 func TestInterruptedBackupShowsABarAndCanBeRepeated(t *testing.T) {
 	sh := newShell(t)
 	sh.load("s", records(1200, 1000))
-	p := sh.command("backup", "sim:s?profile=pm983&slowdown=2000", "copy")
+	p := sh.command("backup", "sim:s?profile=pm983&slowdown=1000", "copy")
 	screen := p.onTerminal()
 	screen.interruptAt(sh, "% |")
 	sh.contains(screen.final(p, exitInterrupted), "copying", "kvrangedb: interrupted\n")
