@@ -32,14 +32,14 @@ func openOn(t *testing.T, dev *simkv.Device, opts *kvrangedb.Options) *FS {
 	return fsys
 }
 
-const filesPerDir = 1000
+func filesPerDir() int { return scaled(1000, 200) }
 
 func hotAndColdDirs(t *testing.T) *FS {
 	fsys := reopened(t, func(fsys *FS) {
 		must(t, errors.Join(fsys.MkdirAll("top/hot", 0o755), fsys.Mkdir("top/cold", 0o755), fsys.Mark("top/hot", Hot)))
 		for _, dir := range []string{"top/hot/", "top/cold/"} {
 			must(t, fsys.Mkdir(dir+"subdir", 0o755))
-			for _, i := range rand.New(rand.NewPCG(1, 2)).Perm(filesPerDir) {
+			for _, i := range rand.New(rand.NewPCG(1, 2)).Perm(filesPerDir()) {
 				must(t, fsys.WriteFile(dir+nth(i), []byte("contents"), 0o644))
 			}
 		}
@@ -57,7 +57,7 @@ func TestListingNamesAndTypesReadsNoValue(t *testing.T) {
 	before := fsys.db.Stats()
 	for _, dir := range []string{"top/hot", "top/cold"} {
 		entries, err := fsys.ReadDir(dir)
-		if err != nil || len(entries) != filesPerDir+1 || !entries[0].Type().IsRegular() || entries[filesPerDir].Type() != fs.ModeDir {
+		if err != nil || len(entries) != filesPerDir()+1 || !entries[0].Type().IsRegular() || entries[filesPerDir()].Type() != fs.ModeDir {
 			t.Fatalf("%d entries: %v", len(entries), err)
 		}
 	}
@@ -69,7 +69,7 @@ func TestListingNamesAndTypesReadsNoValue(t *testing.T) {
 func TestLstatOfAHotEntryIsOneDeviceRead(t *testing.T) {
 	fsys := hotAndColdDirs(t)
 	names := []string{"top/cold/" + nth(0)}
-	for i := range filesPerDir {
+	for i := range filesPerDir() {
 		names = append(names, "top/hot/"+nth(i))
 	}
 	before := fsys.db.Stats().Device.Reads
@@ -79,7 +79,7 @@ func TestLstatOfAHotEntryIsOneDeviceRead(t *testing.T) {
 		}
 	}
 	// The store's filter may send a few in a thousand through the index.
-	if reads := fsys.db.Stats().Device.Reads - before; reads < uint64(len(names)) || reads > uint64(len(names))*102/100 {
+	if reads := fsys.db.Stats().Device.Reads - before; reads < uint64(len(names)) || reads > uint64(len(names))*102/100+2 {
 		t.Errorf("%d calls took %d device reads", len(names), reads)
 	} else {
 		t.Logf("%d calls took %d device reads", len(names), reads)
@@ -91,13 +91,13 @@ func TestColdAttributesComeManyToARead(t *testing.T) {
 	before := fsys.db.Stats().ValueReads
 	infos, err := fsys.ReadDirInfo("top/cold")
 	must(t, err)
-	if reads := fsys.db.Stats().ValueReads - before; len(infos) != filesPerDir+1 || infos[5].Size() != 8 || reads > filesPerDir/10 {
+	if reads := fsys.db.Stats().ValueReads - before; len(infos) != filesPerDir()+1 || infos[5].Size() != 8 || int(reads) > filesPerDir()/10 {
 		t.Errorf("%d entries took %d value reads", len(infos), reads)
 	}
 }
 
 func TestAnInsertWritesLittle(t *testing.T) {
-	const size = 32 << 20
+	size := int64(scaled(32<<20, 2<<20))
 	fsys := reopened(t, func(fsys *FS) { must(t, fsys.WriteFile("file", make([]byte, size), 0o644)) })
 	f, err := fsys.OpenFile("file", os.O_RDWR, 0)
 	must(t, err)

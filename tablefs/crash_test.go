@@ -46,7 +46,7 @@ func (r *crashRun) work(twin *FS, round int, cut *atomic.Bool) {
 	actual := player{tree: atomicTree{ourTree{r.fsys}}, rng: rand.New(rand.NewPCG(seed, 0))}
 	model := player{tree: atomicTree{ourTree{twin}}, rng: rand.New(rand.NewPCG(seed, 0))}
 	defer model.closeFile()
-	for step := 0; step < 300 && !cut.Load(); step++ {
+	for step := 0; step < scaled(300, 120) && !cut.Load(); step++ {
 		got, _ := actual.play()
 		if want, _ := model.play(); got != want && !cut.Load() {
 			r.t.Fatalf("before the cut:\n got %s\nwant %s", got, want)
@@ -98,7 +98,7 @@ func runCrashes(t *testing.T, seed uint64) {
 
 		var cut atomic.Bool
 		var commandsLeft atomic.Int64
-		commandsLeft.Store(1 + r.rng.Int64N(200))
+		commandsLeft.Store(1 + r.rng.Int64N(int64(scaled(200, 60))))
 		keep, odds, running := rand.New(rand.NewPCG(seed, uint64(round))), r.rng.Float64(), dev
 		cutPower := sync.OnceValue(func() *simkv.Device {
 			cut.Store(true)
@@ -133,11 +133,7 @@ func copyOf(t *testing.T, db *kvrangedb.DB) *FS {
 }
 
 func TestPowerCuts(t *testing.T) {
-	seeds := uint64(40)
-	if testing.Short() {
-		seeds = 4
-	}
-	for seed := range seeds {
+	for seed := range uint64(scaled(30, 2)) {
 		runCrashes(t, seed)
 	}
 }

@@ -63,6 +63,14 @@ func randomBytes(rng *rand.Rand, n int) []byte {
 	return data
 }
 
+// scaled returns full, or short with -short.
+func scaled(full, short int) int {
+	if testing.Short() {
+		return short
+	}
+	return full
+}
+
 func nth(i int) string { return fmt.Sprintf("n%06d", i) }
 
 func TestIOFS(t *testing.T) {
@@ -189,7 +197,7 @@ func TestCloseRacesWithCallers(t *testing.T) {
 
 func TestReadDirWhileEntriesChange(t *testing.T) {
 	fsys := openAt(t, "mem:")
-	const files = 2500
+	files := scaled(2500, 300)
 	must(t, fsys.Mkdir("dir", 0o755))
 	for i := range files {
 		must(t, fsys.WriteFile("dir/"+nth(i), nil, 0o644))

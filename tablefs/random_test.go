@@ -164,11 +164,7 @@ func TestRandomCallsAgreeWithTheHost(t *testing.T) {
 		t.Skip("the error numbers are Linux's")
 	}
 	defer syscall.Umask(syscall.Umask(umask))
-	seeds := uint64(20)
-	if testing.Short() {
-		seeds = 2
-	}
-	for seed := range seeds {
+	for seed := range uint64(scaled(20, 1)) {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
 			t.Chdir(t.TempDir())
 			ours := player{tree: ourTree{openAt(t, "mem:")}, rng: rand.New(rand.NewPCG(seed, 0))}

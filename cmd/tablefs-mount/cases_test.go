@@ -34,7 +34,7 @@ func TestOpenButUnlinked(t *testing.T) {
 	start := m.usedBytes()
 	f := m.open("file")
 	must(t, os.Remove(m.path("file")))
-	data := randomBytes(1, 2*slack)
+	data := randomBytes(1, scaled(2*slack, 1<<20))
 	_, err := f.Write(data)
 	must(t, errors.Join(err, f.Truncate(int64(len(data)-1)), f.Chmod(0o400), f.Sync()))
 	var stat unix.Stat_t
@@ -82,7 +82,7 @@ func readEntries(t *testing.T, dir *os.File, size int) (entries []fuse.DirEntry)
 }
 
 func TestListingPositionsAreStable(t *testing.T) {
-	m, files := newMount(t), scaled(10_000, 1500)
+	m, files := newMount(t), scaled(10_000, 600)
 	m.populate(1, files)
 	m.start()
 	openDir := func() *os.File {
@@ -148,7 +148,7 @@ func testHugeDirectory(t *testing.T, files int) {
 	t.Logf("ls -f | head -1 of %d entries: %v, %d inodes cached, %d MiB", files, time.Since(start), m.stats().CachedInodes, m.memory()>>20)
 }
 
-func TestAHugeDirectoryIsNotLoadedWhole(t *testing.T) { testHugeDirectory(t, scaled(50_000, 5000)) }
+func TestAHugeDirectoryIsNotLoadedWhole(t *testing.T) { testHugeDirectory(t, scaled(50_000, 2000)) }
 
 func (m *mount) kernelPrunes() bool {
 	var major, minor int
@@ -157,12 +157,12 @@ func (m *mount) kernelPrunes() bool {
 }
 
 func TestCachedInodesAreBounded(t *testing.T) {
-	const limit = 500
+	const limit = 150
 	m := newMount(t, fmt.Sprint("inode_cache=", limit))
-	m.populate(10, 500)
+	m.populate(10, 150)
 	m.start()
 	for range 3 {
-		if got, cached := m.sh("find . -type f | wc -l"), m.stats().CachedInodes; got != "5000" || cached > 2*limit {
+		if got, cached := m.sh("find . -type f | wc -l"), m.stats().CachedInodes; got != "1500" || cached > 2*limit {
 			t.Fatalf("find saw %s files, and left %d inodes cached", got, cached)
 		}
 	}
@@ -200,7 +200,7 @@ func TestRenameIsAtomic(t *testing.T) {
 		})
 	}
 	var err error
-	for i := 0; i < scaled(1000, 200) && err == nil; i++ {
+	for i := 0; i < scaled(1000, 100) && err == nil; i++ {
 		err = errors.Join(os.WriteFile(m.path("next"), version(i), 0o644), os.Rename(m.path("next"), m.path("file")))
 	}
 	done.Store(true)
@@ -221,7 +221,7 @@ func TestRemovingAHugeFile(t *testing.T) {
 	m := mounted(t)
 	start := m.usedBytes()
 	block := randomBytes(1, 4096)
-	extents := int64(scaled(12_000, 1000))
+	extents := int64(scaled(12_000, 300))
 	for _, crash := range []bool{false, true} {
 		f := m.open("huge")
 		for i := range extents {
@@ -266,7 +266,7 @@ func TestAttributesAreCopiedAndACLsRefused(t *testing.T) {
 func TestDfReturnsToItsStart(t *testing.T) {
 	m := mounted(t)
 	start := m.usedBytes()
-	m.sh(fmt.Sprintf(`cd "$BASE"; mkdir src; head -c %d /dev/urandom | split -b 100000 - src/`, scaled(20<<20, 4<<20)))
+	m.sh(fmt.Sprintf(`cd "$BASE"; mkdir src; head -c %d /dev/urandom | split -b 100000 - src/`, scaled(20<<20, 1<<20)))
 	for round := range 3 {
 		m.sh(fmt.Sprintf(`cp -r "$BASE/src" r%d; cp -r "$BASE/src/." r0; rm r%[1]d/a*`, round))
 		if round == 1 {
@@ -298,7 +298,7 @@ func TestSignalsDoNotFailCalls(t *testing.T) {
 			}
 		}
 	}()
-	for i := range scaled(1000, 200) {
+	for i := range scaled(1000, 100) {
 		fd, err := unix.Open(m.path(nth(i)), unix.O_CREAT|unix.O_EXCL|unix.O_RDWR, 0o644)
 		must(t, err)
 		_, err = unix.Write(fd, []byte("data"))

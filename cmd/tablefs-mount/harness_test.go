@@ -31,6 +31,8 @@ const (
 	helperName   = "mount.tablefs"
 	loopbackName = "loopback"
 	nobody       = 65534
+	// Under the race detector, a process otherwise sleeps for a second before it exits.
+	noExitDelay = "GORACE=atexit_sleep_ms=0"
 )
 
 func TestMain(m *testing.M) {
@@ -200,7 +202,7 @@ func (m *mount) start() {
 func (m *mount) launch(server *exec.Cmd) {
 	m.t.Helper()
 	m.log = new(lockedBuffer)
-	server.Stderr, server.Env = m.log, append(os.Environ(), "GORACE=atexit_sleep_ms=0")
+	server.Stderr, server.Env = m.log, append(os.Environ(), noExitDelay)
 	server.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGTERM}
 	must(m.t, server.Start())
 	exited := make(chan error, 1)

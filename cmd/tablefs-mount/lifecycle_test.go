@@ -73,12 +73,12 @@ func TestWritesBecomeDurableUnasked(t *testing.T) {
 	m.requireContents("file", []byte("never synced"))
 }
 
-// run runs one of the commands to its end, with an empty environment.
+// run runs one of the commands to its end, with nothing in its environment that it reads.
 func run(user *syscall.Credential, name string, args ...string) (string, error) {
 	ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
 	defer cancel()
 	cmd := exec.CommandContext(ctx, bin(name), args...)
-	cmd.Dir, cmd.Env, cmd.SysProcAttr = binDir, []string{}, &syscall.SysProcAttr{Credential: user}
+	cmd.Dir, cmd.Env, cmd.SysProcAttr = binDir, []string{noExitDelay}, &syscall.SysProcAttr{Credential: user}
 	output, err := cmd.CombinedOutput()
 	return string(output), err
 }

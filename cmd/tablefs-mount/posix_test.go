@@ -216,6 +216,9 @@ func TestInsertAndCollapse(t *testing.T) {
 }
 
 func TestAFullDevice(t *testing.T) {
+	if testing.Short() {
+		t.Skip("fills 64 MiB twice")
+	}
 	m := newMount(t)
 	m.location = "sim:" + m.store + "?capacity=64MiB"
 	m.start()

@@ -14,7 +14,7 @@ func (m *mount) goTree() string {
 	if root := m.sh(`cd "$BASE"; readlink -f "$(go env GOROOT)"`); !testing.Short() {
 		return root
 	}
-	return m.sh(`readlink -f "$(go env GOROOT)/src/net"`)
+	return m.sh(`readlink -f "$(go env GOROOT)/src/encoding"`)
 }
 
 func TestTheGoTreeSurvives(t *testing.T) {
@@ -38,7 +38,7 @@ func TestGit(t *testing.T) {
 	m.sh(fmt.Sprintf(`cd "$BASE"; git init -q origin; cd origin
 		for commit in 1 2 3; do
 			head -c %d /dev/urandom | split -b 30000 - $commit-; git add .; git -c user.name=n -c user.email=e commit -qm $commit
-		done`, scaled(3<<20, 1<<20)))
+		done`, scaled(3<<20, 700<<10)))
 	m.sh(`git clone -q --no-local "$BASE/origin" clone; cd clone; git fsck --full; git gc -q`)
 	m.remount()
 	if status := m.sh(`cd clone; git fsck --full; git status --short`); status != "" {

@@ -178,7 +178,7 @@ func TestRandomCallsAgreeWithTheHost(t *testing.T) {
 		t.Skipf("the host's file system has no extended attributes: %v", err)
 	}
 	const describe = `; find . -mindepth 1 \( -type d -printf '%p %m %U\n' \) -o -printf '%p %y %m %U %n %s %l\n' | sort; find . -type f -exec cksum {} + | sort`
-	for seed := range uint64(scaled(8, 2)) {
+	for seed := range uint64(scaled(8, 1)) {
 		ours, host := &player{root: m.dir, rng: rand.New(rand.NewPCG(seed, 0))}, &player{root: hostRoot, rng: rand.New(rand.NewPCG(seed, 0))}
 		for step := range scaled(3000, 1000) {
 			if got, want := ours.play(), host.play(); got != want {

@@ -52,7 +52,7 @@ func TestSoakAMillionEntriesInOneDirectory(t *testing.T) {
 
 func TestSoakMemoryUnderFind(t *testing.T) {
 	needSoak(t)
-	const bound = 768 << 20 // as docs/tablefs.md states
+	const bound = 512 << 20 // as docs/tablefs.md states
 	m := newMount(t)
 	m.populate(2000, 1000)
 	m.start()

@@ -16,7 +16,7 @@ func TestConcurrentChangesKeepATree(t *testing.T) {
 	f := openFixture(t, kvtest.New(), Options{SyncInterval: time.Millisecond})
 	steps := 8000
 	if testing.Short() {
-		steps = 1500
+		steps = 800
 	}
 	var wg sync.WaitGroup
 	for seed := range uint64(8) {

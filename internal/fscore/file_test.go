@@ -20,7 +20,7 @@ func resized(model []byte, size int) []byte {
 func TestContentsAgreeWithASlice(t *testing.T) {
 	steps := 1500
 	if testing.Short() {
-		steps = 200
+		steps = 80
 	}
 	for seed, opts := range []Options{{}, {WriteBuffer: 4 * chunkSize}, {WriteBuffer: -1}} {
 		f := openFixture(t, kvtest.New(), opts)
