@@ -5,6 +5,7 @@ import (
 	"iter"
 	"math"
 
+	"github.com/kvrangedb/kvr/internal/cpu"
 	"github.com/kvrangedb/kvr/internal/record"
 	"github.com/kvrangedb/kvr/internal/wire"
 )
@@ -80,6 +81,9 @@ func (x *Index) get(l *layer, key []byte, mark byte, filtered bool, e *Entry, ta
 		if err != nil {
 			return false, err
 		}
+		// Guessing the entry's place overlaps its cache miss with that of its offset.
+		n := s.end - s.start
+		cpu.Prefetch(&b[min(s.size-1, offsetSize*(n+1)+(s.size-offsetSize*(n+1))*(at.pos-s.start)/n)])
 		if b.entry(int(at.pos-s.start), e); bytes.Equal(e.Key, key) {
 			return true, nil
 		}

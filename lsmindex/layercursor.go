@@ -1,6 +1,10 @@
 package lsmindex
 
-import "bytes"
+import (
+	"bytes"
+
+	"github.com/kvrangedb/kvr/internal/cpu"
+)
 
 // runReader reads the entries of a layer's runs, and holds on to the last block of each.
 type runReader struct {
@@ -52,6 +56,27 @@ func (r *runReader) read(at place, e *Entry) bool {
 	return b != nil
 }
 
+// prefetch starts to load the entries of s that are in memory, so that a search does not miss the processor's cache
+// once for each step. Entries are mostly of one size, so their place can be guessed before the block is read.
+func (r *runReader) prefetch(s *segment) {
+	var seen uint8
+	for i := s.len() - 1; i >= 0 && seen != 1<<len(r.runs)-1; i-- {
+		last := s.place(i)
+		if seen&(1<<last.run) != 0 {
+			continue
+		}
+		seen |= 1 << last.run
+		first := last.pos - uint32(s.selectors[i]&(1<<deltaBits-1))
+		slot := r.runs[last.run].slotAt(first)
+		if b := slot.resident(); b != nil {
+			n, from, to := slot.end-slot.start, first-slot.start, min(last.pos+1, slot.end)-slot.start
+			entries := b[offsetSize*(n+1):]
+			cpu.PrefetchAll(b[offsetSize*from : offsetSize*(to+1)])
+			cpu.PrefetchAll(entries[uint32(len(entries))*from/n : uint32(len(entries))*to/n])
+		}
+	}
+}
+
 // search returns the first entry of s, from lo on, whose key is at or after key.
 func (r *runReader) search(s *segment, lo int, key []byte) int {
 	for hi := s.len(); lo < hi && r.err == nil; {
@@ -87,6 +112,7 @@ func (c *layerCursor) Seek(key []byte, dir Direction) *Entry {
 	switch {
 	case key != nil:
 		c.enter(c.view.anchors.find(key))
+		c.prefetch(&c.current)
 		c.i = c.search(&c.current, 0, key)
 	case dir == Forward:
 		c.enter(0)

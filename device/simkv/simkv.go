@@ -11,7 +11,7 @@ import (
 	"sync/atomic"
 
 	"github.com/kvrangedb/kvr/device"
-	"github.com/kvrangedb/kvr/device/simkv/internal/cpu"
+	"github.com/kvrangedb/kvr/internal/cpu"
 	"github.com/kvrangedb/kvr/device/simkv/internal/segstore"
 )
 

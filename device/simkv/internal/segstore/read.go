@@ -7,7 +7,7 @@ import (
 	"sync"
 
 	"github.com/kvrangedb/kvr/device"
-	"github.com/kvrangedb/kvr/device/simkv/internal/cpu"
+	"github.com/kvrangedb/kvr/internal/cpu"
 )
 
 const (

@@ -6,7 +6,7 @@ import (
 
 	"github.com/zeebo/xxh3"
 
-	"github.com/kvrangedb/kvr/device/simkv/internal/cpu"
+	"github.com/kvrangedb/kvr/internal/cpu"
 )
 
 const (

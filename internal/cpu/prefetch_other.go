@@ -5,3 +5,5 @@ package cpu
 import "unsafe"
 
 func prefetch(unsafe.Pointer) {}
+
+func prefetchAll(unsafe.Pointer, int) {}

@@ -1,4 +1,4 @@
-// Package cpu has two aids to using processor caches well.
+// Package cpu has aids to using processor caches well.
 package cpu
 
 import "unsafe"
@@ -15,3 +15,10 @@ func Stripe() int {
 
 // Prefetch starts loading the cache line of *p, where the processor has a way. It never faults.
 func Prefetch[T any](p *T) { prefetch(unsafe.Pointer(p)) }
+
+// PrefetchAll is Prefetch for every cache line of b.
+func PrefetchAll(b []byte) {
+	if len(b) > 0 {
+		prefetchAll(unsafe.Pointer(unsafe.SliceData(b)), len(b))
+	}
+}
