@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"strconv"
 	"strings"
@@ -81,6 +82,18 @@ func (f *runFlags) complete() error {
 	}
 	if f.Phase == 0 {
 		f.Phase = min(max(time.Duration(f.Scale*float64(4*time.Second)), 5*time.Millisecond), 2*time.Second)
+	}
+	if f.Tree == "" {
+		root, err := exec.Command("go", "env", "GOROOT").Output()
+		if err != nil {
+			return fmt.Errorf("cannot find the Go toolchain's tree, so name one with --tree: %w", err)
+		}
+		f.Tree = strings.TrimSpace(string(root))
+	}
+	for flag, dir := range map[string]string{"tree": f.Tree, "target": f.Target, "dir": f.Dir} {
+		if info, err := os.Stat(dir); (err != nil || !info.IsDir()) && dir != "" {
+			return fmt.Errorf("--%s is %q, which is not a directory", flag, dir)
+		}
 	}
 	f.Out, f.ProfileDir = filepath.Join(f.outDir, "results.json"), f.outDir
 	return os.MkdirAll(f.outDir, 0o755)

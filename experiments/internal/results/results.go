@@ -139,3 +139,20 @@ func (f *File) Write(path string) error {
 	}
 	return os.Rename(path+".tmp", path)
 }
+
+// The names in Sample.Extra.
+const (
+	// FilterBits is the range filter's memory, in bits a key.
+	FilterBits = "FilterBits"
+	// ShareThatRead is the fraction of queries that read the device.
+	ShareThatRead = "ShareThatRead"
+	// IndexBytes is the size of the stored index, and CacheLimit that of its cache.
+	IndexBytes = "IndexBytes"
+	CacheLimit = "CacheLimit"
+	// HeldBytes is the process's memory once its garbage is collected, less what it had before it opened the store.
+	HeldBytes = "HeldBytes"
+	// The parts of that which KVRangeDB accounts for: caches, memtables when they are full, and views and filters.
+	CacheBytes    = "CacheBytes"
+	MemtableBytes = "MemtableBytes"
+	SummaryBytes  = "SummaryBytes"
+)

@@ -27,6 +27,8 @@ type run struct {
 	watched string
 	// phases counts those begun, so that each draws other random numbers.
 	phases uint64
+	// latency is that of the current phase.
+	latency measure.Histogram
 }
 
 // config is the memory that every system gets. It shrinks with the data, so that a small run also flushes,
@@ -67,6 +69,8 @@ type phase struct {
 	warm bool
 	// work is timed. It fills in what only it knows.
 	work func(*results.Sample) error
+	// finish, if set, is the background work that follows.
+	finish func() error
 	// after, if set, adds figures once the clock has stopped.
 	after func(*results.Sample) error
 }
@@ -94,6 +98,7 @@ func (r *run) measureOne(p phase) error {
 		r.phases++
 	}
 	s := results.Sample{Case: r.Case, Repeat: r.Repeat, Phase: p.name, X: p.x, Clients: r.clients, Extra: map[string]float64{}}
+	r.latency = measure.Histogram{}
 	runtime.GC()
 	stopProfile, err := r.profile(p)
 	if err != nil {
@@ -108,8 +113,13 @@ func (r *run) measureOne(p phase) error {
 	if p.writes && err == nil {
 		r.settle(&s)
 	}
+	if p.finish != nil && err == nil {
+		err = p.finish()
+		s.SettleSeconds = time.Since(began).Seconds() - s.Seconds
+	}
 
-	s.CPUSeconds += (measure.CPU() - cpu).Seconds()
+	s.P50, s.P99, s.P999 = r.latency.Micros(0.5), r.latency.Micros(0.99), r.latency.Micros(0.999)
+	s.CPUSeconds = (measure.CPU() - cpu).Seconds()
 	s.Host, s.PeakMemory = measure.IO(io), peakMemory()
 	if now, ok := r.site.Counters(); ok {
 		s.Device = new(now.Since(counters))
@@ -173,6 +183,6 @@ func (r *run) drive(s *results.Sample, load measure.Load, ops []measure.Op) erro
 	}
 	outcome, err := measure.Drive(load, ops)
 	s.Ops += outcome.Ops
-	s.P50, s.P99, s.P999 = outcome.Latency.Micros(0.5), outcome.Latency.Micros(0.99), outcome.Latency.Micros(0.999)
+	r.latency.Merge(&outcome.Latency)
 	return err
 }

@@ -1,6 +1,8 @@
 package study
 
 import (
+	"slices"
+
 	"github.com/kvrangedb/kvr/experiments/internal/measure"
 	"github.com/kvrangedb/kvr/experiments/internal/results"
 	"github.com/kvrangedb/kvr/experiments/internal/systems"
@@ -30,10 +32,7 @@ var storeStudy = Study{
 		if err := r.open(r.config()); err != nil {
 			return err
 		}
-		return r.measure(
-			r.load(), warmed(r.get("get")), r.scan("keys", shortScan, false), r.scan("values", shortScan, true),
-			r.compact(), warmed(r.get("get compacted")),
-			r.scan("keys compacted", shortScan, false), r.scan("values compacted", shortScan, true))
+		return r.measure(slices.Concat([]phase{r.load()}, r.reads(""), []phase{r.compact()}, r.reads(" compacted"))...)
 	}},
 }
 

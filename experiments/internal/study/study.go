@@ -51,7 +51,10 @@ type Study struct {
 }
 
 // All lists the studies in the order in which they run.
-var All = []Study{storeStudy, overwriteStudy}
+var All = []Study{
+	storeStudy, overwriteStudy, ycsbStudy, growthStudy, openStudy, paperStudy, agingStudy, filterStudy, remixStudy,
+	tablefsStudy, directoryStudy, mountStudy,
+}
 
 // Find returns the study of that name.
 func Find(name string) (Study, error) {

@@ -50,6 +50,8 @@ type Config struct {
 	Cache int64
 	// Memtable is the size of an LSM tree's write buffer. KVRangeDB's holds no values, and gets a quarter of it.
 	Memtable int64
+	// Reading says that no writes will come, so that a write buffer's memory is not to become cache.
+	Reading bool
 	// Filter and NoFilter set KVRangeDB's range filter.
 	Filter   rangefilter.Options
 	NoFilter bool

@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"os"
+	"path/filepath"
 	"runtime"
 	"time"
 
@@ -14,11 +16,11 @@ import (
 )
 
 func openPebble(site *Site, cfg Config) (Engine, error) {
-	return startPebble(site.Dir, pebbleOptions(cfg))
+	return startPebble(site.Dir, pebbleOptions(cfg, indexBytes(site.Dir)))
 }
 
 func openPebbleSeparated(site *Site, cfg Config) (Engine, error) {
-	opts := pebbleOptions(cfg)
+	opts := pebbleOptions(cfg, indexBytes(site.Dir))
 	opts.Experimental.ValueSeparationPolicy = func() pebble.ValueSeparationPolicy {
 		return pebble.ValueSeparationPolicy{
 			Enabled:               true,
@@ -31,7 +33,22 @@ func openPebbleSeparated(site *Site, cfg Config) (Engine, error) {
 	return startPebble(site.Dir, opts)
 }
 
-func pebbleOptions(cfg Config) *pebble.Options {
+// indexBytes estimates the index and filter blocks of the tables in dir.
+func indexBytes(dir string) (total int64) {
+	entries, _ := os.ReadDir(dir)
+	for _, entry := range entries {
+		if info, err := entry.Info(); err == nil && filepath.Ext(entry.Name()) == ".sst" {
+			total += info.Size() / 20
+		}
+	}
+	return total
+}
+
+// firstMemtable is the size of the memtable with which Pebble opens.
+const firstMemtable = 256 << 10
+
+// pebbleOptions tunes Pebble for a store that has indexBytes of index and filter blocks.
+func pebbleOptions(cfg Config, indexBytes int64) *pebble.Options {
 	opts := &pebble.Options{
 		FormatMajorVersion: pebble.FormatNewest,
 		// Pebble charges memtables to the cache, and mostly has two: the one that fills and a spare.
@@ -45,8 +62,9 @@ func pebbleOptions(cfg Config) *pebble.Options {
 		CompactionConcurrencyRange:  func() (int, int) { return 1, max(2, runtime.GOMAXPROCS(0)/2) },
 		Logger:                      quietLogger{pebble.DefaultLogger},
 	}
-	if cfg.Cache == 0 {
-		opts.CacheSize = 1 // 0 would be the default
+	if cfg.Reading {
+		// Pebble cannot hold those blocks outside its cache as the others do, so it gets room for them, twice over.
+		opts.CacheSize = cfg.Cache + firstMemtable + 2*indexBytes
 	}
 	opts.TargetFileSizes[0] = cfg.Memtable / 8
 	opts.Experimental.EnableColumnarBlocks = func() bool { return true }

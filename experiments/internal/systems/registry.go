@@ -41,6 +41,8 @@ var All = []System{
 	{KVRPK, "KVR-PK", kvrVariant{packing: true}.open},
 	{KVRPF, "KVR-PF", kvrVariant{prefetch: true}.open},
 	{KVR, "KVR", kvrVariant{}.open},
+	{RocksKV, "RocksKV (Pebble on records)", openRocksKV},
+	{WiscKey, "WiscKey", openWiscKey},
 	{Pebble, "Pebble", openPebble},
 	{PebbleSep, "Pebble, values apart", openPebbleSeparated},
 	{Badger, "Badger", openBadger},

@@ -10,6 +10,7 @@ import (
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/device/array"
 	"github.com/kvrangedb/kvr/device/simkv"
+	"github.com/kvrangedb/kvr/experiments/internal/recordfs"
 )
 
 // The drives of the model, as simkv names them.
@@ -29,6 +30,8 @@ type Site struct {
 	Devices int
 
 	dev device.Device
+	// files is the file system on dev, for the systems that need one.
+	files *recordfs.FS
 }
 
 // device opens the site's device on first use. The drive matters only under the model.
@@ -78,6 +81,10 @@ func (s *Site) Counters() (device.Counters, bool) {
 
 // Stored returns the bytes that the data takes: the blocks of its files, or the modelled drive's charge.
 func (s *Site) Stored() (int64, error) {
+	if s.Model && s.files != nil {
+		total, _ := s.files.Sizes()
+		return total, nil
+	}
 	if s.Model && s.dev != nil {
 		usage, err := s.dev.Usage()
 		return usage.Used, err

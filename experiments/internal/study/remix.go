@@ -1,0 +1,113 @@
+package study
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/kvrangedb/kvr/device/simkv"
+	"github.com/kvrangedb/kvr/experiments/internal/dataset"
+	"github.com/kvrangedb/kvr/experiments/internal/measure"
+	"github.com/kvrangedb/kvr/experiments/internal/results"
+	"github.com/kvrangedb/kvr/internal/record"
+	"github.com/kvrangedb/kvr/lsmindex"
+)
+
+// runsInView is the most runs that one view covers. More take several views, and a merge of those.
+const runsInView = 8
+
+var remixStudy = Study{
+	Name:    "remix",
+	Summary: "seeks and scans of one cached partition of 1 to 16 runs, through a REMIX view and a merging iterator",
+	Cases: func(scale float64) []results.Case {
+		return each(results.Case{Medium: results.Host, Records: min(scaled(2_000_000, scale), 200_000)}, Remix, Merging)
+	},
+	Stages: []func(*run) error{runRemix},
+}
+
+// buildRuns deals the keys at random into runs, and returns an index for each group of them.
+func buildRuns(data *dataset.Set, runs, group int) ([]*lsmindex.Version, error) {
+	dev, err := simkv.NewMemory(simkv.Config{})
+	if err != nil {
+		return nil, err
+	}
+	index := lsmindex.New(lsmindex.Config{
+		Objects:   record.NewObjects(dev, 64<<10, record.ID{Kind: record.Object, Store: 1, Epoch: 1}),
+		CacheSize: 1 << 30, BlockSize: 8<<10 - 8, PartitionKeys: 256 << 10, PartitionBytes: 16 << 20, RewriteBytes: 1 << 30,
+		Weigh: func(*lsmindex.Entry) int64 { return 0 }, Wake: func() {},
+	})
+	entries := make([][]lsmindex.Entry, runs)
+	for rank := range data.Records {
+		key, run := new(dataset.Key), dataset.Mix(rank)%uint64(runs)
+		data.Key(key, rank)
+		entries[run] = append(entries[run], lsmindex.Entry{Key: key[:], Payload: key[:8]})
+	}
+	var versions []*lsmindex.Version
+	for chunk := range slices.Chunk(entries, group) {
+		version := index.Empty()
+		for _, run := range chunk {
+			edit := version.Edit(func(*lsmindex.Entry) {})
+			if err := errors.Join(edit.Add(slices.Values(run), nil), edit.Compact(lsmindex.FoldAll)); err != nil {
+				return nil, err
+			}
+			if version, _, err = edit.Finish(); err != nil {
+				return nil, err
+			}
+		}
+		if s := version.Stats(); s.Layers != 1 || s.Runs != len(chunk) {
+			return nil, fmt.Errorf("the index made %d views of %d runs, and not one of %d", s.Layers, s.Runs, len(chunk))
+		}
+		versions = append(versions, version)
+	}
+	return versions, nil
+}
+
+// indexScan returns an operation that seeks at random in the versions together, and reads length keys.
+func indexScan(c *client, versions []*lsmindex.Version, length int) measure.Op {
+	merger, tally := new(lsmindex.Merger), new(lsmindex.Tally)
+	var cursor lsmindex.Cursor = merger
+	for _, v := range versions {
+		scanner := new(lsmindex.Scanner)
+		scanner.Open(v, lsmindex.Range{}, tally)
+		if merger.Add(scanner); len(versions) == 1 {
+			cursor = scanner
+		}
+	}
+	return func(uint64) error {
+		rank := c.random.Below(c.data.Records - uint64(length) + 1)
+		entry := cursor.Seek(c.at(rank).key[:], lsmindex.Forward)
+		for n := 1; entry != nil && c.data.IsKey(entry.Key, rank); n++ {
+			if n == length {
+				return nil
+			}
+			entry, rank = cursor.Step(), rank+1
+		}
+		return errors.Join(fmt.Errorf("a scan from %x missed a key", c.key), cursor.Err())
+	}
+}
+
+func runRemix(run *run) error {
+	run.clients = 1
+	r, group := records{run, dataset.New(run.Records, 0, run.Seed)}, 1
+	if r.System == Remix {
+		group = runsInView
+	}
+	for _, runs := range []int{1, 2, 4, 8, 12, 16} {
+		versions, err := buildRuns(r.data, runs, group)
+		if err != nil {
+			return err
+		}
+		for _, scan := range []struct {
+			name   string
+			length int
+		}{{"seek", 1}, {"seek and 50 keys", 50}} {
+			p := r.reading(scan.name, measure.Load{Limit: r.Phase / 4}, func(c *client) measure.Op {
+				return indexScan(c, versions, scan.length)
+			})
+			if err := r.measure(warmed(along(runs, p))); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
