@@ -11,6 +11,8 @@ const (
 	// The store is idle after this many ticks with no commit, and at rest after this many.
 	idleTicks = 2
 	restTicks = int(5 * time.Minute / tick)
+	// After this many, even a memtable too small to be flushed sooner is.
+	calmTicks = 8
 	// A store that is never idle is tidied this often.
 	tidyTicks = int(30 * time.Second / tick)
 	// Work that failed is tried again after this long, doubling up to a minute.
@@ -153,7 +155,12 @@ func (w *worker) onTick() {
 	}
 	// Only a flush shows what a table's commits have made garbage.
 	mayHideGarbage := func(t *table) bool { return t.deletes > 0 || t.logBytes+t.homeBytes >= int64(db.sizes.memtable)/64 }
+	// A few small overwrites can still hide large values.
+	hasCommits := func(t *table) bool { return t.logBytes > 0 }
 	switch {
+	case w.quiet == calmTicks && w.commits > 0:
+		w.sealIf(hasCommits)
+		w.owe(&idleGoal)
 	case w.quiet == restTicks:
 		db.current.Load().index.ForgetDamage()
 		db.sealActive()
@@ -162,7 +169,7 @@ func (w *worker) onTick() {
 		w.sealIf(mayHideGarbage)
 		w.owe(&idleGoal)
 	case w.quiet < idleTicks && w.sinceTidy >= tidyTicks:
-		w.sealIf(mayHideGarbage)
+		w.sealIf(hasCommits)
 		w.owe(&tidyGoal)
 		w.sinceTidy = 0
 	case w.quiet == idleTicks, w.quiet > idleTicks && now.oldReaders < w.readers:

@@ -102,9 +102,13 @@ func (db *DB) flush(t *table) error {
 			return err
 		}
 	}
-	err := db.changeIndex(func(c *change) error {
+	ranges, err := db.deleteAhead(t.View().Ranges())
+	if err != nil {
+		return err
+	}
+	err = db.changeIndex(func(c *change) error {
 		c.flushed, c.stretches, c.homeBytes = t, t.stretches, t.homeBytes
-		return c.Add(t.Survivors(c.drop), t.View().Ranges())
+		return c.Add(t.Survivors(c.drop), ranges)
 	})
 	if err != nil {
 		return err
@@ -116,6 +120,23 @@ func (db *DB) flush(t *table) error {
 	}
 	db.meters.flushes.Add(1)
 	return nil
+}
+
+// deleteAhead applies the oldest table's range deletes to the index a step at a time, and returns what is left for
+// the last step. All at once, their tombstones could take more room than a full device has. Readers see no change,
+// as the table hides those keys already, and its log is durable before any manifest that has the steps.
+func (db *DB) deleteAhead(ranges []lsmindex.Range) ([]lsmindex.Range, error) {
+	for {
+		now, later := db.current.Load().index.FirstStep(ranges)
+		if len(later) == 0 {
+			return now, nil
+		}
+		err := db.changeIndex(func(c *change) error { return c.Add(slices.Values([]lsmindex.Entry{}), now) })
+		if err = errors.Join(err, db.settleIfCostly()); err != nil {
+			return nil, err
+		}
+		ranges = later
+	}
 }
 
 func (db *DB) compactIndex(g goal) (did bool, err error) {

@@ -18,7 +18,11 @@ import (
 )
 
 // attempt is the circumstances in which a partition was written back. Trying again is of use once they change.
-type attempt struct{ changed, oldestReader uint64 }
+type attempt struct {
+	changed, oldestReader uint64
+	// A partition that has taken in its neighbour has the same start, and more to do.
+	end string
+}
 
 // writeBack takes one step of write-back.
 func (db *DB) writeBack(g goal) (did bool, err error) {
@@ -57,7 +61,7 @@ func (db *DB) staleEntries(s *state, due []lsmindex.Backlog) (entries []lsmindex
 	var scanner lsmindex.Scanner
 	for _, b := range due {
 		behind := slices.DeleteFunc(slices.Clone(readers), func(r *state) bool { return r.index.Number() >= b.Changed })
-		now := attempt{b.Changed, math.MaxUint64}
+		now := attempt{b.Changed, math.MaxUint64, string(b.End)}
 		for _, r := range behind {
 			now.oldestReader = min(now.oldestReader, r.index.Number())
 		}

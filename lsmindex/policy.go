@@ -43,14 +43,28 @@ func (e *Edit) addTo(p *partition, entries []Entry) ([]*partition, error) {
 		return e.consolidate(changed, entries, true)
 	}
 	// Folding at once saves writing the entries twice.
-	if waiting, _ := p.waiting(); waiting.keys+len(entries) >= p.bottom().keys && e.hasBudget() && !p.damaged.Load() {
-		result, err := e.consolidate(changed, entries, false)
+	waiting, _ := p.waiting()
+	purge := deletesHalf(entries, p.keys)
+	if (purge || waiting.keys+len(entries) >= p.bottom().keys) && e.hasBudget() && !p.damaged.Load() {
+		result, err := e.consolidate(changed, entries, purge)
 		noteDamage(p, err)
 		return result, err
 	}
 	stacked, err := e.stack(changed, entries, layersToMerge(changed, len(entries)), e.index.estimateShadow(entries, p.layers))
 	noteDamage(p, err)
 	return []*partition{stacked}, err
+}
+
+// deletesHalf reports whether entries have a tombstone for at least every other one of so many keys. A rewrite then
+// leaves the partition no larger, where a fold could double it.
+func deletesHalf(entries []Entry, keys int) bool {
+	tombstones := 0
+	for i := 0; i < len(entries) && 2*len(entries) >= keys; i++ {
+		if entries[i].Flags&Deleted != 0 {
+			tombstones++
+		}
+	}
+	return 2*tombstones >= keys
 }
 
 func isDamage(err error) bool { return errors.Is(err, device.ErrCorrupt) }
@@ -156,7 +170,7 @@ func (x *Index) wants(p *partition, urge Urge) (compact, whole bool) {
 	// A fold writes a few bytes of view and filter for each key of the partition: the garbage must outweigh that.
 	return waiting.keys >= base.keys || s.keys >= base.keys/3 && s.keys > 0 || s.garbage >= 400*keys ||
 		p.heat.Load() >= p.foldHeat() ||
-		urge >= Reclaim && (s.garbage >= 4*keys || 256*waiting.stale >= base.keys || 32*waiting.deleted >= base.keys) ||
+		urge >= Reclaim && (s.garbage >= 4*keys || 256*p.stale >= base.keys || 32*waiting.deleted >= base.keys) ||
 		urge >= Idle && 32*waiting.keys >= base.keys ||
 		urge >= FoldAll, false
 }

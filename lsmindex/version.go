@@ -2,6 +2,7 @@ package lsmindex
 
 import (
 	"iter"
+	"slices"
 
 	"github.com/kvrangedb/kvr/internal/record"
 )
@@ -116,6 +117,28 @@ func (v *Version) Objects() iter.Seq[record.Ref] {
 			}
 		}
 	}
+}
+
+// FirstStep cuts ranges, which are in key order, where they have passed over as much of v as one edit may rewrite.
+func (v *Version) FirstStep(ranges []Range) (now, later []Range) {
+	size, next := 0, 0
+	for n, r := range ranges {
+		for i := max(next, v.lowers.find(r.Start)); i < len(v.partitions); i++ {
+			p := v.partitions[i]
+			if r.Intersect(Range{Start: p.lower}).Empty() {
+				break
+			}
+			if size >= v.index.RewriteBytes {
+				now, later = slices.Clone(ranges[:n]), slices.Clone(ranges[n:])
+				if before := r.Intersect(Range{End: p.lower}); !before.Empty() {
+					now, later[0].Start = append(now, before), p.lower
+				}
+				return now, later
+			}
+			size, next = size+p.bytes, i+1
+		}
+	}
+	return ranges, nil
 }
 
 // Backlog describes a partition that has Stale entries, all in one layer.

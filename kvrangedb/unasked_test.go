@@ -1,0 +1,166 @@
+package kvrangedb
+
+// What the store must do with no call that asks for it.
+
+import (
+	"testing"
+	"time"
+
+	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/device/simkv"
+	"github.com/kvrangedb/kvr/internal/record"
+)
+
+const ticksInTwoSeconds = int(2 * time.Second / tick)
+
+func TestUnsyncedWritesBecomeDurable(t *testing.T) {
+	t.Parallel()
+	f := startFixture(t, simkv.Config{Volatile: true}, Options{})
+	f.set("direct", 5000, Auto)
+	f.set("packed", 1, Auto)
+	f.commits.mu.Lock()
+	end := f.log.End()
+	f.commits.mu.Unlock()
+	f.await("the log is synced", func() bool { return f.log.Durable() >= end })
+	f.stopDead(false)
+	f.start()
+	f.verify()
+}
+
+func TestLogIsSyncedWhileMaintenanceIsStuck(t *testing.T) {
+	t.Parallel()
+	f := startFixture(t, simkv.Config{Volatile: true}, Options{})
+	f.set("first", 1, Auto)
+	finish := f.pauseIn(ofKind(simkv.OpStore, record.Object), f.compactNow)
+	durable := f.log.Durable()
+	f.set("second", 1, Auto)
+	f.await("the log is synced", func() bool { return f.log.Durable() > max(durable, 1) })
+	f.must(finish())
+}
+
+func TestCrashIsSweptUp(t *testing.T) {
+	t.Parallel()
+	f := startWithHomes(t)
+	f.set("lost", 40, Hot)
+	delete(f.want, "lost")
+	f.given.manual = false
+	f = f.afterCut(recordsOf(record.Log))
+	f.await("the marks go", func() bool { return len(f.current.Load().marks) == 0 })
+	f.mustHaveHome("lost", false)
+	f.verify()
+}
+
+func TestMaintenanceGoesOnAfterAFailure(t *testing.T) {
+	t.Parallel()
+	f := startFixture(t, simkv.Config{}, Options{MemtableSize: 64 << 10})
+	f.failOn(ofKind(simkv.OpStore, record.Object), simkv.Fault{Err: errInjected})
+	f.setAll(100, 3000, Hot)
+	f.unsetRange("a", "z")
+	f.await("a flush fails", func() bool { return f.Stats().Maintenance.Failures > 0 })
+	f.drive.SetHook(nil)
+	f.await("the homes go", func() bool { return len(f.records(record.Home)) == 0 })
+	f.verify()
+}
+
+func TestIdleStoreLeavesTheDeviceAlone(t *testing.T) {
+	f := startFixture(t, simkv.Config{}, Options{manual: true, MemtableSize: 16 << 10})
+	f.setAll(2000, 300, Auto)
+	f.setAll(500, 3000, Auto)
+	snapshot, err := f.NewSnapshot()
+	f.must(err)
+	f.setAll(1000, 3000, Auto)
+	w := &worker{db: f.DB}
+	for range 2 {
+		f.idle(w, restTicks+1)
+		if did := f.cost(func() { f.idle(w, 2*restTicks) }); did != (device.Counters{}) {
+			t.Errorf("at rest the store did %+v", did)
+		}
+		f.must(snapshot.Close())
+	}
+	f.verify()
+}
+
+func TestDeleteRangeCostsTheSameForAnyNumberOfKeys(t *testing.T) {
+	var costs []device.Counters
+	for _, n := range []int{10, scaled(20_000, 5)} {
+		f := startFixture(t, simkv.Config{}, Options{manual: true, MemtableSize: 256 << 10})
+		f.setAll(n, 10, Cold)
+		f.setAll(n/2, 10, Hot)
+		f.compact()
+		costs = append(costs, f.cost(func() {
+			f.unsetRange("a", "z")
+			f.must(f.Sync())
+		}))
+		f.verify()
+	}
+	if costs[0] != costs[1] || costs[0].Reads+costs[0].Deletes > 0 {
+		t.Errorf("with few keys it took %+v, and with many %+v", costs[0], costs[1])
+	}
+}
+
+func TestCostOfDeletesToSeeksGoesAway(t *testing.T) {
+	n := scaled(20_000, 5)
+	deletes := map[string]func(*fixture){
+		"range": func(f *fixture) { f.unsetRange("a", numberedKey(n-1)) },
+		"single": func(f *fixture) {
+			for i := range n - 1 {
+				f.unset(numberedKey(i))
+			}
+		},
+	}
+	for name, deleteAllButLast := range deletes {
+		for _, placement := range []Placement{Hot, Cold} {
+			f := startFixture(t, simkv.Config{}, Options{manual: true, MemtableSize: 64 << 10, IndexCacheSize: -1})
+			f.setAll(n, 10, placement)
+			f.compact()
+			deleteAllButLast(f)
+			f.idle(&worker{db: f.DB}, ticksInTwoSeconds)
+			it, err := f.NewIter(&IterOptions{KeysOnly: true})
+			f.must(err)
+			did := f.cost(func() { it.First() })
+			if string(it.Key()) != numberedKey(n-1) || did.Reads > 1 || it.scan.skipped+it.scan.overlay.Jumps > 0 {
+				t.Errorf("%s, placement %d: a seek came to %q with %d reads, over %d tombstones and %d ranges",
+					name, placement, it.Key(), did.Reads, it.scan.skipped, it.scan.overlay.Jumps)
+			}
+			f.must(it.Close())
+		}
+	}
+}
+
+func TestWriteBackIsNotHeldUpByASmallLayer(t *testing.T) {
+	f := startFixture(t, simkv.Config{}, Options{manual: true, MemtableSize: 1 << 20})
+	f.setAll(1000, 3000, Hot)
+	w := &worker{db: f.DB}
+	f.idle(w, ticksInTwoSeconds)
+	snapshot, err := f.NewSnapshot()
+	f.must(err)
+	f.unsetRange("a", "z")
+	f.idle(w, ticksInTwoSeconds)
+	f.unset("absent")
+	f.idle(w, ticksInTwoSeconds)
+	f.must(snapshot.Close())
+	f.idle(w, ticksInTwoSeconds)
+	if n := len(f.records(record.Home)); n > 0 {
+		t.Errorf("%d homes of deleted keys are left", n)
+	}
+}
+
+func TestSmallOverwritesFreeLargeValues(t *testing.T) {
+	for name, ticksBetweenWrites := range map[string]int{"then quiet": 0, "then a trickle of writes": 1} {
+		f := startFixture(t, simkv.Config{}, Options{manual: true, MemtableSize: 1 << 20})
+		f.setAll(40, 256<<10, Cold)
+		w := &worker{db: f.DB}
+		f.idle(w, ticksInTwoSeconds)
+		f.setAll(40, 0, Cold)
+		for range ticksBetweenWrites * tidyTicks {
+			f.set("trickle", 1, Cold)
+			f.idle(w, ticksBetweenWrites)
+		}
+		if ticksBetweenWrites == 0 {
+			f.idle(w, ticksInTwoSeconds)
+		}
+		if used := f.Space().Used; used > 2<<20 {
+			t.Errorf("%s: %d bytes are in use for empty values", name, used)
+		}
+	}
+}
