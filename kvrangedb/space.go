@@ -9,6 +9,7 @@ import (
 	"math"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/kvrangedb/kvr/internal/ballast"
 	"github.com/kvrangedb/kvr/internal/pack"
@@ -34,14 +35,19 @@ type space struct {
 	borrowed atomic.Int64
 
 	mu sync.Mutex
-	// What had happened when reclaiming was last tried. Trying again is of use only once that changes.
-	reclaimed activity
+	// What had happened when reclaiming was last tried. Trying again is of use only once that changes, or
+	// once other users of the device have had time to make room.
+	reclaimed   activity
+	reclaimedAt time.Time
+	// A ballast that did not fit is tried again only after reclaiming, as each try writes most of it.
+	triedBallast bool
 }
 
 type activity struct {
 	commits    uint64
 	oldReaders int
-	valid      bool
+	// valid tells any real activity from the zero value.
+	valid bool
 }
 
 // useBallast puts the device behind a ballast, and returns the capacity that has a reserve of that size.
@@ -125,17 +131,17 @@ func (db *DB) admit(cost int64, b *Batch) error {
 			return err
 		}
 	}
-	err := db.grant(cost, privileged, !db.space.reclaimed.valid)
+	err := db.grant(cost, privileged, !db.space.triedBallast)
 	if !errors.Is(err, ErrNoSpace) {
 		return err
 	}
-	if now := db.activity(); now == db.space.reclaimed {
+	if now := db.activity(); now == db.space.reclaimed && (db.opts.manual || time.Since(db.space.reclaimedAt) < time.Second) {
 		return err
 	}
 	if reclaimErr := db.reclaim(); reclaimErr != nil && !errors.Is(reclaimErr, ErrNoSpace) {
 		return errors.Join(err, reclaimErr)
 	}
-	db.space.reclaimed = db.activity()
+	db.space.reclaimed, db.space.reclaimedAt = db.activity(), time.Now()
 	db.space.borrowed.Store(0)
 	return db.grant(cost, privileged, true)
 }
@@ -153,6 +159,7 @@ func (db *DB) grant(cost int64, privileged, restore bool) error {
 		// What is acknowledged must fit where the ballast was, so a larger commit has its room tried first.
 		most = db.space.ballastSize / 4
 		if b.Held() && cost > most || !b.Held() && restore {
+			db.space.triedBallast = true
 			if err := b.Restore(max(0, cost-most)); err != nil && (!privileged || !errors.Is(err, ErrNoSpace)) {
 				return err
 			}

@@ -58,10 +58,12 @@ func (db *DB) discardObjects(refs []record.Ref, diedAt uint64) {
 	}
 }
 
-// discardBetween discards what a step wrote before it failed.
+// discardBetween discards what a step wrote before it failed. No manifest ever had that, so it can go at once: it
+// may have taken the room that the next manifest needs.
 func (db *DB) discardBetween(from, to record.ID) {
 	if to != from {
-		db.discard(record.Extent{First: from, Count: uint32(to.Number - from.Number)}, 0)
+		db.work.dirty = true
+		db.work.trash = append(db.work.trash, trash{Extent: record.Extent{First: from, Count: uint32(to.Number - from.Number)}, stage: held})
 	}
 }
 

@@ -1,0 +1,134 @@
+package kvrangedb
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+	"testing"
+
+	"github.com/kvrangedb/kvr/device/simkv"
+	"github.com/kvrangedb/kvr/internal/record"
+)
+
+// fillUp writes new keys until the device is full, and returns how many went in.
+func (f *fixture) fillUp(key func(int) string, size func(int) int, placement Placement) int {
+	f.t.Helper()
+	for n := 0; ; n++ {
+		if err := f.trySet(key(n), size(n), placement); errors.Is(err, ErrNoSpace) {
+			return n
+		} else if err != nil {
+			f.t.Fatal(err)
+		}
+	}
+}
+
+func mixedSize(i int) int { return []int{1000, 5000, 300, 1800, 20_000}[i%5] }
+
+func TestFullDeviceNeitherKillsNorSticks(t *testing.T) {
+	capacity := int64(scaled(64<<20, 8))
+	for name, config := range map[string]simkv.Config{
+		"honest":           {Capacity: capacity, Volatile: true},
+		"unreliable usage": {Capacity: capacity / 4, Volatile: true, Misleading: true},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			f := startFixture(t, config, Options{})
+			n := f.fillUp(numberedKey, mixedSize, Auto)
+			if stored := int64(f.Stats().UserBytes); stored < config.Capacity*7/10 {
+				t.Errorf("only %d bytes went into %d", stored, config.Capacity)
+			}
+			f.must(f.Sync())
+			f.stopDead(false)
+			f.start()
+			f.verify()
+			for i := 0; i < n; i += 2 {
+				f.unset(numberedKey(i))
+			}
+			f.restart()
+			for i := range n / 4 {
+				f.set(fmt.Sprint("again", i), mixedSize(i), Auto)
+			}
+			f.verify()
+			if held := len(f.records(record.Ballast)) > 0; held != config.Misleading {
+				t.Errorf("ballast is in place: %v", held)
+			}
+		})
+	}
+}
+
+func TestDeviceWithNoRoomAtAllOpensAndReads(t *testing.T) {
+	f := startFixture(t, simkv.Config{Capacity: 4 << 20}, Options{})
+	f.setAll(100, 1000, Auto)
+	f.must(f.Sync())
+	f.stopDead(true)
+	f.drive.SetCapacity(1)
+	f.start()
+	f.verify()
+	f.mustFail(f.trySet("refused", 1, Auto), ErrNoSpace)
+	f.drive.SetCapacity(4 << 20)
+	f.set("taken", 1, Auto)
+	f.restart()
+	f.verify()
+}
+
+func TestWritesResumeWhenOthersMakeRoom(t *testing.T) {
+	t.Parallel()
+	for _, misleading := range []bool{false, true} {
+		f := startFixture(t, simkv.Config{Capacity: 2 << 20, Misleading: misleading}, Options{})
+		f.fillUp(numberedKey, mixedSize, Auto)
+		f.drive.SetCapacity(4 << 20)
+		f.await("a write succeeds", func() bool { return f.trySet("more", 20_000, Auto) == nil })
+		f.verify()
+	}
+}
+
+// The tombstones for such keys would take far more than the reserve.
+func TestDeleteRangeEmptiesADeviceFullOfKeys(t *testing.T) {
+	longKey := func(i int) string { return numberedKey(i*7919%1_000_003) + strings.Repeat("-", 200) }
+	for name, c := range map[string]struct {
+		misleading bool
+		placement  Placement
+	}{"packed": {false, Cold}, "packed, with unreliable usage": {true, Cold}, "direct": {false, Hot}} {
+		t.Run(name, func(t *testing.T) {
+			f := startFixture(t, simkv.Config{Capacity: 2 << 20, Misleading: c.misleading}, Options{manual: true})
+			n := f.fillUp(longKey, func(int) int { return 1 }, c.placement)
+			f.unsetRange("a", "z")
+			for i := range n / 2 {
+				f.set(longKey(i), 1, c.placement)
+			}
+			f.restart()
+			f.verify()
+		})
+	}
+}
+
+// No manifest can be written until what the failed step left is gone.
+func TestStepThatFillsTheDeviceGivesItsRoomBack(t *testing.T) {
+	f := startFixture(t, simkv.Config{}, Options{manual: true, MemtableSize: 1 << 20})
+	f.setAll(10_000, 1, Cold)
+	f.must(f.Sync())
+	used := f.Space().Used
+	f.failOn(func(op simkv.Op, _ record.ID) bool { return op == simkv.OpStore && f.Space().Used > used+50_000 }, simkv.Fault{Err: ErrNoSpace})
+	f.mustFail(f.compactNow(), ErrNoSpace)
+	if leaked := f.Space().Used - used; leaked > 1000 {
+		t.Errorf("the failed flush keeps %d bytes", leaked)
+	}
+	f.drive.SetHook(nil)
+	f.compact()
+	f.verify()
+}
+
+func TestDeletesOnAFullDeviceDoNotEachTryTheBallast(t *testing.T) {
+	const capacity = 4 << 20
+	f := startFixture(t, simkv.Config{Capacity: capacity, Misleading: true}, Options{manual: true})
+	f.fillUp(numberedKey, mixedSize, Auto)
+	f.restart()
+	did := f.cost(func() {
+		for i := range 100 {
+			f.unset(numberedKey(i))
+		}
+	})
+	if f.verify(); int64(did.BytesWritten) > 2*reserveFor(capacity) {
+		t.Errorf("100 deletes wrote %d bytes", did.BytesWritten)
+	}
+}
