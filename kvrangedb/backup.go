@@ -45,9 +45,6 @@ func (db *DB) copyTo(ctx context.Context, location string, progress Progress, sa
 }
 
 func (s *Snapshot) fill(ctx context.Context, to *DB, report *Report, progress Progress, salvage bool) error {
-	if !to.work.partial {
-		return ErrNotEmpty
-	}
 	if err := to.DeleteRange(nil, nil); err != nil {
 		return err
 	}

@@ -172,7 +172,7 @@ func (db *DB) loadSuper() error {
 		return fmt.Errorf("%w: the name %q has the same number as the store %q; choose another", ErrOptions, db.opts.Name, db.super.Name)
 	case db.opts.opener != nil && db.super.Layout != db.opts.opener.super.Layout:
 		return fmt.Errorf("%w: the two stores have records of different sizes", ErrIncompatible)
-	case db.opts.Shared && !db.super.Shared:
+	case db.opts.Shared && !db.super.Shared && !db.opts.partial:
 		return fmt.Errorf("%w: Shared is set, and the store was made without it", ErrOptions)
 	case !db.opts.ReadOnly && db.super.Layout.Span+pack.HeaderSize > db.limits.MaxValue:
 		return fmt.Errorf("%w: the store has records of up to %d bytes, and the device now takes only %d",

@@ -39,7 +39,7 @@ func (db *DB) checkOpenable(head manifest.Head, m *manifest.Manifest) error {
 		return fmt.Errorf("%w: it is a backup that was not finished; run the backup again", ErrIncompatible)
 	case m.Pending.Epoch != 0 && !opts.ReadOnly:
 		return fmt.Errorf("%w: store %q is splitting or merging with it", ErrLocked, m.Pending.Decider)
-	case opts.mustBeNew && !m.Retired && head.ID.Epoch != 0:
+	case (opts.mustBeNew && !m.Retired || opts.partial && !m.Partial) && head.ID.Epoch != 0:
 		return ErrNotEmpty
 	case opts.ReadOnly || opts.MustExist:
 		if err := db.checkExists(m); err != nil {
