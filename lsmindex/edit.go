@@ -47,7 +47,9 @@ func (e *Edit) Settle(entries []Entry) error {
 		for i := range entries {
 			entries[i].Flags |= settled
 		}
-		return e.consolidate(p, entries, false)
+		result, err := e.consolidate(p, entries, false)
+		noteDamage(p, err)
+		return result, err
 	})
 }
 
