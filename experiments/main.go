@@ -32,6 +32,6 @@ func newCommand() *cobra.Command {
 		SilenceUsage:      true,
 		CompletionOptions: cobra.CompletionOptions{DisableDefaultCmd: true},
 	}
-	root.AddCommand(newRunCommand())
+	root.AddCommand(newRunCommand(), newReportCommand())
 	return root
 }

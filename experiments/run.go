@@ -20,11 +20,12 @@ import (
 )
 
 // namedScales are the sizes that have a name.
-var namedScales = map[string]float64{"tiny": 0.001, "quick": 0.04, "full": 1}
+var namedScales = map[string]float64{"tiny": 0.001, "quick": 0.03, "full": 1}
 
 type runFlags struct {
 	runner.Options
 	scale, medium, outDir string
+	details               bool
 }
 
 func newRunCommand() *cobra.Command {
@@ -58,6 +59,7 @@ func newRunCommand() *cobra.Command {
 	flags.StringVar(&f.Dir, "dir", os.TempDir(), "a directory on the disk to measure, for the jobs' data")
 	flags.StringVar(&f.outDir, "out", "out", "the directory for results.json, report.html and profiles")
 	flags.StringVar(&f.Profile, "profile", "", "write a CPU profile of each phase of this system")
+	flags.BoolVar(&f.details, "details", false, detailsUsage)
 	return cmd
 }
 
@@ -109,7 +111,7 @@ func (f *runFlags) run(cmd *cobra.Command) error {
 	if file == nil {
 		return err
 	}
-	report.Markdown(cmd.OutOrStdout(), []*results.File{file})
+	err = errors.Join(err, publish(cmd, report.New(file), f.outDir, f.details))
 	if len(file.Failures) > 0 {
 		err = errors.Join(err, fmt.Errorf("%d jobs failed:\n%s", len(file.Failures), strings.Join(file.Failures, "\n")))
 	}

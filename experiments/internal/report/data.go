@@ -6,6 +6,7 @@ import (
 	"math"
 	"slices"
 
+	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/experiments/internal/results"
 	"github.com/kvrangedb/kvr/experiments/internal/study"
 	"github.com/kvrangedb/kvr/experiments/internal/systems"
@@ -199,4 +200,60 @@ func movedAmp(s sample) float64 {
 		return missing
 	}
 	return per(s.Device.BytesMoved, s.UserWritten)
+}
+
+// summed adds up the rounds of each job, keeping the last round's space and latencies.
+func (all samples) summed() (sums samples) {
+	for _, s := range all {
+		i := slices.IndexFunc(sums, func(t sample) bool { return t.Case == s.Case && t.Repeat == s.Repeat })
+		if s.X = 0; i < 0 {
+			sums = append(sums, s)
+			continue
+		}
+		t := sums[i]
+		s.Ops, s.Seconds, s.SettleSeconds = s.Ops+t.Ops, s.Seconds+t.Seconds, s.SettleSeconds+t.SettleSeconds
+		s.CPUSeconds, s.UserWritten = s.CPUSeconds+t.CPUSeconds, s.UserWritten+t.UserWritten
+		s.Host.BytesWritten += t.Host.BytesWritten
+		if s.Device != nil && t.Device != nil {
+			s.Device = &device.Counters{
+				Reads: s.Device.Reads + t.Device.Reads, Writes: s.Device.Writes + t.Device.Writes,
+				Deletes:      s.Device.Deletes + t.Device.Deletes,
+				BytesWritten: s.Device.BytesWritten + t.Device.BytesWritten, BytesMoved: s.Device.BytesMoved + t.Device.BytesMoved,
+			}
+		}
+		sums[i] = s
+	}
+	return sums
+}
+
+// over is our median divided by that of another system.
+func (all samples) over(system string, m metric) float64 {
+	return all.system(systems.Ours).median(m) / all.system(system).median(m)
+}
+
+// merge joins runs. Where several have a study on one medium at one value size, the last one's stands, so that
+// no ratio mixes runs.
+func merge(files []*results.File) (all samples) {
+	type part struct {
+		study  string
+		medium results.Medium
+		size   int
+	}
+	partOf := func(s sample) part { return part{s.Study, s.Medium, s.ValueSize} }
+	for _, f := range files {
+		newer := distinct(f.Samples, partOf)
+		all = slices.DeleteFunc(all, func(s sample) bool { return slices.Contains(newer, partOf(s)) })
+		all = append(all, f.Samples...)
+	}
+	slices.SortStableFunc(all, func(a, b sample) int { return cmp.Compare(a.ValueSize, b.ValueSize) })
+	return all
+}
+
+var media = []results.Medium{results.Model, results.Host}
+
+func mediumLabel(m results.Medium) string {
+	if m == results.Model {
+		return "drive model"
+	}
+	return "host's disk"
 }

@@ -1,21 +1,24 @@
 package report
 
 import (
-	"io"
+	"math"
 	"slices"
 
 	"github.com/kvrangedb/kvr/experiments/internal/results"
+	"github.com/kvrangedb/kvr/experiments/internal/study"
 	"github.com/kvrangedb/kvr/experiments/internal/systems"
 )
 
 // comparison starts a table with a column for each system and one for our ratio to the best peer.
 func comparison(title, note string, all samples, first ...string) *table {
-	t := &table{Title: title, Note: note, Head: first}
-	for _, system := range all.systems() {
-		t.Head = append(t.Head, label(system))
+	return &table{Title: title, Note: note, Head: slices.Concat(first, labels(all.systems()), []string{"× best peer"})}
+}
+
+func labels(names []string) (all []string) {
+	for _, name := range names {
+		all = append(all, label(name))
 	}
-	t.Head = append(t.Head, "× best peer")
-	return t
+	return all
 }
 
 // compare returns the cells of a comparison for one selection. A ratio over 1 is in our favour.
@@ -91,9 +94,10 @@ func loadCostTable(all samples) *table {
 		figure{"load", "Puts a second, until quiet", settledRate, false},
 		figure{"load", "CPU µs a Put", cpuMicros, true},
 		figure{"load", "Write amplification", writeAmp, true},
+		figure{"load", "Moved by simkv, a byte put", movedAmp, true},
 		figure{"load", "Space amplification", spaceAmp, true},
 		figure{"load", "Peak MiB", memoryMiB, true},
-		figure{"compact", "Seconds to compact", seconds, true})
+		figure{"compact", "Space amplification, compacted", spaceAmp, true})
 }
 
 func overwriteTable(all samples) *table {
@@ -108,12 +112,94 @@ func overwriteTable(all samples) *table {
 		figure{"overwrite", "Space amplification", spaceAmp, true})
 }
 
-// Markdown writes the tables for which there are results.
-func Markdown(w io.Writer, files []*results.File) {
-	all := samples(files[0].Samples)
-	for _, t := range []*table{storeTable(all), loadCostTable(all), overwriteTable(all)} {
-		if len(t.Rows) > 0 {
-			t.markdown(w)
+var workloadNames = []string{"A", "B", "C", "D", "E", "F"}
+
+func ycsbTable(all samples, medium results.Medium) *table {
+	all = all.study("ycsb").on(medium)
+	t := comparison("YCSB, "+mediumLabel(medium), "Operations a second, with values of 1000 B.", all, "Workload")
+	if len(all) == 0 {
+		return t
+	}
+	product := 1.0
+	for _, name := range workloadNames {
+		t.add(append([]string{name}, all.phase(name).compare(all.systems(), rate, false)...)...)
+		product *= all.phase(name).advantage(rate, false)
+	}
+	mean := []string{"Geometric mean"}
+	for _, system := range all.systems() {
+		own := 1.0
+		for _, name := range workloadNames {
+			own *= all.system(system).phase(name).median(rate)
+		}
+		mean = append(mean, number(math.Pow(own, 1.0/6)))
+	}
+	t.add(append(mean, number(math.Pow(product, 1.0/6)))...)
+	return t
+}
+
+func microsPerOp(s sample) float64 { return per(s.Seconds*1e6, s.Ops) }
+func keysOf(s sample) float64      { return float64(s.Records) }
+
+func inMiB(m metric) metric { return func(s sample) float64 { return m(s) / (1 << 20) } }
+
+func growthTable(all samples) *table {
+	all = all.study("growth")
+	t := &table{
+		Title: "Ten times the keys", Head: []string{"Values", "Figure", "Small", "Large", "Large ÷ small"},
+		Note: "KVR-PK-PF on the host's disk. Times are the phase divided by the operations of all 4 clients. " +
+			"The cache holds the whole index, except in the rows where it holds a tenth.",
+	}
+	for _, size := range distinct(all, sizeOf) {
+		for _, f := range []figure{
+			{phase: "load", title: "Keys", metric: keysOf},
+			{phase: "load", title: "Load, µs", metric: microsPerOp},
+			{phase: "get", title: "Get, µs", metric: microsPerOp},
+			{phase: "keys", title: "Seek, 20 keys, µs", metric: microsPerOp},
+			{phase: "values", title: "Seek, 20 values, µs", metric: microsPerOp},
+			{phase: "get small cache", title: "Get, a tenth cached, µs", metric: microsPerOp},
+			{phase: "keys small cache", title: "Seek, 20 keys, a tenth cached, µs", metric: microsPerOp},
+			{phase: "values small cache", title: "Seek, 20 values, a tenth cached, µs", metric: microsPerOp},
+			{phase: "load", title: "Write amplification", metric: writeAmp},
+			{phase: "values", title: "Stored index, MiB", metric: inMiB(extra(results.IndexBytes))},
+			{phase: "values", title: "Memory held, MiB", metric: inMiB(extra(results.HeldBytes))},
+			{phase: "values", title: "Beside caches and memtables, B a key", metric: restPerKey},
+		} {
+			cell := all.size(size).phase(f.phase)
+			small, large := cell.variant(study.Small).spread(f.metric), cell.variant(study.Large).spread(f.metric)
+			t.add(bytesLabel(size), f.title, small.String(), large.String(), number(large.median/small.median))
 		}
 	}
+	return t
+}
+
+// restPerKey takes the memtables as full, so it is missing where they are not and outweigh the rest.
+func restPerKey(s sample) float64 {
+	return positive(per(extra(results.HeldBytes)(s)-extra(results.CacheBytes)(s)-extra(results.MemtableBytes)(s), s.Records))
+}
+
+func openTable(all samples) *table {
+	all = all.study("open")
+	t := &table{
+		Title: "Memory, and the time to open",
+		Note: "Values of 100 B on the host's disk. Opening is by a new process after a clean close, and ends with a Get. " +
+			"Memory is in MiB, and for KVRangeDB includes the hash table of simkv. It is measured after a garbage collection, " +
+			"except for the peak.",
+		Head: []string{
+			"System", "Keys", "Open, ms", "Peak in the load", "Just opened", "After reads", "Of that, caches",
+			"Memtables when full", "Views and filters, B a key", "All but caches, B a key",
+		},
+	}
+	held, caches := extra(results.HeldBytes), extra(results.CacheBytes)
+	for _, system := range all.systems() {
+		for _, variant := range distinct(all, variantOf) {
+			row := all.system(system).variant(variant)
+			cell := func(phase string, m metric) string { return row.phase(phase).spread(m).String() }
+			t.add(label(system), cell("load", keysOf), cell("open", func(s sample) float64 { return 1000 * s.Seconds }),
+				cell("load", memoryMiB), cell("open", inMiB(held)), cell("get", inMiB(held)), cell("get", inMiB(caches)),
+				cell("load", inMiB(extra(results.MemtableBytes))),
+				cell("get", func(s sample) float64 { return per(extra(results.SummaryBytes)(s), s.Records) }),
+				cell("get", func(s sample) float64 { return per(held(s)-caches(s), s.Records) }))
+		}
+	}
+	return t
 }

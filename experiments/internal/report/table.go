@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"io"
 	"math"
+	"slices"
 	"strconv"
 	"strings"
 	"unicode/utf8"
@@ -17,6 +18,21 @@ type table struct {
 }
 
 func (t *table) add(cells ...string) { t.Rows = append(t.Rows, cells) }
+
+// trim drops the columns that have no figure, as when only some systems were run.
+func (t *table) trim() *table {
+	for column := len(t.Head) - 1; column >= 0; column-- {
+		if !slices.ContainsFunc(t.Rows, func(row []string) bool { return row[column] != dash }) {
+			t.Head = slices.Delete(t.Head, column, column+1)
+			for i, row := range t.Rows {
+				t.Rows[i] = slices.Delete(row, column, column+1)
+			}
+		}
+	}
+	return t
+}
+
+const dash = "–"
 
 var markdownText = strings.NewReplacer("|", `\|`, "\n", " ", "<", `\<`, "*", `\*`, "`", "\\`", `\`, `\\`, "[", `\[`)
 
@@ -51,7 +67,7 @@ func (t *table) markdown(w io.Writer) {
 // number has three significant digits, and k or M for thousands and millions.
 func number(v float64) string {
 	if math.IsNaN(v) || math.IsInf(v, 0) {
-		return "–"
+		return dash
 	}
 	v, _ = strconv.ParseFloat(strconv.FormatFloat(v, 'e', 2, 64), 64)
 	suffix := ""
@@ -60,7 +76,7 @@ func number(v float64) string {
 		v, suffix = v/1e6, "M"
 	case v >= 1e4:
 		v, suffix = v/1e3, "k"
-	case v < 1:
+	case math.Abs(v) < 1:
 		v = math.Round(v*1000) / 1000
 	}
 	return strconv.FormatFloat(v, 'f', -1, 64) + suffix

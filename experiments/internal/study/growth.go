@@ -65,15 +65,19 @@ func runGrowth(run *run) error {
 	if err := r.open(cfg); err != nil {
 		return err
 	}
-	reads := r.reads("")
-	reads[2] = r.noteMemory(baseline, cfg, reads[2])
 	if err := r.measure(r.load()); err != nil {
 		return err
 	}
 	if err := r.cacheIndex(); err != nil {
 		return err
 	}
+	reads := r.reads("")
+	reads[2] = r.noteMemory(baseline, cfg, reads[2])
 	if err := r.measure(reads...); err != nil {
+		return err
+	}
+	// Closing adds the last memtable to the index.
+	if err := r.open(cfg); err != nil {
 		return err
 	}
 	cfg.Cache = max(r.engine.(*systems.KVRangeDB).Stats().Index.StoredBytes/10, 1)

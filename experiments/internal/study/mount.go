@@ -18,7 +18,7 @@ var mountStudy = Study{
 	Summary: "real programs on tablefs-mount, on go-fuse's loopback example and on the host's file system",
 	Cases: func(scale float64) []results.Case {
 		// Records is a bound: from the quick size up, it takes the whole of the Go toolchain's tree.
-		return each(results.Case{Medium: results.Host, Records: scaled(500_000, scale)}, TableFS, Loopback, HostFS)
+		return each(results.Case{Medium: results.Host, Records: scaled(700_000, scale)}, TableFS, Loopback, HostFS)
 	},
 	Stages: []func(*run) error{runMount},
 }
