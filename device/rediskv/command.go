@@ -70,6 +70,9 @@ func transient(err error) bool {
 	switch errorCode(err) {
 	case "MOVED", "ASK", "TRYAGAIN", "CLUSTERDOWN", "LOADING", "MASTERDOWN", "READONLY", "BUSY", "NOREPLICAS", "UNBLOCKED":
 		return true
+	case "ERR":
+		// From WAIT or WAITAOF, on a master that has just been demoted.
+		return strings.Contains(err.Error(), "cannot be used with replica instances")
 	}
 	return errors.Is(err, ErrUnavailable)
 }
@@ -159,6 +162,8 @@ func (cmd *command) settle() bool {
 		cmd.err = unavailable("a reply was lost, and the write cannot be repeated: %w", cmd.err)
 	case code == "OOM":
 		cmd.err = fmt.Errorf("%w: %w", device.ErrNoSpace, cmd.err)
+	case code == "NOPERM" && cmd.writes() && !cmd.unsure:
+		cmd.err = fmt.Errorf("%w: %w", device.ErrReadOnly, cmd.err)
 	case code == "WRONGTYPE":
 		cmd.err = fmt.Errorf("%w: %s is not a string: %w", device.ErrCorrupt, cmd.name, cmd.err)
 	}
@@ -176,6 +181,9 @@ func (cmd *command) finish(n *node, err error) {
 			address := text[strings.LastIndexByte(text, ' ')+1:]
 			if colon := strings.LastIndexByte(address, ':'); colon >= 0 {
 				cmd.target, cmd.asking = n.peer(address[:colon], address[colon+1:]), code == "ASK"
+				if cmd.asking {
+					cmd.target.retired.Store(false)
+				}
 			}
 		}
 	}

@@ -20,6 +20,8 @@ const (
 	waitStep = 100 * time.Millisecond
 	// maxLag is how many seconds a silent replica is waited for. It is Redis's default for min-replicas-max-lag.
 	maxLag = 10
+	// freshLag is the most seconds of silence from a replica that still follows. It reports once a second.
+	freshLag = 2
 	// nudgeScript changes something, even on a full server, so that a wait on this connection covers all before it.
 	nudgeScript = "#!lua flags=allow-oom\nreturn redis.call('set', KEYS[1], '', 'px', 1)"
 )
@@ -57,9 +59,8 @@ func (c *confirmation) await() error {
 	if err := firstError(c.requests()); err != nil {
 		return err
 	}
-	facts := info(c.before.Val())
-	c.goal = position{facts.text("master_replid"), facts.number("master_repl_offset")}
-	facts = info(c.after.Val())
+	c.goal = info(c.before.Val()).position()
+	facts := info(c.after.Val())
 	for start := time.Now(); ; {
 		if facts.text("role") != "master" || facts.text("master_replid") != c.goal.stream {
 			return errNotMaster
@@ -87,35 +88,59 @@ func (c *confirmation) await() error {
 	}
 }
 
+// replica is what a master knows of one that is connected.
+type replica struct {
+	syncing     bool
+	offset, lag int64
+}
+
+func (i info) replicas() (all []replica) {
+	for n := range i.number("connected_slaves") {
+		var r replica
+		line := i.text(fmt.Sprint("slave", n))
+		if line == "" {
+			break
+		}
+		for field := range strings.SplitSeq(line, ",") {
+			switch name, value, _ := strings.Cut(field, "="); name {
+			case "state":
+				r.syncing = value != "online"
+			case "offset":
+				r.offset, _ = strconv.ParseInt(value, 10, 64)
+			case "lag":
+				r.lag, _ = strconv.ParseInt(value, 10, 64)
+			}
+		}
+		all = append(all, r)
+	}
+	return all
+}
+
 // countReplicas returns how many replicas have reached offset, and sets s.replicas to how many must.
 func (s *session) countReplicas(facts info, offset int64) (have int) {
 	var live, syncing int
-	for i := range facts.number("connected_slaves") {
-		var state string
-		var reached, lag int64
-		for field := range strings.SplitSeq(facts.text(fmt.Sprint("slave", i)), ",") {
-			switch name, value, _ := strings.Cut(field, "="); name {
-			case "state":
-				state = value
-			case "offset":
-				reached, _ = strconv.ParseInt(value, 10, 64)
-			case "lag":
-				lag, _ = strconv.ParseInt(value, 10, 64)
-			}
-		}
+	for _, r := range facts.replicas() {
 		switch {
-		case state != "online" || reached == 0 && offset > 0:
+		case r.syncing || r.offset == 0 && offset > 0:
 			syncing++ // one that is still loading the master's data has reported no offset
-		case reached >= offset:
+		case r.offset >= offset:
 			live, have = live+1, have+1
-		case lag <= maxLag:
+		case r.lag <= maxLag:
 			live++
 		}
 	}
-	// A replica that has lost its link can still be promoted, so it counts until the cluster has declared it failed.
-	electable := len(s.node.client.routes.current.Load().replicas[s.node]) - syncing
-	s.replicas = max(s.cfg.replicas, live, electable)
+	s.replicas = max(s.cfg.replicas, live, s.node.electable()-syncing)
 	return have
+}
+
+// electable is how many replicas the cluster could promote in the node's place. One that has lost its link counts
+// until it is declared failed. A node that has been replaced has its successor.
+func (n *node) electable() int {
+	m := n.client.routes.current.Load()
+	if !m.serves(n) && n.retired.Load() {
+		return 1
+	}
+	return len(m.replicas[n])
 }
 
 // nudgeRequest sets a key that expires at once, in a slot of this node if it has any.

@@ -5,10 +5,12 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 
 	"github.com/redis/go-redis/v9"
 
 	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/internal/record"
 )
 
 // maxValue is small enough not to hold up the server's one thread, and with its headers fills a size class of the
@@ -31,7 +33,8 @@ type client struct {
 	history history
 	usage   usageCache
 
-	flushMu sync.Mutex // a Flush must not pass one that has taken on its work
+	flushMu sync.Mutex  // a Flush must not pass one that has taken on its work
+	flushed atomic.Bool // set by the first Flush that succeeds
 
 	mu       sync.Mutex
 	closed   bool
@@ -71,7 +74,8 @@ func (c *client) read(verb string, key []byte) ([]byte, error) {
 }
 
 func (c *client) checkWrite(key, value []byte) error {
-	if c.cfg.readOnly {
+	// A store's replica opens read-only, and still needs its pin, which is no part of the data.
+	if isPin := len(key) == record.KeySize && record.Kind(key[0]) == record.Lease; c.cfg.readOnly && !isPin {
 		return device.ErrReadOnly
 	}
 	return limits.Check(len(key), len(value))
@@ -192,7 +196,11 @@ func (c *client) Flush() error {
 		return err
 	}
 	c.meter.Flushes.Add(1)
-	return c.leave(c.flush())
+	err := c.flush()
+	if err == nil {
+		c.flushed.Store(true)
+	}
+	return c.leave(err)
 }
 
 func (c *client) Close() error {

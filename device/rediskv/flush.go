@@ -54,7 +54,11 @@ func (c *client) owing() (nodes []*node) {
 
 func (n *node) flush() error {
 	written, unconfirmed := n.written.Swap(false), n.unconfirmed.Swap(false)
-	err := n.writes.with(func(s *session) error {
+	l := &n.flushes
+	if !n.client.routes.current.Load().serves(n) {
+		l = &n.writes // a node that only imports has no slot to nudge, so a wait covers just its own connection
+	}
+	err := l.with(func(s *session) error {
 		if written && s.refusal != nil {
 			return s.refusal
 		}
@@ -89,14 +93,16 @@ func (n *node) flush() error {
 	return err
 }
 
-// awaitDisk waits for the next fsync of a server that makes one a second. It runs on the write lane, so no write
-// can come between.
+// awaitDisk waits for the next fsync of a server that makes one a second.
 func (s *session) awaitDisk() error {
 	if s.durability != onWaitAOF {
 		return nil
 	}
-	// A node that only imports has no slot to nudge, and the wait covers this connection's own writes.
-	if err := s.ask(s.nudgeRequest()); err != nil && (s.broken || s.node.client.routes.current.Load().serves(s.node)) {
+	n := s.node
+	n.mu.Lock()
+	covered := n.volatile
+	n.mu.Unlock()
+	if err := s.ask(s.nudgeRequest()); err != nil && (s.broken || n.client.routes.current.Load().serves(n)) {
 		return err
 	}
 	for start := time.Now(); time.Since(start) < s.cfg.timeout; {
@@ -105,9 +111,9 @@ func (s *session) awaitDisk() error {
 			return err
 		}
 		if synced := counts.Val(); len(synced) > 0 && synced[0] == 1 {
-			s.node.mu.Lock()
-			defer s.node.mu.Unlock()
-			s.node.unsynced = false
+			n.mu.Lock()
+			defer n.mu.Unlock()
+			n.synced = max(n.synced, covered)
 			return nil
 		}
 	}

@@ -12,6 +12,10 @@ type position struct {
 	offset int64
 }
 
+func (i info) position() position {
+	return position{i.text("master_replid"), i.number("master_repl_offset")}
+}
+
 // history notices a failover that lost acknowledged writes. A promoted replica tells which stream it had followed, and
 // how far.
 type history struct {

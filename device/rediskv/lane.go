@@ -1,12 +1,8 @@
 package rediskv
 
 import (
-	"context"
-	"errors"
 	"slices"
 	"sync"
-
-	"github.com/redis/go-redis/v9"
 )
 
 // A pipeline is bounded so that it fits in an attempt's time, and in the server's buffers.
@@ -101,68 +97,4 @@ func (l *lane) disconnect() {
 		l.session.close()
 		l.session = nil
 	}
-}
-
-// exchange sends batch and then extra as one pipeline, and leaves each command's reply in it.
-func (s *session) exchange(batch []*command, extra ...redis.Cmder) error {
-	requests := make([]*redis.StringCmd, len(batch))
-	pipeline := make([]redis.Cmder, 0, len(batch)+len(extra))
-	for i, cmd := range batch {
-		if cmd.asking {
-			pipeline = append(pipeline, request("asking"))
-		}
-		requests[i] = cmd.request()
-		pipeline = append(pipeline, requests[i])
-	}
-	err := s.send(append(pipeline, extra...)...)
-	for i, cmd := range batch {
-		if cmd.reply, cmd.err = requests[i].Bytes(); err != nil {
-			cmd.err = nil // a failed exchange does not show what was refused
-		}
-	}
-	return err
-}
-
-func (s *session) read(batch []*command) error {
-	defer s.node.unconfirmed.Store(true)
-	if s.cfg.cluster {
-		return s.exchange(batch) // a cluster's replica redirects
-	}
-	// A lone server that has been made a replica would go on answering.
-	role := redis.NewSliceCmd(context.Background(), "role")
-	if err := s.exchange(batch, role); err != nil {
-		return err
-	}
-	if reply, err := role.Result(); err != nil || len(reply) > 0 && reply[0] == "master" {
-		return err
-	}
-	return errNotMaster
-}
-
-var errNotMaster = unavailable("%w", errors.New("it is a replica, and only a master will do"))
-
-// write runs batch, and succeeds once what the server executed can be acknowledged.
-func (s *session) write(batch []*command) error {
-	if s.refusal != nil {
-		return s.refusal
-	}
-	s.node.beginWrites(batch)
-	check := s.newConfirmation()
-	err := s.exchange(batch, check.requests()...)
-	if err == nil && !slices.ContainsFunc(batch, func(cmd *command) bool { return executed(cmd.err) }) {
-		return nil
-	}
-	if err == nil {
-		err = check.await()
-	}
-	if err == nil {
-		err = s.node.acknowledge(s, check.goal, batch)
-	}
-	if err != nil {
-		for _, cmd := range batch {
-			cmd.unsure = cmd.unsure || executed(cmd.err)
-		}
-		s.node.abandonWrites(s)
-	}
-	return err
 }

@@ -14,20 +14,25 @@ import (
 type node struct {
 	client  *client
 	address string
-	// Reads have their own connection so that they do not wait for replicas. The control lane never needs another.
-	reads, writes, control lane
+	// Separate connections, so that reads do not wait for replicas, nor writes for a flush. The others may wait for
+	// a new slot map, which the control lane fetches.
+	reads, writes, flushes, control lane
 
 	// What the next Flush must do here: see that the server is still there, and wait for its replicas. A read counts,
 	// since it may have shown another client's write that they do not have yet.
 	written, unconfirmed atomic.Bool
 	askedForMap          atomic.Bool
+	// retired is set from the loss of the last slot until the node is sent an import.
+	retired atomic.Bool
 
 	mu    sync.Mutex
 	runID string
 	// orphans are the IDs of connections that were given up with writes on their way.
 	orphans []int64
-	// wrote is set once this run has acknowledged a write, and unsynced while one may not be on its disk.
-	wrote, unsynced bool
+	// wrote is set once the node holds an acknowledged write.
+	wrote bool
+	// volatile counts the pipelines that were acknowledged before they were on its disk, and synced those that are now.
+	volatile, synced uint64
 	// witness names the last record set here, unless it has been deleted. A restart must bring it back.
 	witness string
 }
@@ -45,12 +50,15 @@ func (n *node) blame(err error) error {
 	return fmt.Errorf("redis at %s: %w", n.address, err)
 }
 
-var errRestarted = unavailable("%w", errors.New("it has restarted"))
+// unsynced reports whether a power cut could lose an acknowledged write. The caller holds mu.
+func (n *node) unsynced() bool { return n.synced < n.volatile }
+
+var errRestarted = unavailable("it has restarted")
 
 // recognize notes the run that s has reached. If that is a new one, it must have what the last acknowledged.
 func (n *node) recognize(s *session, facts info) error {
 	n.mu.Lock()
-	previous, wrote, unsynced, witness := n.runID, n.wrote, n.unsynced, n.witness
+	previous, wrote, unsynced, witness := n.runID, n.wrote, n.unsynced(), n.witness
 	n.mu.Unlock()
 	if previous == s.runID {
 		return nil
@@ -75,7 +83,7 @@ func (n *node) recognize(s *session, facts info) error {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	if n.runID != s.runID {
-		if n.runID != previous || n.wrote != wrote || n.unsynced != unsynced {
+		if n.runID != previous || n.wrote != wrote || n.unsynced() != unsynced {
 			return errRestarted // to be judged again
 		}
 		n.runID, n.orphans = s.runID, nil
@@ -139,7 +147,9 @@ func (n *node) acknowledge(s *session, at position, batch []*command) error {
 		return err
 	}
 	n.written.Store(true)
-	n.wrote, n.unsynced = true, n.unsynced || s.durability != beforeReply
+	if n.wrote = true; s.durability != beforeReply {
+		n.volatile++
+	}
 	for _, cmd := range batch {
 		switch {
 		case cmd.verb == verbDel && cmd.name == n.witness:
@@ -154,17 +164,20 @@ func (n *node) acknowledge(s *session, at position, batch []*command) error {
 // inherit follows the arrival of slots from another node.
 func (n *node) inherit(from *node) {
 	from.mu.Lock()
-	wrote, unsynced := from.wrote, from.unsynced
+	wrote, unsynced := from.wrote, from.unsynced()
 	from.mu.Unlock()
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	n.wrote, n.unsynced = n.wrote || wrote, n.unsynced || unsynced
+	if n.wrote = n.wrote || wrote; unsynced {
+		n.volatile++
+	}
 	n.unconfirmed.Store(true)
 }
 
 // retire follows the loss of the node's last slot: its data is another's now.
 func (n *node) retire() {
+	n.retired.Store(true)
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	n.wrote, n.unsynced, n.witness = false, false, ""
+	n.wrote, n.synced, n.witness = false, n.volatile, ""
 }

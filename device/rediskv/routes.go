@@ -91,9 +91,9 @@ func (c *client) allNodes() []*node {
 func (c *client) disconnect() {
 	c.routes.background.Wait()
 	for _, n := range c.allNodes() {
-		n.reads.disconnect()
-		n.writes.disconnect()
-		n.control.disconnect()
+		for _, l := range []*lane{&n.reads, &n.writes, &n.flushes, &n.control} {
+			l.disconnect()
+		}
 	}
 }
 
@@ -221,10 +221,10 @@ func (c *client) adopt(m *slotMap) {
 	if len(old.masters) != len(m.masters) || slices.ContainsFunc(old.masters, func(n *node) bool { return !m.serves(n) }) {
 		c.routes.generation.Add(1)
 	}
-	c.routes.current.Store(m)
 	for _, n := range old.masters {
 		if !m.serves(n) {
 			n.retire()
 		}
 	}
+	c.routes.current.Store(m)
 }

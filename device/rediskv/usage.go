@@ -33,7 +33,8 @@ func (c *client) Usage() (device.Usage, error) {
 	since := counters.Since(cache.counters)
 	added := int64(since.BytesWritten) + int64(since.Writes)*int64(limits.RecordOverhead)
 	estimate := device.Usage{Used: cache.usage.Used + added, Capacity: cache.usage.Capacity}
-	ample := estimate.Capacity == 0 || added <= (estimate.Capacity-estimate.Used)/64
+	// Near the limit, where the figure decides something, it is always fresh.
+	ample := estimate.Capacity == 0 || estimate.Used < estimate.Capacity/4*3
 	if time.Since(cache.taken) < usageLifetime && since.Deletes == 0 && ample {
 		return estimate, nil
 	}

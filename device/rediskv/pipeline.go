@@ -1,0 +1,132 @@
+package rediskv
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/redis/go-redis/v9"
+)
+
+// exchange sends batch and then extra as one pipeline, and leaves each command's reply in it.
+func (s *session) exchange(batch []*command, extra ...redis.Cmder) error {
+	requests := make([]*redis.StringCmd, len(batch))
+	pipeline := make([]redis.Cmder, 0, len(batch)+len(extra))
+	for i, cmd := range batch {
+		if cmd.asking {
+			pipeline = append(pipeline, request("asking"))
+		}
+		requests[i] = cmd.request()
+		pipeline = append(pipeline, requests[i])
+	}
+	err := s.send(append(pipeline, extra...)...)
+	for i, cmd := range batch {
+		if cmd.reply, cmd.err = requests[i].Bytes(); err != nil {
+			cmd.err = nil // a failed exchange does not show what was refused
+		}
+	}
+	return err
+}
+
+var errNotMaster = unavailable("it is a replica, and only a master will do")
+
+// write runs batch, and succeeds once what the server executed can be acknowledged.
+func (s *session) write(batch []*command) error {
+	if s.refusal != nil {
+		return s.refusal
+	}
+	s.node.beginWrites(batch)
+	check := s.newConfirmation()
+	err := s.exchange(batch, check.requests()...)
+	changed := slices.ContainsFunc(batch, func(cmd *command) bool { return executed(cmd.err) })
+	if err == nil && (!changed || s.cfg.readOnly) { // a pin that is lost is soon set again
+		return nil
+	}
+	if err == nil {
+		err = check.await()
+	}
+	if err == nil {
+		err = s.node.acknowledge(s, check.goal, batch)
+	}
+	if err != nil {
+		for _, cmd := range batch {
+			cmd.unsure = cmd.unsure || executed(cmd.err)
+		}
+		s.node.abandonWrites(s)
+	}
+	return err
+}
+
+// read runs batch, and succeeds if the answers are a master's.
+func (s *session) read(batch []*command) error {
+	c := s.node.client
+	defer s.node.unconfirmed.Store(true)
+	var err error
+	switch {
+	case !s.cfg.readOnly && !c.flushed.Load():
+		err = s.readForRecovery(batch)
+	case s.cfg.cluster:
+		err = s.exchange(batch) // a cluster's replica redirects
+	default:
+		err = s.readAlone(batch)
+	}
+	absent := func(cmd *command) bool {
+		return errors.Is(cmd.err, redis.Nil) || cmd.verb == verbExists && string(cmd.reply) == "0"
+	}
+	if err == nil && slices.ContainsFunc(batch, absent) {
+		return s.checkFollowed()
+	}
+	return err
+}
+
+// readAlone also asks for the role, since a lone server that has been made a replica goes on answering.
+func (s *session) readAlone(batch []*command) error {
+	role := redis.NewSliceCmd(context.Background(), "role")
+	if err := s.exchange(batch, role); err != nil {
+		return err
+	}
+	if reply, err := role.Result(); err != nil || len(reply) > 0 && reply[0] == "master" {
+		return err
+	}
+	return errNotMaster
+}
+
+// readForRecovery is how a writer reads until its first Flush. It builds on what it finds then, which may be a write
+// of the last writer that had not returned. So a failover that loses it must be noticed, as if it had been acknowledged.
+func (s *session) readForRecovery(batch []*command) error {
+	reply := request("info", "replication")
+	if err := s.exchange(batch, reply); err != nil {
+		return err
+	}
+	switch facts := info(reply.Val()); {
+	case reply.Err() != nil:
+		return reply.Err()
+	case facts.text("role") != "master":
+		return errNotMaster
+	default:
+		return s.node.client.history.extend(facts.position())
+	}
+}
+
+// checkFollowed comes before a key is reported absent. A cluster's master that was replaced while it hung, or was cut
+// off, does not know it for a while, and would deny its successor's records. But its replica has left it.
+func (s *session) checkFollowed() error {
+	expected := s.node.electable()
+	if expected == 0 {
+		return nil
+	}
+	// In a round trip of its own, so that a server that has just woken has seen its replica's connection close.
+	reply := request("info", "replication")
+	if err := s.ask(reply); err != nil {
+		return err
+	}
+	facts := info(reply.Val())
+	following := slices.DeleteFunc(facts.replicas(), func(r replica) bool { return !r.syncing && r.lag > freshLag })
+	switch {
+	case facts.text("role") != "master":
+		return errNotMaster
+	case len(following) < expected:
+		return unavailable("only %d of its %d replicas follow it, so another may be the master", len(following), expected)
+	}
+	return nil
+}
