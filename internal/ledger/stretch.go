@@ -24,7 +24,9 @@ func (s Stretch) append(b []byte) []byte { return wire.Append(s.Extent.Append(b)
 
 func readStretch(in *wire.Reader) Stretch {
 	s := Stretch{record.ReadExtent(in), in.Int64(), in.Int64()}
-	in.Require(s.Count > 0 && (s.First.Kind == record.Log || s.First.Kind == record.Cold))
+	// This is above the records that the longest entry takes, at the least span.
+	const mostRecords = 1 << 21
+	in.Require(s.Count <= mostRecords && s.End().Number > s.First.Number && (s.First.Kind == record.Log || s.First.Kind == record.Cold))
 	return s
 }
 
