@@ -39,7 +39,7 @@ type node struct {
 
 func newNode(c *client, address string) *node {
 	n := &node{client: c, address: address}
-	n.reads.node, n.writes.node, n.control.node = n, n, n
+	n.reads.node, n.writes.node, n.flushes.node, n.control.node = n, n, n, n
 	return n
 }
 
