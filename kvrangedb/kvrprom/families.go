@@ -30,6 +30,7 @@ func families(s *kvrangedb.Stats) []family {
 		counter("prefetched_unused_values", "Values that iterators read ahead and did not reach.", s.PrefetchUnused),
 		counter("stalls", "Pauses that writers made for maintenance to catch up.", s.Stalls),
 		counter("stall_seconds", "Time that writers paused for maintenance.", s.StallTime.Seconds()),
+		gauge("replica_lag_seconds", "Time since a replica last had all that was on the device, or 0 for any other store.", s.Lag.Seconds()),
 
 		gauge("index_partitions", "Key ranges that the index is divided into.", index.Partitions),
 		gauge("index_layers", "Layers in all partitions of the index.", index.Layers),
