@@ -217,7 +217,7 @@ func TestDamagedPartitionDoesNotStopWriteBackInOthers(t *testing.T) {
 	f.setAll(1000, 10, Hot)
 	f.compact()
 	for i := 0; i < 1000; i += 100 {
-		f.unset(numberedKey(i))
+		f.set(numberedKey(i), 10, Cold)
 	}
 	f.fold()
 	f.must(f.step(f.compactIndex, compactGoal))

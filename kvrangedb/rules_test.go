@@ -410,7 +410,9 @@ func TestCollectionIgnoresWritesThatMayBeLost(t *testing.T) {
 	if f.Stats().Maintenance.PacksTrimmed == 0 {
 		t.Fatal("no pack was trimmed")
 	}
-	g := f.afterCut(func(id record.ID) bool { return id.Kind == record.Log && id.Number >= f.work.logStart })
+	replayFrom := f.work.logStart
+	allButTrims := func(id record.ID) bool { return id.Kind != record.Log || id.Number >= replayFrom }
+	g := f.afterCut(allButTrims)
 	f.must(g.holds(g.DB, before))
 
 	// Now the deletes are in the index, but in no manifest yet.
@@ -424,6 +426,8 @@ func TestCollectionIgnoresWritesThatMayBeLost(t *testing.T) {
 			return cmp.Or(flushErr, compactErr, err)
 		})
 	}, before, f.want)
+	g = f.afterCut(allButTrims)
+	f.must(g.holds(g.DB, before, f.want))
 	if f.verify(); f.Stats().Maintenance.PacksTrimmed == trimmed {
 		t.Error("no pack was trimmed a second time")
 	}
