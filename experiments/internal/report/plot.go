@@ -120,7 +120,7 @@ const (
 	titleHeight  = 30
 	barHeight    = 14
 	panelHeading = 20
-	lineHeight   = 200
+	lineHeight   = 210
 	legendHeight = 24
 )
 
@@ -234,7 +234,7 @@ func (c *chart) drawLines(area draw.Canvas, row []panel) error {
 		figure.X.Tick.Marker = xTicks
 		c.scaleY(&figure.Y)
 		left := area.Min.X + width*vg.Length(i)
-		figure.Draw(draw.Canvas{Canvas: area.Canvas, Rectangle: box(left, area.Min.Y+6, left+width-12, area.Max.Y)})
+		figure.Draw(draw.Canvas{Canvas: area.Canvas, Rectangle: box(left, area.Min.Y+14, left+width-12, area.Max.Y)})
 	}
 	return nil
 }

@@ -1,0 +1,186 @@
+package systems
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"maps"
+	"math/rand/v2"
+	"slices"
+	"testing"
+
+	"github.com/kvrangedb/kvr/internal/kv"
+)
+
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+// opened is an engine that the test closes.
+type opened struct {
+	Engine
+	t      *testing.T
+	system System
+	site   *Site
+}
+
+func open(t *testing.T, name string, model bool) *opened {
+	system, err := Find(name)
+	if err != nil {
+		t.Skip(err)
+	}
+	o := &opened{t: t, system: system, site: &Site{Dir: t.TempDir(), Model: model, Slowdown: 0.01}}
+	o.reopen(Config{Cache: 1 << 20, Memtable: 1 << 20})
+	t.Cleanup(func() { must(t, errors.Join(o.Close(), o.site.Close())) })
+	return o
+}
+
+func (o *opened) reopen(cfg Config) {
+	if o.Engine != nil {
+		must(o.t, o.Close())
+	}
+	var err error
+	o.Engine, err = o.system.Open(o.site, cfg)
+	must(o.t, err)
+}
+
+func keyOf(i int) []byte { return fmt.Appendf(nil, "key%05d", i) }
+
+type row struct{ value, tag []byte }
+
+func TestOrderedSystemsAgreeWithAMap(t *testing.T) {
+	for _, system := range All {
+		for _, model := range []bool{false, true} {
+			if system.Name == Device || system.Name == ListSort || model && system.Name != WiscKey && system.Name != RocksKV {
+				continue
+			}
+			t.Run(fmt.Sprint(system.Name, "/model=", model), func(t *testing.T) {
+				o, rows, random := open(t, system.Name, model), map[string]row{}, rand.New(rand.NewPCG(1, 2))
+				for round := range 3 {
+					change(t, Store(o.Engine), rows, random)
+					compare(t, Store(o.Engine), rows, random)
+					if round == 1 {
+						must(t, o.Compact())
+					}
+					o.reopen(Config{Cache: 1 << 20, Memtable: 1 << 20})
+					compare(t, Store(o.Engine), rows, random)
+				}
+			})
+		}
+	}
+}
+
+const keySpace = 600
+
+func change(t *testing.T, store kv.Store, rows map[string]row, random *rand.Rand) {
+	batch := store.NewBatch()
+	for n := range 700 {
+		i := random.IntN(keySpace)
+		switch key := keyOf(i); {
+		case n%100 == 99:
+			batch.DeleteRange(key, keyOf(i+5))
+			for j := range 5 {
+				delete(rows, string(keyOf(i+j)))
+			}
+		case n%7 == 0:
+			batch.Delete(key)
+			delete(rows, string(key))
+		default:
+			r := row{bytes.Repeat([]byte{byte(n)}, random.IntN(5000)), bytes.Repeat([]byte{byte(i)}, n%9)}
+			batch.Put(key, r.value, kv.PutOptions{Tag: r.tag})
+			rows[string(key)] = r
+		}
+		if n%5 == 4 {
+			must(t, store.Apply(batch))
+			batch.Reset()
+		}
+	}
+}
+
+func compare(t *testing.T, store kv.Store, rows map[string]row, random *rand.Rand) {
+	keys := slices.Sorted(maps.Keys(rows))
+	for n := range 30 {
+		i := random.IntN(keySpace)
+		lower, upper := keyOf(i), keyOf(i+random.IntN(60)+1)
+		value, err := store.AppendValue(append(make([]byte, 0, 8000), '>'), lower)
+		if r, ok := rows[string(lower)]; ok && (err != nil || !bytes.Equal(value[1:], r.value)) || !ok && !errors.Is(err, ErrNotFound) {
+			t.Fatalf("Get(%s) is wrong: %v", lower, err)
+		}
+		first, _ := slices.BinarySearch(keys, string(lower))
+		end, _ := slices.BinarySearch(keys, string(upper))
+		keysOnly := n%2 == 0
+		it, err := store.NewIter(kv.IterOptions{LowerBound: lower, UpperBound: upper, KeysOnly: keysOnly, ScanLength: n})
+		must(t, err)
+		var seen []string
+		for ok := it.First(); ok; ok = it.Next() {
+			seen = append(seen, string(it.Key()))
+			r := rows[string(it.Key())]
+			if value = r.value; !keysOnly {
+				value, err = it.Value()
+			}
+			if err != nil || !bytes.Equal(value, r.value) || !bytes.Equal(it.Tag(), r.tag) {
+				t.Fatalf("the scan has a wrong value or tag for %s: %v", it.Key(), err)
+			}
+		}
+		if !slices.Equal(seen, keys[first:end]) || it.Last() != (first < end) || first < end && string(it.Key()) != keys[end-1] {
+			t.Fatalf("[%s, %s) has %v, want %v, or Last is wrong", lower, upper, seen, keys[first:end])
+		}
+		must(t, it.Close())
+	}
+}
+
+func load(t *testing.T, e Engine, records, size int) {
+	for i := range records {
+		must(t, e.Put(keyOf(i*7919%records), make([]byte, size)))
+	}
+}
+
+// The baselines must not pay for more commands than their designs need.
+func TestBaselinesReadARecordForEachBlock(t *testing.T) {
+	const records = 1000
+	for name, most := range map[string]float64{RocksKV: 1.05, WiscKey: 2.05} {
+		t.Run(name, func(t *testing.T) {
+			o := open(t, name, true)
+			load(t, o, records, 4000)
+			must(t, o.Compact())
+			o.reopen(Config{Memtable: 1 << 20, Reading: true})
+			before, _ := o.site.Counters()
+			for i := range records {
+				must(t, o.Get(keyOf(i*7919%records), nil, func([]byte) {}))
+			}
+			after, _ := o.site.Counters()
+			used := after.Since(before)
+			if reads := float64(used.Reads) / records; reads < 0.8 || reads > most || used.BytesRead > used.Reads*8200 {
+				t.Errorf("%.2f reads a Get, of %d bytes each; want at most %v, of one block", reads, used.BytesRead/used.Reads, most)
+			}
+		})
+	}
+}
+
+func TestWiscKeyCollectsGarbage(t *testing.T) {
+	const records, size = 1000, 4000
+	o := open(t, WiscKey, true)
+	load(t, o, records, size)
+	load(t, o, records, size)
+	must(t, o.Engine.(Collector).Collect())
+	if stored, err := o.site.Stored(); err != nil || stored < records*size || stored > records*size*11/10 {
+		t.Errorf("%d bytes stored for %d live (%v)", stored, records*size, err)
+	}
+}
+
+func TestListSortGoesPastItsHint(t *testing.T) {
+	o := open(t, ListSort, false)
+	load(t, o, 50, 10)
+	it, err := o.NewIter(kv.IterOptions{ScanLength: 7})
+	must(t, err)
+	next := 10
+	for ok := it.Seek(keyOf(next)); ok && bytes.Equal(it.Key(), keyOf(next)); ok = it.Next() {
+		next++
+	}
+	if must(t, it.Close()); next != 50 {
+		t.Errorf("the scan went wrong at key %d", next)
+	}
+}
