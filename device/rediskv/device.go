@@ -18,7 +18,9 @@ import (
 const maxValue = 256<<10 - 64
 
 var limits = device.Limits{
-	MinKey: 1, MaxKey: 255, MaxValue: maxValue, OptimalValue: 4096,
+	MinKey: 1, MaxKey: 255, MaxValue: maxValue,
+	// With its framing, a pack of this size is just under 8 KiB. One of 4096 bytes would be given 5 KiB.
+	OptimalValue: 7424,
 	// The name, the hash table's entry, and the rounding up of a value of the optimal size.
 	RecordOverhead: 1280,
 	QueueDepth:     maxPipeline,
