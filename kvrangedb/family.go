@@ -146,7 +146,11 @@ func exists(m *manifest.Manifest) bool {
 
 func (db *DB) checkExists(m *manifest.Manifest) error {
 	if !exists(m) {
-		return fmt.Errorf("%w: there is none named %q", ErrNoStore, db.opts.Name)
+		return db.noSuchName()
 	}
 	return nil
+}
+
+func (db *DB) noSuchName() error {
+	return fmt.Errorf("%w: there is none named %q; it may have been merged or dropped", ErrNoStore, db.opts.Name)
 }

@@ -132,7 +132,7 @@ func (db *DB) handOver(ctx context.Context, name string, expect expectation, cha
 	}
 	switch {
 	case !db.super.Shared:
-		return fmt.Errorf("%w: this needs a store that was made with Options.Shared", ErrOptions)
+		return fmt.Errorf("%w: the store is not a shared one; dump it, and load it into one that is", ErrOptions)
 	case manifest.StoreNumber(name) == db.store:
 		return fmt.Errorf("%w: the name %q is this store's, or too like it", ErrOptions, name)
 	}

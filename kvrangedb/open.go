@@ -166,6 +166,8 @@ func (db *DB) loadSuper() error {
 		}
 	}
 	switch {
+	case errors.Is(err, ErrNoStore) && db.opts.Name != "":
+		return db.noSuchName()
 	case err != nil:
 		return err
 	case db.super.Name != db.opts.Name:

@@ -50,7 +50,7 @@ func (db *DB) checkOpenable(head manifest.Head, m *manifest.Manifest) error {
 		m.Start, m.End, m.Frozen, m.Retired = nil, nil, false, opts.opener != nil
 	}
 	if m.Frozen && !opts.ReadOnly && opts.opener == nil {
-		return fmt.Errorf("%w: %q is a checkpoint", ErrReadOnly, opts.Name)
+		return fmt.Errorf("%w: %q is a checkpoint; it can only be read", ErrReadOnly, opts.Name)
 	}
 	return nil
 }

@@ -63,7 +63,7 @@ func (c *checker) run() error {
 	db, err := c.open(opts)
 	if c.opens = err == nil; errors.Is(err, kvrangedb.ErrCorrupt) {
 		c.found.addDamage(kvrangedb.Damage{Err: err})
-		if db, err = openForSalvage(c.args[0]); errors.Is(err, kvrangedb.ErrCorrupt) {
+		if db, err = openForSalvage(c.args[0], c.name); errors.Is(err, kvrangedb.ErrCorrupt) {
 			return failf(exitDamage, "%q cannot be opened even for salvage: %v; restore it from a backup", displayName(c.args[0]), err)
 		}
 	}
@@ -87,13 +87,13 @@ func (c *checker) run() error {
 }
 
 // openForSalvage goes round damage in the store, and in a directory's own files too.
-func openForSalvage(location string) (*kvrangedb.DB, error) {
+func openForSalvage(location, name string) (*kvrangedb.DB, error) {
 	if scheme, address := device.SplitLocation(location); scheme == device.DirectoryScheme {
 		if path, query, _ := strings.Cut(address, "?"); !strings.Contains(query, "salvage") {
 			location = scheme + ":" + path + "?salvage&" + query
 		}
 	}
-	return kvrangedb.Open(location, &kvrangedb.Options{ReadOnly: true, Salvage: true})
+	return kvrangedb.Open(location, &kvrangedb.Options{Name: name, ReadOnly: true, Salvage: true})
 }
 
 // salvage closes db.

@@ -63,7 +63,9 @@ var causes = []struct {
 	{[]error{kvrangedb.ErrLocked}, exitInUse, "stop the program that has it open, or wait for it"},
 	{[]error{kvrangedb.ErrNoStore}, exitNoStore, "check the location; only put and load make a store"},
 	{[]error{kvrangedb.ErrIncompatible}, exitNoStore, "check the location; a new store needs a new or empty directory"},
-	{[]error{device.ErrLocation, kvrangedb.ErrKeySize, kvrangedb.ErrValueSize, kvrangedb.ErrTagSize}, exitUsage, ""},
+	{[]error{kvrangedb.ErrFenced, kvrangedb.ErrStale}, exitInUse, "run the command again"},
+	{[]error{kvrangedb.ErrKeyRange}, exitUsage, `"kvrangedb stores" shows which store has which keys`},
+	{[]error{kvrangedb.ErrOptions, kvrangedb.ErrNotEmpty, device.ErrLocation, kvrangedb.ErrKeySize, kvrangedb.ErrValueSize, kvrangedb.ErrTagSize}, exitUsage, ""},
 }
 
 func classify(err error) (s status, advice string) {

@@ -21,10 +21,11 @@ const programName = "kvrangedb"
 // version is set by the linker in a release.
 var version string
 
-// verbs lists the verbs in the order of the help. Each has a file of its own.
+// verbs lists the verbs in the order of the help.
 var verbs = []func(*app) *cobra.Command{
 	getVerb, putVerb, deleteVerb, scanVerb, dumpVerb, loadVerb,
 	statsVerb, checkVerb, compactVerb, backupVerb, insertVerb, collapseVerb, deviceVerb,
+	storesVerb, splitVerb, mergeVerb, checkpointVerb,
 }
 
 // app is what every verb works with.
@@ -35,6 +36,8 @@ type app struct {
 	// args is the verb's arguments, without its options.
 	args []string
 	cmd  *cobra.Command
+	// name picks one of the stores at a location.
+	name string
 }
 
 func main() {
@@ -109,6 +112,7 @@ func newRoot(a *app) *cobra.Command {
 	root.SetOut(a.out)
 	root.SetFlagErrorFunc(badOption)
 	root.PersistentFlags().BoolVar(&a.out.json, "json", false, "print the result as JSON")
+	root.PersistentFlags().StringVar(&a.name, "name", "", "use the store or checkpoint that split or checkpoint gave this `NAME`")
 	for _, verb := range verbs {
 		root.AddCommand(verb(a))
 	}

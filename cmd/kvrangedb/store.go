@@ -48,6 +48,7 @@ func acquire[T any](a *app, open func() (T, error)) (opened T, err error) {
 }
 
 func (a *app) open(opts kvrangedb.Options) (*kvrangedb.DB, error) {
+	opts.Name = a.name
 	opts.ValueCacheSize = -1 // no verb reads a value twice
 	return acquire(a, func() (*kvrangedb.DB, error) { return kvrangedb.Open(a.args[0], &opts) })
 }
@@ -84,7 +85,7 @@ func (u unmounted) Stats(context.Context) (control.Stats, error) {
 
 // withManaged is withStore, but goes through the mount if the first argument is a mounted store or a mount point.
 func (a *app) withManaged(opts kvrangedb.Options, use func(managed) error) error {
-	if a.args[0] != "" { // which would be taken for the working directory
+	if a.args[0] != "" && a.name == "" { // an empty location would be taken for the working directory
 		switch mount, err := control.Find(a.args[0]); {
 		case err == nil:
 			return explain(a.args[0], use(mount))
@@ -100,15 +101,19 @@ func (a *app) withManaged(opts kvrangedb.Options, use func(managed) error) error
 // keyWriter opens a store for a verb that writes keys.
 type keyWriter struct {
 	*app
-	creates, force bool
+	creates, force, shared bool
 }
 
 func (w *keyWriter) addFlags(cmd *cobra.Command) {
 	cmd.Flags().BoolVar(&w.force, "force", false, "write even if the store holds a file system, which may damage it")
+	if w.creates {
+		cmd.Flags().BoolVar(&w.shared, "shared", false, "make a new store a shared one, which can be split and checkpointed")
+	}
 }
 
 func (w *keyWriter) write(use func(*kvrangedb.DB) error) error {
-	opts := kvrangedb.Options{MustExist: !w.creates}
+	// A mistyped name must not start a store of its own.
+	opts := kvrangedb.Options{MustExist: !w.creates || w.name != "", Shared: w.shared}
 	if swapped := w.misplacedStore(); swapped != nil && !w.force && isPlainPath(w.args[0]) && !isStoreDir(w.args[0]) {
 		return fmt.Errorf("%w, or add --force if this is meant", swapped)
 	}
