@@ -93,6 +93,10 @@ func (db *DB) Check(ctx context.Context, progress Progress) (*Report, error) {
 	if err := c.checkIndex(ctx, snapshot.view.state.index, found.Damage); err != nil {
 		return nil, db.orClosed(err)
 	}
+	// Close deletes what only readers needed, which would look like damage.
+	if db.closed.Load() {
+		return nil, ErrClosed
+	}
 	found.Damage = append(c.report.Damage, found.Damage...)
 	return &found, nil
 }
