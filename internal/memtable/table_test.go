@@ -91,7 +91,11 @@ func TestViewsAgreeWithASortedMap(t *testing.T) {
 			for range 20 {
 				key := g.Key()
 				e := lsmindex.Entry{Payload: []byte(index[string(key)])}
-				slices.IndexFunc(m.views, func(v View) bool { return v.Get(Hash(key), key, &e) })
+				for _, v := range m.views {
+					if v.Get(Hash(key), key, &e) {
+						break
+					}
+				}
 				if string(e.Payload) != m.want[string(key)] {
 					t.Fatalf("key %q is %+v, want %q", key, e, m.want[string(key)])
 				}
