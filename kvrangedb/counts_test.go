@@ -23,13 +23,13 @@ import (
 // counted is a store that a test can reopen, and whose device it can read the counters of.
 type counted struct {
 	*kvrangedb.DB
-	t   *testing.T
+	t   testing.TB
 	dev device.Device
 }
 
 var uncached = kvrangedb.Options{IndexCacheSize: -1, ValueCacheSize: -1}
 
-func openCounted(t *testing.T, dev device.Device, opts kvrangedb.Options) *counted {
+func openCounted(t testing.TB, dev device.Device, opts kvrangedb.Options) *counted {
 	c := &counted{t: t, dev: dev}
 	c.reopen(opts)
 	t.Cleanup(func() { c.must(c.Close()) })
