@@ -92,19 +92,20 @@ func WatchMemory(process string) (finish func() int64) {
 }
 
 // Settle waits until the process has been quiet for window: using under a tenth of a processor, with busy false.
-// It returns how long the work went on, and false if it gave up at limit.
+// It returns the time in which there was work, and false if it gave up at limit.
 func Settle(window, limit time.Duration, busy func() bool) (time.Duration, bool) {
 	began := time.Now()
 	step := min(window, 50*time.Millisecond)
 	var worked time.Duration
-	for time.Since(began) < worked+window {
-		if worked > limit {
+	for lastWork := began; time.Since(lastWork) < window; {
+		if time.Since(began) > limit {
 			return worked, false
 		}
-		before := CPU()
+		before, slept := CPU(), time.Now()
 		time.Sleep(step)
 		if CPU()-before > step/10 || busy() {
-			worked = time.Since(began)
+			lastWork = time.Now()
+			worked += lastWork.Sub(slept)
 		}
 	}
 	return worked, true

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"io"
 	"io/fs"
-	"sort"
 	"sync"
 
 	"github.com/cockroachdb/pebble/v2/sstable"
@@ -182,13 +181,29 @@ func (f *File) readAt(p []byte, off int64) (n int, err error) {
 	extents := f.extents
 	f.mu.RUnlock()
 	if off < end {
-		first := sort.Search(len(extents), func(i int) bool { return extents[i].end > off })
-		last := sort.Search(len(extents), func(i int) bool { return extents[i].end >= end })
-		if err := f.fs.records.load(p[:end-off], off, extents[first:last+1]); err != nil {
+		if err := f.fs.records.load(appendPieces(nil, extents, p[:end-off], off)); err != nil {
 			return 0, err
 		}
 	}
 	return len(p), err
+}
+
+// Span is a read of what WriteRecords wrote.
+type Span struct {
+	File   *File
+	Into   []byte
+	Offset int64
+}
+
+// ReadTogether fills the spans, with all their commands in flight at once.
+func (f *FS) ReadTogether(spans []Span) error {
+	pieces := make([]piece, 0, len(spans))
+	for _, s := range spans {
+		s.File.mu.RLock()
+		pieces = appendPieces(pieces, s.File.extents, s.Into, s.Offset)
+		s.File.mu.RUnlock()
+	}
+	return f.records.load(pieces)
 }
 
 // Read implements vfs.File.

@@ -3,6 +3,7 @@ package recordfs
 import (
 	"cmp"
 	"encoding/binary"
+	"sort"
 	"sync"
 	"sync/atomic"
 
@@ -66,20 +67,36 @@ func (r *records) store(data []byte, base int64, ends []int) ([]extent, error) {
 	return extents, r.forEach(extents, func(e extent) error { return r.dev.Store(e.key(), data[e.start-base:e.end-base]) })
 }
 
-// load copies what the extents hold of p, which starts at offset off of their file. Its callers verify checksums.
-func (r *records) load(p []byte, off int64, extents []extent) (failure error) {
-	keys := make([][]byte, len(extents))
-	for i, e := range extents {
+// piece asks for what an extent holds of p, which starts at offset off of the file.
+type piece struct {
+	extent
+	p   []byte
+	off int64
+}
+
+// appendPieces adds the pieces that fill p from a file's extents.
+func appendPieces(pieces []piece, extents []extent, p []byte, off int64) []piece {
+	i := sort.Search(len(extents), func(i int) bool { return extents[i].end > off })
+	for ; i < len(extents) && extents[i].start < off+int64(len(p)); i++ {
+		pieces = append(pieces, piece{extents[i], p, off})
+	}
+	return pieces
+}
+
+// load reads the pieces at once. Its callers verify checksums.
+func (r *records) load(pieces []piece) (failure error) {
+	keys := make([][]byte, len(pieces))
+	for i, e := range pieces {
 		keys[i] = e.key()
 	}
 	device.View(r.dev, keys, func(i int, value []byte, err error) {
-		switch e := extents[i]; {
+		switch e := pieces[i]; {
 		case err != nil:
 			failure = err
 		case int64(len(value)) != e.end-e.start:
 			failure = device.ErrCorrupt
 		default:
-			copy(p[max(e.start-off, 0):], value[max(off-e.start, 0):])
+			copy(e.p[max(e.start-e.off, 0):], value[max(e.off-e.start, 0):])
 		}
 	})
 	return failure

@@ -47,7 +47,9 @@ func (r *run) open(cfg systems.Config) error {
 	if err := r.closeEngine(); err != nil {
 		return err
 	}
-	r.engine, err = system.Open(r.site, cfg)
+	if r.engine, err = system.Open(r.site, cfg); err == nil && cfg.Reading {
+		r.settle(r.quiet("")) // closing flushed a memtable, which may start a compaction
+	}
 	return err
 }
 
@@ -111,7 +113,8 @@ func (r *run) measureOne(p phase) error {
 	err = p.work(&s)
 	s.Seconds = time.Since(began).Seconds()
 	if p.writes && err == nil {
-		r.settle(&s)
+		worked, ended := r.settle(r.quiet(p.name))
+		s.SettleSeconds, s.Unsettled = worked.Seconds(), !ended
 	}
 	if p.finish != nil && err == nil {
 		err = p.finish()
@@ -140,16 +143,26 @@ func (r *run) measureOne(p phase) error {
 	return r.emit(s)
 }
 
-// settle waits for the background work that a phase left. At full size the quiet that ends it is over a second,
-// since KVRangeDB and simkv start some work only after a second without writes.
-func (r *run) settle(s *results.Sample) {
+// longQuiet outlasts the second without writes after which KVRangeDB and simkv start some of their work.
+const longQuiet = 1300 * time.Millisecond
+
+// quiet is how long nothing must happen for background work to count as ended. Small runs wait less, except for
+// KVRangeDB after a phase that leaves garbage, and outside tests.
+func (r *run) quiet(phase string) time.Duration {
+	if _, ours := r.engine.(*systems.KVRangeDB); ours && r.Scale >= 0.01 && (phase == "aging" || phase == "overwrite") {
+		return longQuiet
+	}
+	return min(r.Phase*2/3, longQuiet)
+}
+
+// settle waits for background work. It returns the time that this took, and whether it ended.
+func (r *run) settle(quiet time.Duration) (time.Duration, bool) {
 	last, _ := r.site.Counters()
-	worked, ended := measure.Settle(min(r.Phase*2/3, 1300*time.Millisecond), max(time.Minute, 100*r.Phase), func() bool {
+	return measure.Settle(quiet, max(time.Minute, 100*r.Phase), func() bool {
 		before := last
 		last, _ = r.site.Counters()
 		return last != before || r.engine.Busy()
 	})
-	s.SettleSeconds, s.Unsettled = worked.Seconds(), !ended
 }
 
 func (r *run) profile(p phase) (stop func() error, err error) {

@@ -44,8 +44,8 @@ func indexBytes(dir string) (total int64) {
 	return total
 }
 
-// firstMemtable is the size of the memtable with which Pebble opens.
-const firstMemtable = 256 << 10
+// idleMemtables is what Pebble charges to its cache for memtables when it has reopened a store and had no write.
+const idleMemtables = 768 << 10
 
 // pebbleOptions tunes Pebble for a store that has indexBytes of index and filter blocks.
 func pebbleOptions(cfg Config, indexBytes int64) *pebble.Options {
@@ -64,7 +64,7 @@ func pebbleOptions(cfg Config, indexBytes int64) *pebble.Options {
 	}
 	if cfg.Reading {
 		// Pebble cannot hold those blocks outside its cache as the others do, so it gets room for them, twice over.
-		opts.CacheSize = cfg.Cache + firstMemtable + 2*indexBytes
+		opts.CacheSize = cfg.Cache + idleMemtables + 2*indexBytes
 	}
 	opts.TargetFileSizes[0] = cfg.Memtable / 8
 	opts.Experimental.EnableColumnarBlocks = func() bool { return true }

@@ -184,3 +184,18 @@ func TestListSortGoesPastItsHint(t *testing.T) {
 		t.Errorf("the scan went wrong at key %d", next)
 	}
 }
+
+// Pebble charges memtables to its cache, which must not leave it less than the others get.
+func TestPebbleGetsItsWholeCache(t *testing.T) {
+	const records, cache = 2000, 512 << 10
+	o := open(t, RocksKV, true)
+	load(t, o, records, 1000)
+	must(t, o.Compact())
+	o.reopen(Config{Cache: cache, Memtable: 2 << 20, Reading: true})
+	for i := range records {
+		must(t, o.Get(keyOf(i*7919%records), nil, func([]byte) {}))
+	}
+	if held := o.Engine.(pebbleEngine).db.Metrics().BlockCache.Size; held < cache*9/10 || held > cache*5/4 {
+		t.Errorf("the cache holds %d bytes, want about %d", held, cache)
+	}
+}

@@ -1,6 +1,7 @@
 package systems
 
 import (
+	"bytes"
 	"cmp"
 	"sync"
 
@@ -61,21 +62,15 @@ type prefetcher struct {
 	window []prefetched
 	at     int
 	// ended is set if the index has nothing after the window.
-	ended bool
-	reads []logRead
-	tags  []byte
-	arena []byte
+	ended         bool
+	reads, misses []valuelog.Request
+	tags          []byte
+	arena         []byte
 }
 
 type prefetched struct {
 	key, value       []byte
 	tagStart, tagEnd int
-}
-
-type logRead struct {
-	valuelog.Pointer
-	data []byte
-	err  error
 }
 
 // fill makes a window from the index's entry, if it is at one, and those after it.
@@ -93,18 +88,20 @@ func (it *prefetcher) fill(valid bool, length int) bool {
 		if n := len(it.reads) - 1; n >= 0 && it.reads[n].Segment == p.Segment && it.reads[n].Offset+it.reads[n].Length == p.Offset {
 			it.reads[n].Length += p.Length
 		} else {
-			it.reads = append(it.reads, logRead{Pointer: p})
+			it.reads = append(it.reads, valuelog.Request{Pointer: p})
 		}
 		if total += int(p.Length); len(it.window) == length {
 			break
 		}
 	}
 	it.ended = !valid
-	it.fetch(total)
+	if it.err = it.fetch(total); it.err != nil {
+		return false
+	}
 	window := it.window
 	for _, r := range it.reads {
-		for it.err = r.err; it.err == nil && len(r.data) > 0; window = window[1:] {
-			window[0].key, window[0].value, r.data, it.err = valuelog.Parse(r.data)
+		for ; it.err == nil && len(r.Data) > 0; window = window[1:] {
+			window[0].key, window[0].value, r.Data, it.err = valuelog.Parse(r.Data)
 		}
 		if it.err != nil {
 			return false
@@ -113,22 +110,27 @@ func (it *prefetcher) fill(valid bool, length int) bool {
 	return len(it.window) > 0
 }
 
-func (it *prefetcher) fetch(total int) {
+func (it *prefetcher) fetch(total int) error {
 	if len(it.arena) < total {
 		it.arena = make([]byte, total)
 	}
-	var reading sync.WaitGroup
-	free := it.arena
+	free, cache := it.arena, it.w.values
+	it.misses = it.misses[:0]
 	for i := range it.reads {
 		r := &it.reads[i]
-		r.data, free = free[:0:r.Length], free[r.Length:]
-		if it.w.depth > 1 && i < len(it.reads)-1 {
-			reading.Go(func() { r.data, r.err = it.w.read(r.Pointer, r.data) })
-		} else {
-			r.data, r.err = it.w.read(r.Pointer, r.data)
+		if cache != nil {
+			if r.Data, _ = cache.GetIfPresent(r.Pointer); r.Data != nil {
+				continue
+			}
 		}
+		r.Data, free = free[:r.Length], free[r.Length:]
+		it.misses = append(it.misses, *r)
 	}
-	reading.Wait()
+	err := it.w.log.ReadMany(it.misses)
+	for i := 0; err == nil && cache != nil && i < len(it.misses); i++ {
+		cache.Set(it.misses[i].Pointer, bytes.Clone(it.misses[i].Data))
+	}
+	return err
 }
 
 func (it *prefetcher) Next() bool {

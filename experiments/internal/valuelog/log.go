@@ -17,6 +17,7 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 
 	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/experiments/internal/recordfs"
 )
 
 const (
@@ -31,11 +32,6 @@ var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
 // Pointer locates an entry, or several that are next to each other.
 type Pointer struct{ Segment, Offset, Length uint32 }
-
-// recordWriter is a file that is told where it may be cut, so that reading an entry takes one command.
-type recordWriter interface {
-	WriteRecords(p []byte, ends []int) error
-}
 
 type segment struct {
 	file vfs.File
@@ -162,7 +158,7 @@ func (l *Log) drain(seal bool) {
 	l.drained = drained
 	go func() {
 		var err error
-		if w, ok := s.file.(recordWriter); ok {
+		if w, ok := s.file.(*recordfs.File); ok { // cut between entries, so that reading one takes one command
 			err = w.WriteRecords(full.data, full.ends)
 		} else if _, err = s.file.Write(full.data); err == nil {
 			_, err = s.file.SyncTo(int64(full.start)) // starts write-back, so that Sync has little left
@@ -199,6 +195,29 @@ func (l *Log) Read(p Pointer, buf []byte) ([]byte, error) {
 	}
 	_, err := s.file.ReadAt(stored, int64(p.Offset))
 	return buf, err
+}
+
+// Request is a read into Data, which has the pointer's length.
+type Request struct {
+	Pointer
+	Data []byte
+}
+
+// ReadMany is Read for each request. On a device they are all in flight at once.
+func (l *Log) ReadMany(requests []Request) error {
+	files, onDevice := l.fs.(*recordfs.FS)
+	var spans []recordfs.Span
+	for _, r := range requests {
+		if s := l.segment(r.Segment); onDevice && s != nil && r.Offset+r.Length <= s.written.Load() {
+			spans = append(spans, recordfs.Span{File: s.file.(*recordfs.File), Into: r.Data, Offset: int64(r.Offset)})
+		} else if _, err := l.Read(r.Pointer, r.Data); err != nil {
+			return err
+		}
+	}
+	if len(spans) == 0 {
+		return nil
+	}
+	return files.ReadTogether(spans)
 }
 
 // Parse verifies the entry at the start of data. The results are parts of data.
