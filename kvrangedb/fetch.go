@@ -42,8 +42,9 @@ type want struct {
 	from pack.Pointer
 	// unvouched is set for a home that no index entry says is there. An error then means: ask the index.
 	unvouched bool
-	raw       []byte
-	done      bool
+	// The copy of the entry is raw, followed by apart if its value goes straight into the caller's buffer.
+	raw, apart []byte
+	done       bool
 
 	entry pack.Entry
 	err   error
@@ -74,6 +75,8 @@ type fetcher struct {
 	wants []want
 	// The memory of the wants. If it is nil, each gets its own, which is then the caller's.
 	arena []byte
+	// room is the caller's buffer, which a large packed value is put in if it fits.
+	room []byte
 	// With keep, the last pack of each run is kept for the next.
 	keep     bool
 	keptID   record.ID
@@ -89,6 +92,9 @@ type fetcher struct {
 
 // maxCommands is the most that one fetch has in flight, unless a single value needs more.
 const maxCommands = 128
+
+// worthApart is the length from which a second copy of a value costs more than verifying it in two parts.
+const worthApart = 512
 
 // begin empties the fetcher, and takes back the memory of its values. It reads as of s, through the cache.
 func (f *fetcher) begin(db *DB, s *state) {
@@ -127,7 +133,12 @@ func (f *fetcher) add(e *lsmindex.Entry) int {
 		length, _ := pack.ParseHomePayload(e.Payload)
 		w.from.ID, w.from.Length = f.db.homeID(e.Key), uint32(length)
 	default:
-		w.from.ParsePayload(e.Payload)
+		tag := w.from.ParsePayload(e.Payload)
+		if w.from.Length > worthApart && f.room != nil && f.cache == nil {
+			if n := pack.ValueLength(int(w.from.Length), e.Key, tag); n > 0 && n <= len(f.room) {
+				w.apart = f.room[:n]
+			}
+		}
 	}
 	if w.from.Length == 0 {
 		w.err, w.done = fmt.Errorf("%w: the index entry of key %q is malformed", ErrCorrupt, e.Key), true
@@ -184,11 +195,12 @@ func (f *fetcher) plan(i int, w *want) {
 		return
 	}
 	layout := f.db.super.Layout
-	w.raw = f.take(int(w.from.Length))
-	for part, start := 0, 0; start < len(w.raw); part, start = part+1, start+layout.Span {
+	w.raw = f.take(int(w.from.Length) - len(w.apart))
+	for part, start := 0, 0; start < int(w.from.Length); part, start = part+1, start+layout.Span {
 		id := w.from.ID.Plus(uint64(part))
+		length := min(int(w.from.Length)-start, layout.Span)
 		switch {
-		case f.db.log != nil && f.db.log.ReadUnstored(id, w.from.Offset, w.raw[start:min(len(w.raw), start+layout.Span)]):
+		case f.db.log != nil && f.db.log.ViewUnstored(id, func(payload []byte) { w.fill(start, payload[w.from.Offset:][:length]) }):
 		case id == f.keptID:
 			f.copyPart(w, part, f.keptPack)
 		default:
@@ -214,7 +226,15 @@ func (f *fetcher) copyPart(w *want, part int, value []byte) {
 	if data, err := layout.Part(value, w.from, part); err != nil {
 		w.err = err
 	} else {
-		copy(w.raw[part*layout.Span:], data)
+		w.fill(part*layout.Span, data)
+	}
+}
+
+// fill copies in the bytes of the entry from an offset on.
+func (w *want) fill(offset int, data []byte) {
+	n := copy(w.raw[min(offset, len(w.raw)):], data)
+	if n < len(data) {
+		copy(w.apart[offset+n-len(w.raw):], data[n:])
 	}
 }
 
@@ -245,9 +265,13 @@ func (f *fetcher) receive(i int, value []byte, err error) {
 
 func (f *fetcher) verify(w *want) (err error) {
 	var stamp pack.Stamp
-	if w.from.ID.Kind == record.Home {
+	switch {
+	case w.from.ID.Kind == record.Home:
 		stamp, err = w.entry.VerifyHome(w.raw, w.from.ID)
-	} else {
+	case w.apart != nil:
+		w.entry.Key, err = pack.VerifyApart(w.raw, w.apart, w.from)
+		w.entry.Value = w.apart
+	default:
 		err = w.entry.Verify(w.raw, w.from)
 	}
 	if err == nil {
@@ -265,7 +289,7 @@ func (f *fetcher) accept(w *want, stamp pack.Stamp) error {
 	switch {
 	case w.unvouched && (!sameKey || !f.db.inIndex(f.state, stamp)):
 		return errAskIndex
-	case !w.unvouched && (!sameKey || len(w.entry.Raw) != int(w.from.Length)):
+	case !w.unvouched && (!sameKey || w.apart == nil && len(w.entry.Raw) != int(w.from.Length)):
 		return w.from.ID.Damaged("holds another value than the index says")
 	}
 	return nil

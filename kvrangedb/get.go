@@ -44,7 +44,7 @@ func (r *reader) detach() {
 	if f.arena != nil && cap(f.arena) <= maxPooled {
 		r.arena = f.arena
 	}
-	f.db, f.state, f.cache, f.wants, f.arena = nil, nil, nil, f.wants[:0], nil
+	f.db, f.state, f.cache, f.wants, f.arena, f.room = nil, nil, nil, f.wants[:0], nil, nil
 	r.unpin()
 	r.db, r.entry = nil, lsmindex.Entry{}
 }
@@ -169,11 +169,14 @@ func get(from source, dst, key []byte, appending bool) ([]byte, error) {
 	}
 	if appending {
 		r.useArena()
+		r.fetcher.room = dst[len(dst):cap(dst)]
 	}
 	value, err := r.get(key)
 	switch {
 	case err != nil:
 		return dst, err
+	case appending && r.fetcher.wants[len(r.fetcher.wants)-1].apart != nil:
+		return dst[:len(dst)+len(value)], nil
 	case appending:
 		return append(dst, value...), nil
 	}
@@ -205,7 +208,7 @@ func getMany(from source, keys [][]byte) ([][]byte, error) {
 // Get returns the value of key, which is the caller's, or ErrNotFound.
 func (db *DB) Get(key []byte) ([]byte, error) { return get(db, nil, key, false) }
 
-// AppendValue is Get into the caller's buffer. On an error it returns dst as it was.
+// AppendValue is Get into the caller's buffer. On an error it returns dst, whose spare room it may have used.
 func (db *DB) AppendValue(dst, key []byte) ([]byte, error) { return get(db, dst, key, true) }
 
 // GetMany returns the values that keys had at one moment, with their device reads overlapped. The value of an

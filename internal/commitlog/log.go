@@ -289,9 +289,9 @@ func (l *Log) Wait() {
 	}
 }
 
-// ReadUnstored copies into dst the payload at offset of a record that the device may not have yet. If it returns
-// false, the device has the record.
-func (l *Log) ReadUnstored(id record.ID, offset uint32, dst []byte) bool {
+// ViewUnstored lends visit the payload of a record that the device may not have yet. It may read only the entries
+// that were appended before the call. If the result is false, visit was not called, and the device has the record.
+func (l *Log) ViewUnstored(id record.ID, visit func(payload []byte)) bool {
 	if !id.SameStream(l.First) || id.Number < l.stored.Load() {
 		return false
 	}
@@ -301,6 +301,6 @@ func (l *Log) ReadUnstored(id record.ID, offset uint32, dst []byte) bool {
 	if i >= uint64(len(l.queue)) {
 		return false
 	}
-	copy(dst, l.queue[i].data[pack.HeaderSize+offset:])
+	visit(l.queue[i].data[pack.HeaderSize:])
 	return true
 }

@@ -3,6 +3,7 @@ package pack
 
 import (
 	"encoding/binary"
+	"math/bits"
 
 	"github.com/kvrangedb/kvr/internal/record"
 )
@@ -136,6 +137,28 @@ func (e *Entry) Verify(raw []byte, p Pointer) error {
 		return p.ID.Damaged("has an entry that fails its checksum")
 	}
 	return nil
+}
+
+// ValueLength returns the length of the value in an entry of the given length, key and tag, or -1 if there is no such entry.
+func ValueLength(length int, key, tag []byte) int {
+	varintSize := func(n int) int { return (bits.Len(uint(n)|1) + 6) / 7 }
+	rest := length - bodyOffset - varintSize(len(key)) - len(key) - len(tag) - min(len(tag), 1)
+	for size := 1; size <= 4 && size <= rest; size++ {
+		if varintSize(rest-size) == size {
+			return rest - size
+		}
+	}
+	return -1
+}
+
+// VerifyApart checks a private copy of the entry that p names, made in two parts, and returns its key.
+func VerifyApart(head, value []byte, p Pointer) (key []byte, err error) {
+	start, tagLen, keyLen, valueLen := header(head)
+	if start == 0 || start+tagLen+keyLen != len(head) || valueLen != len(value) ||
+		binary.LittleEndian.Uint32(head)^salt(p.ID, p.Offset, head[kindOffset]) != record.ChecksumOfTwo(head[bodyOffset:], value) {
+		return nil, p.ID.Damaged("has an entry that fails its checksum")
+	}
+	return head[start+tagLen:], nil
 }
 
 // storedKind returns the kind byte of e as it is stored with op.

@@ -18,6 +18,9 @@ var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 // Checksum returns the CRC-32C of data.
 func Checksum(data []byte) uint32 { return crc32.Update(0, castagnoli, data) }
 
+// ChecksumOfTwo returns the CRC-32C of a followed by b.
+func ChecksumOfTwo(a, b []byte) uint32 { return crc32.Update(Checksum(a), castagnoli, b) }
+
 // Salt is XORed into the checksum of the bytes at an offset of a record, so that they verify nowhere else.
 func (id ID) Salt(offset uint32) uint32 {
 	x := (uint64(id.Kind)<<56 | uint64(id.Store)<<32 | uint64(id.Epoch)) * 0x9E3779B97F4A7C15

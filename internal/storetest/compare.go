@@ -42,7 +42,7 @@ func (r *run) compareGets(ours kvrangedb.Reader, theirs pebble.Reader) {
 			r.compareGet(theirs, keys[i], value, err)
 		}
 	case 1:
-		got, err := ours.AppendValue([]byte("x"), key)
+		got, err := ours.AppendValue(append(make([]byte, 0, r.IntN(6*r.PackSize)), 'x'), key)
 		r.same("the start of the buffer", key, got[:1], []byte("x"))
 		r.compareGet(theirs, key, got[1:], err)
 	default:
