@@ -45,6 +45,7 @@ func (fsys *FS) ReadDir(name string) (entries []fs.DirEntry, err error) {
 func (fsys *FS) ReadDirInfo(name string) (infos []fs.FileInfo, err error) {
 	var damage error
 	err = fsys.withNode(name, follow, func(dir *fscore.Node) error {
+		infos, damage = nil, nil // a replica may start again
 		return fsys.core.List(dir, fscore.ListOptions{Nodes: true}, func(e *fscore.Entry) bool {
 			n, err := e.Node()
 			if err != nil {

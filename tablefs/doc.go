@@ -10,6 +10,9 @@
 // Each call that changes one entry is atomic, also over a crash. Changes are durable after Sync or Close, and within
 // two seconds unasked. Small writes are buffered, so a crash can lose them and keep later changes to other files.
 //
+// On a replica of a shared store, each call sees what the store has at that moment, also through an open File. One
+// whose file the writer has removed gives ESTALE.
+//
 // Errors are those of package os: a [io/fs.PathError] or an [os.LinkError] that wraps a [syscall.Errno]. A full store
 // matches both ENOSPC and [kvrangedb.ErrNoSpace], and damage both EIO and [kvrangedb.ErrCorrupt].
 package tablefs

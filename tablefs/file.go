@@ -66,6 +66,9 @@ func (f *File) Name() string { return f.name }
 // Stat describes the file, even if it no longer has a name.
 func (f *File) Stat() (info fs.FileInfo, err error) {
 	err = f.use("stat", anyAccess, func() error {
+		if err := f.fsys.core.Update(f.node); err != nil {
+			return err
+		}
 		info = infoOf(f.name, f.node)
 		return nil
 	})
@@ -151,6 +154,9 @@ func (f *File) Seek(offset int64, whence int) (int64, error) {
 		case io.SeekCurrent:
 			offset += f.offset
 		case io.SeekEnd:
+			if err := f.fsys.core.Update(f.node); err != nil {
+				return err
+			}
 			offset += f.node.Attr().Size
 		default:
 			return syscall.EINVAL

@@ -86,6 +86,9 @@ func (w *walk) follow(n *fscore.Node) (string, error) {
 func (w *walk) find(last string, follow bool) (n *fscore.Node, missing string, err error) {
 	for {
 		if last == "." {
+			if err := w.core.Update(w.dir()); err != nil {
+				return nil, "", err
+			}
 			w.core.Retain(w.dir())
 			return w.dir(), "", nil
 		}
@@ -118,12 +121,21 @@ func (fsys *FS) inParent(name string, do func(w *walk, last string) error) error
 	}
 	w := walk{core: fsys.core, dirs: make([]*fscore.Node, 0, 8)}
 	defer w.backTo(0)
-	last, err := w.toLast(name)
-	if err != nil {
-		return err
+	for retries := 0; ; retries++ {
+		last, err := w.toLast(name)
+		if err == nil {
+			err = do(&w, last)
+		}
+		if !fsys.core.Follows() || !is(err, syscall.ESTALE) || retries == maxRewalks {
+			return err
+		}
+		w.backTo(0)
+		w.links = 0
 	}
-	return do(&w, last)
 }
+
+// maxRewalks is how often a replica resolves a name again because the writer removed the file that it had led to.
+const maxRewalks = 16
 
 // Whether a call follows a symbolic link in the last element of its name.
 const (

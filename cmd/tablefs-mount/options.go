@@ -65,6 +65,11 @@ func size(name, help string, field func(*config) *int64) option {
 var options = []option{
 	toggle("ro", "mount read-only, and leave the store untouched", func(c *config) { c.store.ReadOnly = true }),
 	toggle("rw", "", func(c *config) { c.store.ReadOnly = false }),
+	{"name", "NAME", "mount the store or checkpoint of that name; a checkpoint needs ro", func(c *config, value string) error {
+		c.store.Name = value
+		return nil
+	}},
+	toggle("shared", "make a new store a shared one, which can have checkpoints", func(c *config) { c.store.Shared = true }),
 	toggle("allow_other", "let other users in, under the usual permission checks", func(c *config) { c.mount.AllowOther = true }),
 	toggle("default_permissions", "check permissions even where only root gets in", func(c *config) { c.mount.CheckRoot = true }),
 	toggle("relatime", "keep access times (default noatime)", func(c *config) { c.mount.Relatime = true }),

@@ -41,6 +41,9 @@ func checkArguments(c *config) error {
 	}
 	c.location, c.dir = mounttab.Absolute(c.location), mounttab.RealPath(c.dir)
 	c.mount.Source = mounttab.Source(c.location)
+	if c.store.Name != "" { // so that a command for the location's first store does not reach this one
+		c.mount.Source += "#" + c.store.Name
+	}
 	if storeDir, ok := mounttab.StoreDir(c.location); ok {
 		if within(storeDir, c.dir) {
 			return fmt.Errorf("the mount on %q would hide its own store, %q: keep the store outside the mount point", c.dir, storeDir)
@@ -109,10 +112,18 @@ func explainStoreError(c *config, err error) error {
 	var advice string
 	switch {
 	case errors.Is(err, kvrangedb.ErrLocked):
-		if other, err := mounttab.Of(c.location); err == nil {
+		if other, err := mounttab.Of(c.location); err == nil && c.store.Name == "" {
 			return fmt.Errorf("the store %q is in use: it is mounted on %q; use that mount, or unmount it first", c.mount.Source, other.Dir)
 		}
 		advice = "stop the program that has it open"
+	case errors.Is(err, kvrangedb.ErrFenced):
+		advice = "stop the other writer, or follow it with -o ro"
+	case errors.Is(err, kvrangedb.ErrStale):
+		advice = "mount again"
+	case errors.Is(err, kvrangedb.ErrNoStore) && c.store.Name != "":
+		advice = "check the name and the location"
+	case errors.Is(err, kvrangedb.ErrReadOnly) && c.store.Name != "":
+		advice = "add -o ro"
 	case errors.Is(err, kvrangedb.ErrNoStore):
 		advice = "check the location, or mount once without -o ro to make it"
 	case errors.Is(err, kvrangedb.ErrIncompatible):

@@ -94,6 +94,14 @@ type link struct {
 // Check reads the whole file system and reports what is wrong with it. Nothing else may write to the store meanwhile.
 // It holds about 300 bytes for each inode. Damage is not an error, but a store without a file system is.
 func Check(ctx context.Context, store kv.Store, opts CheckOptions) (*Report, error) {
+	if r := kv.AsReplica(store); r != nil {
+		snapshot, err := r.Snapshot()
+		if err != nil {
+			return nil, err
+		}
+		defer snapshot.Close()
+		store = snapshot
+	}
 	c := &checker{ctx: ctx, store: store, opts: opts, inodes: map[uint64]*record{}}
 	c.fix = &op{batch: store.NewBatch()}
 	steps := []func() error{

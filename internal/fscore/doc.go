@@ -11,5 +11,7 @@
 //     and last the locks that guard one small structure. Only the holder of renameMu locks two directories of which
 //     neither is the other's parent.
 //
+// On a replica, which only reads, replica.go has other rules.
+//
 // Calls fail with a syscall.Errno where POSIX names the condition, and otherwise with the store's error; see [Errno].
 package fscore

@@ -6,6 +6,7 @@ import (
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/internal/flex"
+	"github.com/kvrangedb/kvr/kvrangedb"
 )
 
 // Errno returns the number that stands for a non-nil error of this package: EIO if there is no better one.
@@ -15,6 +16,8 @@ func Errno(err error) syscall.Errno {
 		return errno
 	}
 	switch {
+	case errors.Is(err, kvrangedb.ErrFenced), errors.Is(err, kvrangedb.ErrStale):
+		return syscall.ESTALE
 	case errors.Is(err, device.ErrNoSpace):
 		return syscall.ENOSPC
 	case errors.Is(err, device.ErrReadOnly):

@@ -43,6 +43,9 @@ func (fs *FS) Read(n *Node, p []byte, off int64) (int, error) {
 	if err := cmp.Or(fs.Err(), checkRegular(n), checkRange(min(off, 0), 0)); err != nil {
 		return 0, err
 	}
+	if fs.replica != nil {
+		return withCurrent(fs.replica, n, func(now *FS, n *Node) (int, error) { return now.Read(n, p, off) })
+	}
 	n.mu.RLock()
 	defer n.mu.RUnlock()
 	if off >= n.attr.Size || len(p) == 0 {
@@ -214,6 +217,9 @@ func (fs *FS) editFile(n *Node, e edit) error {
 func (fs *FS) Seek(n *Node, off int64, hole bool) (int64, error) {
 	if err := cmp.Or(fs.Err(), checkRegular(n)); err != nil {
 		return 0, err
+	}
+	if fs.replica != nil {
+		return withCurrent(fs.replica, n, func(now *FS, n *Node) (int64, error) { return now.Seek(n, off, hole) })
 	}
 	n.mu.Lock()
 	defer n.mu.Unlock()

@@ -33,7 +33,7 @@ type Options struct {
 	Logger *slog.Logger
 }
 
-// FS is an open file system. It is safe for many goroutines, and must be its store's only writer.
+// FS is an open file system. It is safe for many goroutines, and must be its store's only writer, unless that is a replica.
 type FS struct {
 	store  kv.Store
 	spaces *flex.Engine
@@ -41,6 +41,8 @@ type FS struct {
 	log    *slog.Logger
 	root   *Node
 	ops    sync.Pool
+
+	replica *replica // nil unless the store follows a writer
 
 	closed   atomic.Bool
 	renameMu sync.Mutex
@@ -64,6 +66,8 @@ func newEngine(store kv.Store) *flex.Engine { return flex.NewEngine(store, []byt
 // Open opens the file system in store, and makes one if the store is empty. A store that holds other data, or a newer
 // format, gives ErrIncompatible. The caller closes the store, after the file system.
 func Open(store kv.Store, opts Options) (*FS, error) {
+	followed := kv.AsReplica(store)
+	opts.ReadOnly = opts.ReadOnly || followed != nil
 	err := readSuper(store)
 	if errors.Is(err, errEmpty) && !opts.ReadOnly {
 		err = format(store)
@@ -76,6 +80,9 @@ func Open(store kv.Store, opts Options) (*FS, error) {
 	fs := &FS{store: store, spaces: newEngine(store), opts: opts, log: cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))}
 	fs.activity.began, fs.dirty.filling, fs.garbage.waiting = newSignal(), newSignal(), newSignal()
 	fs.dirty.nodes = map[*Node]struct{}{}
+	if followed != nil {
+		fs.replica = &replica{store: followed, nodes: &fs.nodes}
+	}
 	if err := fs.loadRoot(); err != nil {
 		return nil, fmt.Errorf("reading the root directory: %w", err)
 	}
@@ -189,6 +196,11 @@ const unboundedRoom = 1 << 50
 func (fs *FS) Usage() (Usage, error) {
 	if err := fs.Err(); err != nil {
 		return Usage{}, err
+	}
+	if fs.replica != nil {
+		if err := fs.replica.recount(&fs.counters); err != nil {
+			return Usage{}, err
+		}
 	}
 	fs.reap()
 	s, buffered := fs.space(), fs.dirty.bytes.Load()

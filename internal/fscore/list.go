@@ -27,10 +27,15 @@ type Entry struct {
 	dir    *Node
 	it     kv.Iterator
 	readAt uint64
+
+	resolve func() (*Node, error) // on a replica, instead of those
 }
 
 // Node returns the entry's node. It needs ListOptions.Nodes.
 func (e *Entry) Node() (*Node, error) {
+	if e.resolve != nil {
+		return e.resolve()
+	}
 	if n := e.op.fs.nodes.find(e.Ino, 1); n != nil {
 		return n, nil
 	}
@@ -53,6 +58,9 @@ func (fs *FS) List(dir *Node, opts ListOptions, visit func(*Entry) bool) error {
 	}
 	if err := fs.Err(); err != nil {
 		return err
+	}
+	if fs.replica != nil {
+		return fs.replica.list(dir, opts, visit)
 	}
 	dir.mu.RLock()
 	defer dir.mu.RUnlock()

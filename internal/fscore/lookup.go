@@ -15,6 +15,9 @@ func (fs *FS) Lookup(dir *Node, name string) (*Node, error) {
 	if err := cmp.Or(fs.Err(), checkEntry(dir, name)); err != nil {
 		return nil, err
 	}
+	if fs.replica != nil {
+		return fs.replica.lookup(dir, name)
+	}
 	o := fs.begin()
 	defer o.end()
 	dir.mu.RLock()
@@ -96,6 +99,9 @@ func (fs *FS) Walk(dir *Node, name string) (*Node, error) {
 	if err := fs.Err(); err != nil {
 		return nil, err
 	}
+	if fs.replica != nil {
+		return fs.Lookup(dir, name)
+	}
 	slot := &fs.walked[(maphash.String(walkSeed, name)+dir.ino)%uint64(len(fs.walked))]
 	if hint := slot.Load(); hint != nil {
 		if n := fs.nodes.find(hint.ino, 1); n != nil {
@@ -125,6 +131,9 @@ func (fs *FS) Readlink(n *Node) ([]byte, error) {
 	}
 	if err := fs.Err(); err != nil {
 		return nil, err
+	}
+	if fs.replica != nil {
+		return withCurrent(fs.replica, n, func(now *FS, n *Node) ([]byte, error) { return now.Readlink(n) })
 	}
 	target, err := fs.store.AppendValue(nil, makeKey(kindTarget, n.ino, ""))
 	if errors.Is(err, device.ErrNotFound) || err == nil && (len(target) == 0 || len(target) > MaxTarget) {

@@ -1,6 +1,7 @@
 package fscore
 
 import (
+	"cmp"
 	"sync"
 	"sync/atomic"
 
@@ -36,7 +37,7 @@ func (n *Node) Type() uint32 { return n.typ }
 
 func (n *Node) isDir() bool { return n.typ == TypeDir }
 
-// Attr returns the current attributes.
+// Attr returns the current attributes; on a replica, those last seen. See [FS.Update].
 func (n *Node) Attr() Attr {
 	n.mu.RLock()
 	defer n.mu.RUnlock()
@@ -55,8 +56,8 @@ func (n *Node) attrLocked() Attr {
 func (n *Node) ParentIno() uint64 {
 	n.mu.RLock()
 	defer n.mu.RUnlock()
-	if n.up == nil {
-		return n.ino
+	if n.up == nil { // the root, or on a replica
+		return cmp.Or(n.at.parent, n.ino)
 	}
 	return n.up.ino
 }

@@ -41,6 +41,9 @@ func (fs *FS) GetXattr(n *Node, name string) ([]byte, error) {
 	if err := cmp.Or(fs.Err(), checkXattrName(name)); err != nil {
 		return nil, err
 	}
+	if fs.replica != nil {
+		return withCurrent(fs.replica, n, func(now *FS, n *Node) ([]byte, error) { return now.GetXattr(n, name) })
+	}
 	n.mu.RLock()
 	defer n.mu.RUnlock()
 	if !n.attr.hasXattrs {
@@ -57,6 +60,9 @@ func (fs *FS) GetXattr(n *Node, name string) ([]byte, error) {
 func (fs *FS) ListXattrs(n *Node) ([]string, error) {
 	if err := fs.Err(); err != nil {
 		return nil, err
+	}
+	if fs.replica != nil {
+		return withCurrent(fs.replica, n, func(now *FS, n *Node) ([]string, error) { return now.ListXattrs(n) })
 	}
 	n.mu.RLock()
 	defer n.mu.RUnlock()

@@ -11,8 +11,12 @@ import (
 )
 
 func (s *server) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
-	a := s.node(opGetAttr, in.NodeId).Attr()
-	out.AttrValid = forever
+	n := s.node(opGetAttr, in.NodeId)
+	if err := s.fs.Update(n); err != nil {
+		return s.status(err)
+	}
+	a := n.Attr()
+	out.AttrValid = s.validity
 	fillAttr(&out.Attr, &a)
 	return fuse.OK
 }
@@ -55,7 +59,11 @@ func (s *server) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOu
 
 // Access is asked only where the kernel checks no permissions, which is where only root gets in.
 func (s *server) Access(_ <-chan struct{}, in *fuse.AccessIn) fuse.Status {
-	if a := s.node(opAccess, in.NodeId).Attr(); in.Mask&fuse.X_OK != 0 && !a.IsDir() && a.Mode&0o111 == 0 {
+	n := s.node(opAccess, in.NodeId)
+	if err := s.fs.Update(n); err != nil {
+		return s.status(err)
+	}
+	if a := n.Attr(); in.Mask&fuse.X_OK != 0 && !a.IsDir() && a.Mode&0o111 == 0 {
 		return fuse.EACCES
 	}
 	return fuse.OK

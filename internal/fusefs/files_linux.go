@@ -28,7 +28,10 @@ func (s *server) probeOpen(dir string) {
 // directHandle is the file handle of writes that bypass the page cache. All others have 0.
 const directHandle = 1
 
-func (s *server) Open(_ <-chan struct{}, _ *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
+func (s *server) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
+	if s.fs.Follows() {
+		return s.openOnReplica(in, out, fuse.FOPEN_DIRECT_IO)
+	}
 	s.count(opOpen)
 	if s.kernelFlags&fuse.CAP_NO_OPEN_SUPPORT != 0 {
 		return fuse.ENOSYS // never ask again

@@ -53,7 +53,10 @@ type Mount struct {
 func Serve(fs *fscore.FS, dir string, opts Options) (*Mount, error) {
 	s := &server{
 		RawFileSystem: fuse.NewDefaultRawFileSystem(), fs: fs, log: opts.Logger, relatime: opts.Relatime,
-		inodeLimit: cmp.Or(opts.InodeLimit, DefaultInodeLimit), crowded: make(chan struct{}, 1),
+		inodeLimit: cmp.Or(opts.InodeLimit, DefaultInodeLimit), crowded: make(chan struct{}, 1), validity: forever,
+	}
+	if fs.Follows() {
+		s.validity = replicaValidity
 	}
 	flags := slices.Clone(opts.Flags)
 	if opts.AllowOther || opts.CheckRoot || !isRoot() {
@@ -94,7 +97,9 @@ func Serve(fs *fscore.FS, dir string, opts Options) (*Mount, error) {
 	if m.entry, err = mounttab.At(dir); err != nil {
 		return nil, errors.Join(err, detach(dir))
 	}
-	s.probeOpen(dir)
+	if !fs.Follows() {
+		s.probeOpen(dir)
+	}
 	m.raiseReadAhead()
 	return m, nil
 }

@@ -16,7 +16,7 @@ func (s *server) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out *
 	}
 	n, err := s.fs.Lookup(s.node(opLookup, in.NodeId), name)
 	if err == syscall.ENOENT { //nolint:errorlint // only the bare number means an absent name
-		out.EntryValid = forever // node id 0 is a miss that the kernel may cache
+		out.EntryValid = s.validity // node id 0 is a miss that the kernel may cache
 		return fuse.OK
 	}
 	return s.replyEntry(out, n, err)

@@ -15,7 +15,10 @@ const (
 	plusEntrySize  = 160
 )
 
-func (s *server) OpenDir(_ <-chan struct{}, _ *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
+func (s *server) OpenDir(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
+	if s.fs.Follows() {
+		return s.openOnReplica(in, out, 0)
+	}
 	s.count(opOpen)
 	if s.kernelFlags&fuse.CAP_NO_OPENDIR_SUPPORT != 0 {
 		return fuse.ENOSYS // never ask again
@@ -75,7 +78,7 @@ func (s *server) readDir(in *fuse.ReadIn, out *fuse.DirEntryList, plus bool) err
 		if opts.Nodes {
 			// A damaged entry is listed without attributes, and fails when it is looked up.
 			if n, err := e.Node(); err == nil {
-				fillEntry(entry, n)
+				s.fillEntry(entry, n)
 			}
 		}
 		return true

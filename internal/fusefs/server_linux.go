@@ -1,6 +1,7 @@
 package fusefs
 
 import (
+	"errors"
 	"log/slog"
 	"sync/atomic"
 	"syscall"
@@ -23,6 +24,7 @@ type server struct {
 	log         *slog.Logger
 	relatime    bool
 	inodeLimit  int64
+	validity    uint64 // forever, or replicaValidity
 	kernel      *fuse.Server
 	kernelFlags uint64
 
@@ -84,13 +86,13 @@ func (s *server) Init(kernel *fuse.Server) {
 	s.kernel, s.kernelFlags = kernel, kernel.KernelSettings().Flags64()
 }
 
-// status converts an error. The cause of an EIO would be lost, so it is logged, once a second at most.
+// status converts an error. The cause of an EIO, or of the store's ESTALE, would be lost, so it is logged, once a second at most.
 func (s *server) status(err error) fuse.Status {
 	if err == nil {
 		return fuse.OK
 	}
 	errno := fscore.Errno(err)
-	if errno == syscall.EIO {
+	if errno == syscall.EIO || errno == syscall.ESTALE && !errors.Is(err, errno) {
 		if second := time.Now().Unix(); s.lastFailure.Swap(second) != second {
 			s.log.Error("a request failed", "cause", err)
 		}
@@ -117,9 +119,9 @@ func fillAttr(out *fuse.Attr, a *fscore.Attr) {
 const preferredIO = 64 << 10
 
 // fillEntry hands the caller's reference to the kernel.
-func fillEntry(out *fuse.EntryOut, n *fscore.Node) {
+func (s *server) fillEntry(out *fuse.EntryOut, n *fscore.Node) {
 	a := n.Attr()
-	out.NodeId, out.EntryValid, out.AttrValid = a.Ino, forever, forever
+	out.NodeId, out.EntryValid, out.AttrValid = a.Ino, s.validity, s.validity
 	fillAttr(&out.Attr, &a)
 }
 
@@ -127,7 +129,7 @@ func (s *server) replyEntry(out *fuse.EntryOut, n *fscore.Node, err error) fuse.
 	if err != nil {
 		return s.status(err)
 	}
-	fillEntry(out, n)
+	s.fillEntry(out, n)
 	if s.fs.NodeCount() > s.inodeLimit+s.inodeLimit/8 {
 		select {
 		case s.crowded <- struct{}{}:
