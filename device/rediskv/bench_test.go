@@ -49,7 +49,7 @@ func (z sortedSet) get(key string) error { return z.Get(context.Background(), ke
 
 func (z sortedSet) scan(from string, withValues bool) (int, error) {
 	ctx := context.Background()
-	keys, err := z.ZRangeByLex(ctx, "keys", &redis.ZRangeBy{Min: "[" + from, Max: "+", Count: benchScan}).Result()
+	keys, err := z.ZRangeArgs(ctx, redis.ZRangeArgs{Key: "keys", Start: "[" + from, Stop: "+", ByLex: true, Count: benchScan}).Result()
 	if err == nil && withValues {
 		err = z.MGet(ctx, keys...).Err()
 	}

@@ -111,7 +111,7 @@ func (c *client) retry(attempt func() error) error {
 // run sends commands that are all reads or all writes, until each has its outcome.
 func (c *client) run(cmds ...*command) {
 	pending := cmds
-	err := c.enter()
+	err := c.gate.Enter()
 	if err == nil {
 		pending = slices.Clone(cmds)
 		err = c.leave(c.retry(func() error {

@@ -10,6 +10,7 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/device/internal/drive"
 	"github.com/kvrangedb/kvr/internal/record"
 )
 
@@ -30,6 +31,7 @@ var limits = device.Limits{
 // client is the device.
 type client struct {
 	cfg     *config
+	gate    drive.Gate
 	meter   device.Meter
 	routes  routes
 	history history
@@ -37,10 +39,6 @@ type client struct {
 
 	flushMu sync.Mutex  // a Flush must not pass one that has taken on its work
 	flushed atomic.Bool // set by the first Flush that succeeds
-
-	mu       sync.Mutex
-	closed   bool
-	inFlight sync.WaitGroup
 }
 
 var _ device.Viewer = (*client)(nil)
@@ -52,17 +50,6 @@ func open(cfg *config) (device.Device, error) {
 		return nil, err
 	}
 	return c, nil
-}
-
-// enter admits a command, which ends with inFlight.Done.
-func (c *client) enter() error {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.closed {
-		return device.ErrClosed
-	}
-	c.inFlight.Add(1)
-	return nil
 }
 
 func (c *client) read(verb string, key []byte) ([]byte, error) {
@@ -178,14 +165,12 @@ func (c *client) View(keys [][]byte, visit device.Visit) {
 
 // Claim reserves nothing: the store keeps writers on other hosts out by itself.
 func (c *client) Claim(device.Access) (func(), error) {
-	if err := c.enter(); err != nil {
-		return nil, err
-	}
-	return func() {}, c.leave(nil)
+	return func() {}, c.gate.Err()
 }
 
+// leave ends a call that the gate admitted, and passes its error on.
 func (c *client) leave(err error) error {
-	c.inFlight.Done()
+	c.gate.Leave()
 	return err
 }
 
@@ -194,7 +179,7 @@ func (c *client) Limits() device.Limits { return limits }
 func (c *client) Counters() device.Counters { return c.meter.Counters() }
 
 func (c *client) Flush() error {
-	if err := c.enter(); err != nil {
+	if err := c.gate.Enter(); err != nil {
 		return err
 	}
 	c.meter.Flushes.Add(1)
@@ -206,14 +191,9 @@ func (c *client) Flush() error {
 }
 
 func (c *client) Close() error {
-	c.mu.Lock()
-	wasClosed := c.closed
-	c.closed = true
-	c.mu.Unlock()
-	if wasClosed {
-		return device.ErrClosed
+	if err := c.gate.Shut(); err != nil {
+		return err
 	}
-	c.inFlight.Wait()
 	defer c.disconnect()
 	return c.flush()
 }

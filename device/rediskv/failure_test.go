@@ -60,6 +60,7 @@ func TestLoadSurvivesClusterFailures(t *testing.T) {
 			c.AwaitHealth()
 			c.Masters[0].Restart()
 		})
+		l.mayRewind.Store(true)
 		step("kill a master", func() {
 			c.Set("cluster-node-timeout", "2000")
 			c.Masters[2].Kill()
@@ -128,17 +129,17 @@ func TestDeviceOnAClusterThatChanges(t *testing.T) {
 		t.Errorf("no command met the open slot in %d steps", steps)
 	}
 
-	// A master that wakes up replaced must not deny what its successor has acknowledged.
+	// A master that wakes up replaced must not deny its successor's record. The read is there before the news.
 	key = byShard[1][1]
 	must(t, dev.Delete(key))
-	_, err := dev.Exist(key)
+	reader := openDevice(t, c.Location())
+	_, err := reader.Exist(key)
 	must(t, err)
-	writer := openDevice(t, c.Location("timeout=4s"))
 	c.Masters[1].Pause()
+	read := begin(func() error { _, err := reader.Retrieve(key, nil); return err })
+	time.Sleep(50 * time.Millisecond)
 	c.Failover(1, "takeover")
-	must(t, writer.Create(key, key))
-	read := begin(func() error { _, err := dev.Retrieve(key, nil); return err })
-	time.Sleep(50 * time.Millisecond) // for the read to reach the old master
+	c.Masters[1].Do("set", nameOf(key), "\x01")
 	c.Replicas[1].Resume()
 	must(t, <-read)
 

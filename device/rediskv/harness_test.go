@@ -132,6 +132,8 @@ type load struct {
 	running  sync.WaitGroup
 	synced   atomic.Int64 // how many batches are durable
 	read     atomic.Int64 // how many groups the replica has read
+	// mayRewind allows for a failover that takes back a write which the replica had seen, and the writer then repeats.
+	mayRewind atomic.Bool
 }
 
 const (
@@ -202,7 +204,14 @@ func startLoad(t *testing.T, location string) *load {
 		return err
 	})
 	l.repeat("the replica", func() error {
-		_, err := readGroup(replica, rand.Int64N(groups))
+		group := rand.Int64N(groups)
+		_, err := readGroup(replica, group)
+		if errors.Is(err, kvrangedb.ErrCorrupt) && l.mayRewind.Load() {
+			for synced := l.synced.Load(); l.synced.Load() == synced && !l.stop.Load(); {
+				time.Sleep(time.Millisecond)
+			}
+			_, err = readGroup(replica, group)
+		}
 		l.read.Add(1)
 		if errors.Is(err, kvrangedb.ErrStale) {
 			return nil // its pin ran out while a server was away

@@ -66,7 +66,7 @@ func (c *client) scan(n *node, served bool, pattern string, visit func(name stri
 	var cursor uint64
 	var runID string
 	for {
-		if err := c.enter(); err != nil {
+		if err := c.gate.Enter(); err != nil {
 			return err
 		}
 		var names []string
@@ -111,7 +111,7 @@ type slotState struct {
 }
 
 func (c *client) survey() (*survey, error) {
-	if err := c.enter(); err != nil {
+	if err := c.gate.Enter(); err != nil {
 		return nil, err
 	}
 	var found *survey

@@ -59,24 +59,20 @@ func (s *session) write(batch []*command) error {
 
 // read runs batch, and succeeds if the answers are a master's.
 func (s *session) read(batch []*command) error {
-	c := s.node.client
 	defer s.node.unconfirmed.Store(true)
 	var err error
 	switch {
-	case !s.cfg.readOnly && !c.flushed.Load():
-		err = s.readForRecovery(batch)
+	case !s.cfg.readOnly && !s.node.client.flushed.Load():
+		return s.readForRecovery(batch)
 	case s.cfg.cluster:
 		err = s.exchange(batch) // a cluster's replica redirects
 	default:
 		err = s.readAlone(batch)
 	}
-	absent := func(cmd *command) bool {
-		return errors.Is(cmd.err, redis.Nil) || cmd.verb == verbExists && string(cmd.reply) == "0"
+	if err != nil {
+		return err
 	}
-	if err == nil && slices.ContainsFunc(batch, absent) {
-		return s.checkFollowed()
-	}
-	return err
+	return s.checkAbsences(batch)
 }
 
 // readAlone also asks for the role, since a lone server that has been made a replica goes on answering.
@@ -98,21 +94,27 @@ func (s *session) readForRecovery(batch []*command) error {
 	if err := s.exchange(batch, reply); err != nil {
 		return err
 	}
-	switch facts := info(reply.Val()); {
-	case reply.Err() != nil:
-		return reply.Err()
-	case facts.text("role") != "master":
-		return errNotMaster
-	default:
-		return s.node.client.history.extend(facts.position())
+	facts, err := reply.Result()
+	if err != nil {
+		return err
 	}
+	if info(facts).text("role") != "master" {
+		return errNotMaster
+	}
+	if err := s.checkAbsences(batch); err != nil {
+		return err
+	}
+	return s.node.client.history.extend(info(facts).position())
 }
 
-// checkFollowed comes before a key is reported absent. A cluster's master that was replaced while it hung, or was cut
+// checkAbsences comes before a key is reported absent. A cluster's master that was replaced while it hung, or was cut
 // off, does not know it for a while, and would deny its successor's records. But its replica has left it.
-func (s *session) checkFollowed() error {
+func (s *session) checkAbsences(batch []*command) error {
+	absent := func(cmd *command) bool {
+		return errors.Is(cmd.err, redis.Nil) || cmd.verb == verbExists && string(cmd.reply) == "0"
+	}
 	expected := s.node.electable()
-	if expected == 0 {
+	if expected == 0 || !slices.ContainsFunc(batch, absent) {
 		return nil
 	}
 	// In a round trip of its own, so that a server that has just woken has seen its replica's connection close.

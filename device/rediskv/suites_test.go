@@ -37,9 +37,10 @@ func runSuites(t *testing.T, p place, masters []*redistest.Server) {
 			return openDevice(t, p.Location())
 		})
 	})
-	for seed := range uint64(scaled(2, 1)) {
+	for seed := range uint64(2) {
 		t.Run(fmt.Sprint("history", seed), func(t *testing.T) {
-			history := storetest.History{Seed: seed, Steps: scaled(1500, 150), Keys: 500, Options: kvrangedb.Options{MemtableSize: 16 << 10}}
+			skipIfShort(t)
+			history := storetest.History{Seed: seed, Steps: 1500, Keys: 500, Options: kvrangedb.Options{MemtableSize: 16 << 10}}
 			did := history.Run(t, openDevice(t, p.Location(fmt.Sprint("prefix=history", seed))))
 			if did.Failures > 0 || did.Flushes == 0 {
 				t.Errorf("maintenance did %+v", did)

@@ -22,10 +22,10 @@ type usageCache struct {
 }
 
 func (c *client) Usage() (device.Usage, error) {
-	if err := c.enter(); err != nil {
+	if err := c.gate.Enter(); err != nil {
 		return device.Usage{}, err
 	}
-	defer c.inFlight.Done()
+	defer c.gate.Leave()
 	cache := &c.usage
 	cache.mu.Lock()
 	defer cache.mu.Unlock()
