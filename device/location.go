@@ -22,7 +22,8 @@ const (
 	OpenOrCreate Mode = iota
 	// OpenExisting returns ErrNoStore if there is none.
 	OpenExisting
-	// OpenReadOnly is OpenExisting for a device that is only read. It changes nothing at the location.
+	// OpenReadOnly is OpenExisting for a device that is only read. It changes nothing at the location,
+	// except that a remote device may let a replica keep its pin.
 	OpenReadOnly
 )
 

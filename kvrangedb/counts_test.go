@@ -29,9 +29,9 @@ type counted struct {
 
 var uncached = kvrangedb.Options{IndexCacheSize: -1, ValueCacheSize: -1}
 
-func openCounted(t testing.TB, dev device.Device, opts kvrangedb.Options) *counted {
+func openCounted(t testing.TB, dev device.Device) *counted {
 	c := &counted{t: t, dev: dev}
-	c.reopen(opts)
+	c.reopen(kvrangedb.Options{})
 	t.Cleanup(func() { c.must(c.Close()) })
 	return c
 }
@@ -106,7 +106,7 @@ func (c *counted) scan(opts kvrangedb.IterOptions, key []byte, n int) (visited i
 
 func TestLoadCost(t *testing.T) {
 	for size, n := range map[int]int{1000: steps(150_000), 4000: steps(30_000)} {
-		c := openCounted(t, memory(t, simkv.Config{}), kvrangedb.Options{})
+		c := openCounted(t, memory(t, simkv.Config{}))
 		did := c.cost(func() {
 			c.load(0, n, size)
 			c.reopen(kvrangedb.Options{})
@@ -121,7 +121,7 @@ func TestLoadCost(t *testing.T) {
 
 func TestDirectGetIsOneRead(t *testing.T) {
 	n := steps(20_000)
-	c := openCounted(t, memory(t, simkv.Config{}), kvrangedb.Options{})
+	c := openCounted(t, memory(t, simkv.Config{}))
 	c.load(0, n, 4000)
 	c.reopen(uncached)
 	c.atMost("reads for each Get", c.cost(func() { c.getAll(0, n, 4000) }).Reads, n, 1.02)
@@ -143,7 +143,7 @@ func TestScanCost(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	c := openCounted(t, drive, kvrangedb.Options{})
+	c := openCounted(t, drive)
 	valueReads := func(opts kvrangedb.IterOptions, length int) uint64 {
 		c.reopen(kvrangedb.Options{ValueCacheSize: -1})
 		for i := range scans {
@@ -178,7 +178,7 @@ func TestHintedReadsOverlap(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	c := openCounted(t, drive, kvrangedb.Options{})
+	c := openCounted(t, drive)
 	c.load(0, 200, 4000)
 	for _, prefetch := range []bool{true, false} {
 		c.reopen(kvrangedb.Options{ValueCacheSize: -1, DisablePrefetch: !prefetch})
@@ -194,7 +194,7 @@ func TestEmptyQueriesStayOffTheDevice(t *testing.T) {
 	n, queries := steps(400_000), 20_000
 	key := func(x uint64) []byte { return binary.BigEndian.AppendUint64(nil, x) }
 	stored := func(i int) uint64 { return binary.BigEndian.Uint64(scattered(i)) }
-	c := openCounted(t, memory(t, simkv.Config{}), kvrangedb.Options{})
+	c := openCounted(t, memory(t, simkv.Config{}))
 	for i := range n {
 		c.must(c.Put(key(stored(i)), key(stored(i))))
 	}
@@ -242,7 +242,7 @@ func TestCompactAfterAging(t *testing.T) {
 		t.Fatal(err)
 	}
 	t.Cleanup(func() { _ = dev.Close() })
-	c := openCounted(t, dev, kvrangedb.Options{})
+	c := openCounted(t, dev)
 	c.load(0, n, 1000)
 	random, deleted := rand.New(rand.NewPCG(3, 4)), map[int]bool{}
 	for range n * 5 / 2 {
@@ -282,7 +282,7 @@ func TestHotPathsAllocateLittle(t *testing.T) {
 		t.Fatal(err)
 	}
 	t.Cleanup(func() { _ = dev.Close() })
-	c := openCounted(t, dev, kvrangedb.Options{})
+	c := openCounted(t, dev)
 	c.load(0, 2000, 100)
 	c.load(2000, 2100, 4000)
 	c.reopen(kvrangedb.Options{})

@@ -105,7 +105,7 @@ func (c contents) agrees(r Reader, key []byte) error {
 		return err
 	}
 	if want, ok := c[string(key)]; ok != (err == nil) || string(got) != want {
-		return fmt.Errorf("%w: Get(%q) = %.16q, %v; want %.16q (present: %v)", errWrong, key, got, err, want, ok)
+		return fmt.Errorf("%w: Get(%q) = %.16q (present: %v); want %.16q (present: %v)", errWrong, key, got, err == nil, want, ok)
 	}
 	return nil
 }

@@ -15,7 +15,7 @@ func BenchmarkHintedScan(b *testing.B) {
 	if err != nil {
 		b.Fatal(err)
 	}
-	c := openCounted(b, drive, kvrangedb.Options{})
+	c := openCounted(b, drive)
 	c.load(0, keys, 1000)
 	var took [2]time.Duration
 	for b.Loop() {

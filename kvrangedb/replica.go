@@ -138,7 +138,7 @@ func (db *DB) followManifest(old *state) error {
 		return err
 	}
 	first := record.ID{Kind: record.Log, Store: db.store, Epoch: head.ID.Epoch, Number: m.LogStart}
-	if r.tail != nil && r.tail.Advance(first) {
+	if s.tail = first; r.tail != nil && r.tail.Advance(first) {
 		err = r.tail.Extend(db.dev)
 	} else {
 		r.tail, err = commitlog.Read(db.dev, db.super.Layout, first, commitlog.ToEnd)
@@ -179,6 +179,9 @@ func (r *reader) explain(err error) error {
 		if superseded, _ := manifest.Superseded(db.dev, db.store, db.epoch); superseded {
 			return ErrFenced
 		}
+	} else if missing, _ := errors.AsType[record.Missing](err); missing.ID.SameStream(r.state.tail) && missing.ID.Number >= r.state.tail.Number {
+		// A failover can take back a log record that was never acknowledged, until its writer stores it again.
+		return ErrStale
 	} else if head, findErr := manifest.Find(db.dev, db.store); findErr == nil && head.ID != r.state.manifest {
 		return ErrStale
 	}

@@ -23,8 +23,8 @@ type state struct {
 	// The index has the homes of this epoch up to lastTicket, and refers to no cold pack or object from these ends on.
 	lastTicket, coldEnd, objectEnd uint64
 	marks                          manifest.Marks
-	// The manifest that a read-only store has its index from.
-	manifest record.ID
+	// The manifest that a read-only store has its index from, and for a replica where the log after that starts.
+	manifest, tail record.ID
 
 	pins *[stripes]pinCount
 }

@@ -93,40 +93,34 @@ func (db *DB) deleteLost(marks manifest.Marks) error {
 }
 
 func (db *DB) sweepRecord(id record.ID, marks manifest.Marks) error {
-	isLost := func() (bool, error) { return marks.LostRecord(id), nil }
-	switch id.Kind {
-	case record.Manifest, record.Hint:
-		return db.maintain(func() error {
-			if !db.work.manifests.Passed(id) {
-				return nil
-			}
-			return db.dev.Delete(id.Key())
-		})
-	case record.Log:
-		if db.super.Shared && marks.LostRecord(id) {
-			if seal, err := commitlog.IsSeal(db.dev, id); seal || err != nil {
-				return err
-			}
-		}
-	case record.Home:
-		isLost = func() (bool, error) {
-			_, stamp, err := db.readHome(id)
-			// A damaged home answers for no key.
-			if errors.Is(err, ErrNotFound) || isDamage(err) {
-				return false, nil
-			}
-			return marks.LostHome(stamp), err
-		}
-	}
-	if lost, err := isLost(); !lost || err != nil {
+	isManifest := id.Kind == record.Manifest || id.Kind == record.Hint
+	if lost, err := db.isLost(id, marks); err != nil || !lost && !isManifest {
 		return err
 	}
 	return db.maintain(func() error {
-		// Write-back may have replaced the home since.
-		if lost, err := isLost(); !lost || err != nil {
+		// Write-back may have replaced a home since.
+		if lost, err := db.isLost(id, marks); err != nil || !lost && !db.work.manifests.Passed(id) {
 			return err
 		}
-		db.meters.swept.Add(1)
+		if !isManifest {
+			db.meters.swept.Add(1)
+		}
 		return db.dev.Delete(id.Key())
 	})
+}
+
+func (db *DB) isLost(id record.ID, marks manifest.Marks) (bool, error) {
+	switch {
+	case id.Kind == record.Home:
+		_, stamp, err := db.readHome(id)
+		// A damaged home answers for no key.
+		if errors.Is(err, ErrNotFound) || isDamage(err) {
+			return false, nil
+		}
+		return marks.LostHome(stamp), err
+	case id.Kind == record.Log && db.super.Shared && marks.LostRecord(id):
+		seal, err := commitlog.IsSeal(db.dev, id)
+		return !seal, err
+	}
+	return marks.LostRecord(id), nil
 }

@@ -60,7 +60,6 @@ func TestLoadSurvivesClusterFailures(t *testing.T) {
 			c.AwaitHealth()
 			c.Masters[0].Restart()
 		})
-		l.mayRewind.Store(true)
 		step("kill a master", func() {
 			c.Set("cluster-node-timeout", "2000")
 			c.Masters[2].Kill()

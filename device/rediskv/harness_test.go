@@ -132,8 +132,6 @@ type load struct {
 	running  sync.WaitGroup
 	synced   atomic.Int64 // how many batches are durable
 	read     atomic.Int64 // how many groups the replica has read
-	// mayRewind allows for a failover that takes back a write which the replica had seen, and the writer then repeats.
-	mayRewind atomic.Bool
 }
 
 const (
@@ -206,15 +204,9 @@ func startLoad(t *testing.T, location string) *load {
 	l.repeat("the replica", func() error {
 		group := rand.Int64N(groups)
 		_, err := readGroup(replica, group)
-		if errors.Is(err, kvrangedb.ErrCorrupt) && l.mayRewind.Load() {
-			for synced := l.synced.Load(); l.synced.Load() == synced && !l.stop.Load(); {
-				time.Sleep(time.Millisecond)
-			}
-			_, err = readGroup(replica, group)
-		}
 		l.read.Add(1)
 		if errors.Is(err, kvrangedb.ErrStale) {
-			return nil // its pin ran out while a server was away
+			return nil // its pin ran out while a server was away, or a failover took back what it had seen
 		}
 		return err
 	})

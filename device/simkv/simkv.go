@@ -11,8 +11,8 @@ import (
 	"sync/atomic"
 
 	"github.com/kvrangedb/kvr/device"
-	"github.com/kvrangedb/kvr/internal/cpu"
 	"github.com/kvrangedb/kvr/device/simkv/internal/segstore"
+	"github.com/kvrangedb/kvr/internal/cpu"
 )
 
 // medium holds the records. Its callers have checked the limits.

@@ -20,7 +20,7 @@ type Stretch struct {
 // Garbage is what collecting the stretch would free, at least.
 func (s Stretch) Garbage() int64 { return max(0, s.Stored-s.Live) }
 
-func (s Stretch) append(b []byte) []byte { return wire.Append(s.Extent.Append(b), s.Stored, s.Live) }
+func (s Stretch) append(b []byte) []byte { return wire.Append(s.Append(b), s.Stored, s.Live) }
 
 func readStretch(in *wire.Reader) Stretch {
 	s := Stretch{record.ReadExtent(in), in.Int64(), in.Int64()}

@@ -84,7 +84,7 @@ func (f *Family) Relate(store uint32) {
 	}
 }
 
-func (f *Family) append(b []byte) []byte {
+func (f *Family) appendFamily(b []byte) []byte {
 	b = wire.AppendBytes(wire.AppendBytes(b, f.Start), f.End)
 	b = wire.AppendBool(wire.AppendBool(b, f.Frozen), f.Retired)
 	b = wire.Append(wire.Append(b, len(f.Relatives)), f.Relatives...)

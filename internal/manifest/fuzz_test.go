@@ -14,8 +14,8 @@ import (
 )
 
 func FuzzSuper(f *testing.F) {
-	f.Add(Super{Layout: pack.Layout{PackSize: 4096, Span: MaxSpan}}.append(nil))
-	f.Add(Super{Shared: true, Seed: math.MaxUint64, Layout: pack.Layout{PackSize: 1, Span: MinSpan}, Name: "left"}.append(nil))
+	f.Add(Super{Layout: pack.Layout{PackSize: 4096, Span: MaxSpan}}.encode())
+	f.Add(Super{Shared: true, Seed: math.MaxUint64, Layout: pack.Layout{PackSize: 1, Span: MinSpan}, Name: "left"}.encode())
 	f.Add(wire.Append([]byte(magic), Version+1, 0))
 	f.Add([]byte(magic))
 	f.Fuzz(func(t *testing.T, body []byte) {
@@ -25,7 +25,7 @@ func FuzzSuper(f *testing.F) {
 			if errors.Is(err, device.ErrCorrupt) || errors.Is(err, device.ErrIncompatible) {
 				continue
 			}
-			again, againErr := decodeSuper(id, id.Wrap(nil, s.append(nil)))
+			again, againErr := decodeSuper(id, id.Wrap(nil, s.encode()))
 			if err != nil || againErr != nil || again != s || s.Layout.PackSize < 1 || s.Layout.Span < MinSpan {
 				t.Fatalf("got %+v, %v, and then %+v, %v", s, err, again, againErr)
 			}

@@ -77,7 +77,7 @@ func (marks Marks) LostRecord(id record.ID) bool {
 	return m != nil && Horizon{m.Epoch, m.LogEnd, m.ColdEnd, m.ObjectEnd}.Precedes(id)
 }
 
-func (c ClosedLog) append(b []byte) []byte { return wire.Append(c.Extent.Append(b), c.Ops) }
+func (c ClosedLog) append(b []byte) []byte { return wire.Append(c.Append(b), c.Ops) }
 
 func readClosedLog(in *wire.Reader) ClosedLog {
 	c := ClosedLog{record.ReadExtent(in), in.Int(math.MaxInt32)}
@@ -113,7 +113,7 @@ func (m *Manifest) Append(b []byte) []byte {
 	b = wire.AppendList(b, m.Directory, record.Ref.Append)
 	b = wire.AppendList(b, m.Ledger, record.Ref.Append)
 	b = wire.AppendList(b, m.Trash, record.Extent.Append)
-	return m.Family.append(wire.AppendList(b, m.Released, record.Extent.Append))
+	return m.appendFamily(wire.AppendList(b, m.Released, record.Extent.Append))
 }
 
 // Decode reads what Append wrote.

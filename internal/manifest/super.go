@@ -39,12 +39,12 @@ const (
 
 func superID(store uint32) record.ID { return record.ID{Kind: record.Super, Store: store} }
 
-func (s Super) append(b []byte) []byte {
+func (s Super) encode() []byte {
 	var features uint64
 	if s.Shared {
 		features = featureShared
 	}
-	b = wire.Append(append(b, magic...), Version, features, s.Seed, uint64(s.Layout.PackSize), uint64(s.Layout.Span))
+	b := wire.Append([]byte(magic), Version, features, s.Seed, uint64(s.Layout.PackSize), uint64(s.Layout.Span))
 	return wire.AppendBytes(b, []byte(s.Name))
 }
 
@@ -92,7 +92,7 @@ func CreateSuper(dev device.Device, store uint32, s Super) error {
 	for _, r := range []struct {
 		id   record.ID
 		body []byte
-	}{{hintID(store, 0), wire.Append(nil, 0)}, {superID(store), s.append(nil)}} {
+	}{{hintID(store, 0), wire.Append(nil, 0)}, {superID(store), s.encode()}} {
 		if err := dev.Create(r.id.Key(), r.id.Wrap(nil, r.body)); err != nil && !errors.Is(err, device.ErrExists) {
 			return fmt.Errorf("write %v: %w", r.id, err)
 		}

@@ -125,7 +125,7 @@ func Absolute(location string) string {
 }
 
 // Source returns the name of a store in the mount table: the same however its location is spelled, and without the
-// password or options, since anyone can read the table.
+// password, since anyone can read the table. Of the options only the prefix stays, which tells stores apart.
 func Source(location string) string {
 	if dir, ok := StoreDir(location); ok {
 		return dir
@@ -134,6 +134,9 @@ func Source(location string) string {
 	if at := strings.LastIndexByte(address, '@'); at >= 0 && strings.HasPrefix(address, "//") {
 		address = "//" + address[at+1:]
 	}
-	address, _, _ = strings.Cut(address, "?")
+	address, query, _ := strings.Cut(address, "?")
+	if options, _ := url.ParseQuery(query); options.Has("prefix") {
+		address += "?" + url.Values{"prefix": options["prefix"]}.Encode()
+	}
 	return scheme + ":" + address
 }

@@ -18,6 +18,7 @@ func TestSpellingsOfALocation(t *testing.T) {
 		"100%?":                            {dir + "/100%?", dir + "/100%?"},
 		"sim:a%3Fb?capacity=1GiB":          {dir + "/a?b", "sim:" + dir + "/a%3Fb?capacity=1GiB"},
 		"mem:":                             {"mem:", "mem:"},
+		"redis://example?x=y&prefix=a":     {"redis://example?prefix=a", "redis://example?x=y&prefix=a"},
 		"redis://me:p@ss@example:1/2?x=yz": {"redis://example:1/2", "redis://me:p@ss@example:1/2?x=yz"},
 	} {
 		if got := [2]string{Source(location), Absolute(location)}; got != want {

@@ -64,10 +64,16 @@ func (id ID) Damaged(fault string) error {
 // ErrMissing comes with device.ErrCorrupt when the damage is that a record is absent.
 var ErrMissing = errors.New("is missing")
 
+// Missing is ErrMissing with the record's name.
+type Missing struct{ ID ID }
+
+func (m Missing) Error() string { return m.ID.String() + " " + ErrMissing.Error() }
+func (Missing) Unwrap() error   { return ErrMissing }
+
 // Needed explains a failed read of a record that must exist: its absence is damage.
 func (id ID) Needed(err error) error {
 	if errors.Is(err, device.ErrNotFound) {
-		return fmt.Errorf("%w: %v %w", device.ErrCorrupt, id, ErrMissing)
+		return fmt.Errorf("%w: %w", device.ErrCorrupt, Missing{id})
 	}
 	return fmt.Errorf("read %v: %w", id, err)
 }

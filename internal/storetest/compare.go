@@ -113,7 +113,12 @@ func (r *run) compareScan(ours kvrangedb.Reader, theirs pebble.Reader) {
 	}
 	valid, forward := false, true
 	for range 1 + r.IntN(25) {
-		withValue, key := r.IntN(3) > 0, append([]byte{}, r.Bound()...)
+		withValue, key := r.IntN(3) > 0, r.Bound()
+		// Pebble takes no empty key. No key lies between that and this one.
+		theirKey := key
+		if len(key) == 0 {
+			theirKey = []byte{0}
+		}
 		if r.IntN(8) == 0 {
 			forward = !forward
 		}
@@ -123,9 +128,9 @@ func (r *run) compareScan(ours kvrangedb.Reader, theirs pebble.Reader) {
 		case seek && toEnd:
 			valid = its.agree("Last", its.ours.Last(), its.theirs.Last(), withValue)
 		case seek && forward:
-			valid = its.agree("Seek", its.ours.Seek(key), its.theirs.SeekGE(key), withValue)
+			valid = its.agree("Seek", its.ours.Seek(key), its.theirs.SeekGE(theirKey), withValue)
 		case seek:
-			valid = its.agree("SeekLT", its.ours.SeekLT(key), its.theirs.SeekLT(key), withValue)
+			valid = its.agree("SeekLT", its.ours.SeekLT(key), its.theirs.SeekLT(theirKey), withValue)
 		case forward:
 			valid = its.agree("Next", its.ours.Next(), its.theirs.Next(), withValue)
 		default:

@@ -177,8 +177,11 @@ func (r *run) write(ops int) {
 			if end == nil {
 				end = bytes.Repeat([]byte{0xFF}, 64)
 			}
+			if start == nil {
+				start = []byte{0}
+			}
 			if bytes.Compare(start, end) < 0 {
-				r.must(theirs.DeleteRange(append([]byte{}, start...), end, nil))
+				r.must(theirs.DeleteRange(start, end, nil))
 			}
 		case n < deletes:
 			key := r.Key()

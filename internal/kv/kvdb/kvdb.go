@@ -11,8 +11,10 @@ func New(db *kvrangedb.DB) kv.Store { return store{db} }
 
 type store struct{ *kvrangedb.DB }
 
-func (s store) NewIter(opts kv.IterOptions) (kv.Iterator, error) {
-	it, err := s.DB.NewIter(&kvrangedb.IterOptions{
+func (s store) NewIter(opts kv.IterOptions) (kv.Iterator, error) { return newIter(s.DB, opts) }
+
+func newIter(r kvrangedb.Reader, opts kv.IterOptions) (kv.Iterator, error) {
+	it, err := r.NewIter(&kvrangedb.IterOptions{
 		LowerBound: opts.LowerBound, UpperBound: opts.UpperBound, ScanLength: opts.ScanLength, KeysOnly: opts.KeysOnly,
 	})
 	if err != nil {

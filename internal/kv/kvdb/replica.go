@@ -27,12 +27,4 @@ func (s snapshot) AppendValue(dst, key []byte) ([]byte, error) { return s.at.App
 func (s snapshot) GetMany(keys [][]byte) ([][]byte, error)     { return s.at.GetMany(keys) }
 func (s snapshot) Close() error                                { return s.at.Close() }
 
-func (s snapshot) NewIter(opts kv.IterOptions) (kv.Iterator, error) {
-	it, err := s.at.NewIter(&kvrangedb.IterOptions{
-		LowerBound: opts.LowerBound, UpperBound: opts.UpperBound, ScanLength: opts.ScanLength, KeysOnly: opts.KeysOnly,
-	})
-	if err != nil {
-		return nil, err
-	}
-	return it, nil
-}
+func (s snapshot) NewIter(opts kv.IterOptions) (kv.Iterator, error) { return newIter(s.at, opts) }
