@@ -2,9 +2,11 @@ package kvrangedb_test
 
 import (
 	"fmt"
+	"os"
 	"testing"
 
 	"github.com/kvrangedb/kvr/device"
+	_ "github.com/kvrangedb/kvr/device/samsungkv"
 	"github.com/kvrangedb/kvr/device/simkv"
 	"github.com/kvrangedb/kvr/internal/storetest"
 	"github.com/kvrangedb/kvr/kvrangedb"
@@ -81,4 +83,20 @@ func TestHistoryInADirectory(t *testing.T) {
 	}
 	defer dev.Close()
 	storetest.History{Seed: 11, Steps: steps(3000), Keys: 1000, Options: kvrangedb.Options{MemtableSize: 64 << 10}}.Run(t, dev)
+}
+
+func TestHistoriesOnSamsungsEmulator(t *testing.T) {
+	if os.Getenv("KVSSD_LIBRARY") == "" || os.Getenv("KVSSD_EMU_CONFIGFILE") == "" {
+		t.Skip("KVSSD_LIBRARY and KVSSD_EMU_CONFIGFILE do not name Samsung's emulator and its config file")
+	}
+	for seed, memtable := range []int{0, 8 << 10} {
+		dev, err := device.Open(fmt.Sprint("samsung:/dev/kvemul", seed), device.OpenOrCreate)
+		if err != nil {
+			t.Fatal(err)
+		}
+		storetest.History{Seed: uint64(seed), Steps: 3000, Keys: 1000, Options: kvrangedb.Options{MemtableSize: memtable}}.Run(t, dev)
+		if err := dev.Close(); err != nil {
+			t.Fatal(err)
+		}
+	}
 }

@@ -135,13 +135,15 @@ func (db *DB) admit(cost int64, b *Batch) error {
 	if !errors.Is(err, ErrNoSpace) {
 		return err
 	}
-	if now := db.activity(); now == db.space.reclaimed && (db.opts.manual || time.Since(db.space.reclaimedAt) < time.Second) {
+	// What is committed while this reclaims may come too late for it, and so counts as new.
+	now := db.activity()
+	if now == db.space.reclaimed && (db.opts.manual || time.Since(db.space.reclaimedAt) < time.Second) {
 		return err
 	}
 	if reclaimErr := db.reclaim(); reclaimErr != nil && !errors.Is(reclaimErr, ErrNoSpace) {
 		return errors.Join(err, reclaimErr)
 	}
-	db.space.reclaimed, db.space.reclaimedAt = db.activity(), time.Now()
+	db.space.reclaimed, db.space.reclaimedAt = now, time.Now()
 	db.space.borrowed.Store(0)
 	return db.grant(cost, privileged, true)
 }

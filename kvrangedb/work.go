@@ -137,7 +137,16 @@ func (db *DB) reclaim() error {
 	if len(db.current.Load().tables) <= maxSealed {
 		db.sealActive()
 	}
-	return errors.Join(err, db.rounds(context.Background(), reclaimGoal))
+	err = errors.Join(err, db.rounds(context.Background(), reclaimGoal))
+	// Most readers are gone in a moment, and what they hold is no reason to refuse a write.
+	readers := len(db.oldReaders())
+	for wait := 0; wait < 20 && !db.opts.manual && len(db.oldReaders()) > 0; wait++ {
+		time.Sleep(time.Millisecond)
+	}
+	if err == nil && !db.opts.manual && (readers == 0 || len(db.oldReaders()) < readers) {
+		err = db.rounds(context.Background(), reclaimGoal)
+	}
+	return err
 }
 
 // finishWork is the last maintenance before the store closes. It folds what one step can, so that reads after the

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/redis/go-redis/v9"
 
@@ -44,12 +45,19 @@ type client struct {
 var _ device.Viewer = (*client)(nil)
 
 func open(cfg *config) (device.Device, error) {
-	c := &client{cfg: cfg}
-	if err := c.discover(); err != nil {
-		c.disconnect()
-		return nil, err
+	// A dropped connection deserves a few more tries, and a server that is not there a prompt answer.
+	const tries = 8
+	deadline := time.Now().Add(cfg.attemptTimeout())
+	for try := 1; ; try++ {
+		c := &client{cfg: cfg}
+		err := c.discover()
+		if err == nil {
+			return c, nil
+		}
+		if c.disconnect(); !transient(err) || try == tries || time.Now().After(deadline) {
+			return nil, err
+		}
 	}
-	return c, nil
 }
 
 func (c *client) read(verb string, key []byte) ([]byte, error) {

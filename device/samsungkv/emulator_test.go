@@ -9,8 +9,6 @@ import (
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/device/devicetest"
-	"github.com/kvrangedb/kvr/internal/storetest"
-	"github.com/kvrangedb/kvr/kvrangedb"
 )
 
 func needEmulator(t *testing.T) {
@@ -26,15 +24,6 @@ func needEmulator(t *testing.T) {
 func TestConformanceOnEmulator(t *testing.T) {
 	needEmulator(t)
 	devicetest.Run(t, func(t *testing.T) device.Device { return mustOpen(t, emulatorPrefix, device.OpenOrCreate) })
-}
-
-func TestHistoriesOnEmulator(t *testing.T) {
-	needEmulator(t)
-	for seed, memtable := range []int{0, 8 << 10} {
-		dev := mustOpen(t, emulatorPrefix, device.OpenOrCreate)
-		storetest.History{Seed: uint64(seed), Steps: 3000, Keys: 1000, Options: kvrangedb.Options{MemtableSize: memtable}}.Run(t, dev)
-		must(t, dev.Close())
-	}
 }
 
 func TestEmulatorKeepsDataWhileAnyOpenerRemains(t *testing.T) {
