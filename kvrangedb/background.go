@@ -3,6 +3,8 @@ package kvrangedb
 import (
 	"errors"
 	"time"
+
+	"github.com/kvrangedb/kvr/internal/manifest"
 )
 
 const (
@@ -54,8 +56,11 @@ func (db *DB) sleep(d time.Duration) bool {
 
 // report logs a failure in the background, and keeps it for Stats.
 func (db *DB) report(what string, err error) {
+	// The error may be that of a relative which this store had open.
 	if errors.Is(err, ErrFenced) {
-		db.tenure.fenced.Store(true)
+		if superseded, _ := manifest.Superseded(db.dev, db.store, db.epoch); superseded {
+			db.tenure.fenced.Store(true)
+		}
 	}
 	if err != nil && !errors.Is(err, ErrClosed) {
 		db.meters.failures.Add(1)

@@ -22,8 +22,6 @@ type commits struct {
 	settled    sync.Cond
 	active     *table
 	lastTicket uint64
-	// bounds is the keys that the store may hold.
-	bounds lsmindex.Range
 	// budget is how many bytes may be written before the device's usage is looked at again.
 	budget int64
 	// Since the store was opened.
@@ -136,7 +134,7 @@ func (db *DB) enter(w *writer, b *Batch, tx *Tx) (end uint64, delay time.Duratio
 		c.mu.Lock()
 	}
 	if err = db.makeRoom(b); err == nil {
-		err = c.checkBounds(b)
+		err = db.current.Load().checkOwnsAll(b)
 	}
 	if err == nil && tx != nil {
 		err = tx.validate()
@@ -154,13 +152,10 @@ func (db *DB) enter(w *writer, b *Batch, tx *Tx) (end uint64, delay time.Duratio
 	return end, delay, nil
 }
 
-func (c *commits) checkBounds(b *Batch) error {
-	if c.bounds.Start == nil && c.bounds.End == nil {
-		return nil
-	}
-	for e := b.writes(); e.next(); {
-		if e.Op() != pack.DeleteRange && !c.bounds.Contains(e.Key) {
-			return fmt.Errorf("%w: %q is not among the %v", ErrKeyRange, e.Key, KeyRange(c.bounds))
+func (s *state) checkOwnsAll(b *Batch) error {
+	for e := b.writes(); s.bounded() && e.next(); {
+		if err := s.checkOwns(e.Key); err != nil && e.Op() != pack.DeleteRange {
+			return err
 		}
 	}
 	return nil
@@ -204,7 +199,8 @@ func (db *DB) makeRoom(b *Batch) error {
 
 // record appends b to the log and to t, and returns how long the writer should pause.
 func (db *DB) record(w *writer, b *Batch, t *table) time.Duration {
-	sealed, before := len(db.current.Load().tables)-1, 0.0
+	s := db.current.Load()
+	sealed, before := len(s.tables)-1, 0.0
 	if sealed >= maxSealed-1 {
 		before = db.fill(t)
 	}
@@ -213,10 +209,12 @@ func (db *DB) record(w *writer, b *Batch, t *table) time.Duration {
 	for all.next() {
 		i, e := all.number, &all.Entry
 		op := commitlog.Op{Op: e.Op(), Key: e.Key, Extra: e.Tag}
-		if op.Op == pack.DeleteRange && len(e.Value) > 0 {
-			op.Extra = e.Value
-		} else if op.Op == pack.DeleteRange {
-			op.Extra = nil
+		if op.Op == pack.DeleteRange {
+			// Left wider than the store, it would delete keys that a merge adds later.
+			r := rangeOf(e).Intersect(s.bounds)
+			if op.Key, op.Extra = r.Start, r.End; s.bounded() {
+				e = w.newEntry(pack.DeleteRange, r.Start, r.End, nil)
+			}
 		}
 		if len(homes) > 0 && homes[0].op == i {
 			if op.Op = pack.PutAway; homes[0].created {
@@ -236,6 +234,20 @@ func (db *DB) record(w *writer, b *Batch, t *table) time.Duration {
 		return 0
 	}
 	return pause(sealed, before, db.fill(t))
+}
+
+func rangeOf(e *pack.Entry) lsmindex.Range {
+	if len(e.Value) == 0 {
+		return lsmindex.Range{Start: e.Key}
+	}
+	return lsmindex.Range{Start: e.Key, End: e.Value}
+}
+
+// newEntry returns a log entry that is valid until the next call.
+func (w *writer) newEntry(op pack.Op, key, value, tag []byte) *pack.Entry {
+	w.buf = pack.AppendEntry(w.buf[:0], op, 0, key, value, tag)
+	w.entry.Parse(w.buf)
+	return &w.entry
 }
 
 func (db *DB) fill(t *table) float64 {

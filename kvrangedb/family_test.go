@@ -11,6 +11,7 @@ import (
 	"testing"
 
 	"github.com/kvrangedb/kvr/device/simkv"
+	"github.com/kvrangedb/kvr/internal/manifest"
 	"github.com/kvrangedb/kvr/internal/pack"
 	"github.com/kvrangedb/kvr/internal/record"
 	"github.com/kvrangedb/kvr/lsmindex"
@@ -66,13 +67,13 @@ func (f *familySimulation) reopen(readOnly bool) error {
 }
 
 func (f *familySimulation) checkRanges() error {
-	slices.SortFunc(f.stores, func(a, b *DB) int { return bytes.Compare(a.commits.bounds.Start, b.commits.bounds.Start) })
+	slices.SortFunc(f.stores, func(a, b *DB) int { return bytes.Compare(a.current.Load().bounds.Start, b.current.Load().bounds.Start) })
 	var end []byte
 	for i, db := range f.stores {
-		if !bytes.Equal(db.commits.bounds.Start, end) || (db.commits.bounds.End == nil) != (i == len(f.stores)-1) {
-			return fmt.Errorf("store %q has the %v, after %q", db.opts.Name, KeyRange(db.commits.bounds), end)
+		if !bytes.Equal(db.current.Load().bounds.Start, end) || (db.current.Load().bounds.End == nil) != (i == len(f.stores)-1) {
+			return fmt.Errorf("store %q has the %v, after %q", db.opts.Name, KeyRange(db.current.Load().bounds), end)
 		}
-		end = db.commits.bounds.End
+		end = db.current.Load().bounds.End
 	}
 	return nil
 }
@@ -145,7 +146,7 @@ func (f *familySimulation) change() error {
 		change := db.DropCheckpoint
 		if !exists {
 			change, f.checkpoints[checkpoint] = db.Checkpoint, maps.Clone(f.all)
-			maps.DeleteFunc(f.checkpoints[checkpoint], func(key, _ string) bool { return !db.commits.bounds.Contains([]byte(key)) })
+			maps.DeleteFunc(f.checkpoints[checkpoint], func(key, _ string) bool { return !db.current.Load().bounds.Contains([]byte(key)) })
 		}
 		err := change(ctx, checkpoint)
 		if err == nil {
@@ -256,7 +257,7 @@ func TestSplitCopiesNoValues(t *testing.T) {
 			owner, other = right, left
 		}
 		_, ownerErr := owner.Get(key(i))
-		if _, err := other.Get(key(i)); ownerErr != nil || !errors.Is(err, ErrNotFound) {
+		if _, err := other.Get(key(i)); ownerErr != nil || !errors.Is(err, ErrKeyRange) {
 			t.Fatalf("key %x: its store gives %v, and the other %v", key(i), ownerErr, err)
 		}
 	}
@@ -305,5 +306,59 @@ func TestHandoverMistakes(t *testing.T) {
 		if !errors.Is(c.got, c.want) {
 			t.Errorf("%s gives %v, want %v", what, c.got, c.want)
 		}
+	}
+}
+
+// splitPair returns a store that has split off the keys from "m" on, where "pear" is, as "upper".
+func splitPair(t *testing.T) (*simkv.Device, *DB) {
+	t.Helper()
+	dev, _ := simkv.NewMemory(simkv.Config{})
+	db, err := OpenDevice(dev, &Options{Shared: true, manual: true})
+	if err == nil {
+		err = errors.Join(db.Put([]byte("pear"), []byte("green")), db.Split(context.Background(), []byte("m"), "upper"))
+	}
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { _ = db.Close() })
+	return dev, db
+}
+
+func isManifestOf(c simkv.Command, store uint32) bool {
+	id, _ := record.ParseKey(c.Key)
+	return c.Op == simkv.OpCreate && id.Kind == record.Manifest && id.Store == store
+}
+
+func TestARangeDeleteDuringAMergeSparesTheNeighbour(t *testing.T) {
+	dev, db := splitPair(t)
+	dev.SetHook(func(c simkv.Command) simkv.Fault {
+		if isManifestOf(c, 0) && db.work.family.Handover.Outcome == manifest.Undecided {
+			dev.SetHook(nil)
+			return simkv.Fault{Err: db.DeleteRange(nil, nil)}
+		}
+		return simkv.Fault{}
+	})
+	_ = db.Put([]byte("apple"), nil) // so that the delete needs no new budget
+	err := db.Merge(context.Background(), "upper")
+	if got, getErr := db.Get([]byte("pear")); err != nil || string(got) != "green" {
+		t.Errorf("Merge gives %v, and then the neighbour's key %q, %v", err, got, getErr)
+	}
+}
+
+func TestAMergeTakesNoWritesUntilItIsDurable(t *testing.T) {
+	dev, db := splitPair(t)
+	dev.SetHook(func(c simkv.Command) simkv.Fault {
+		if isManifestOf(c, 0) && db.work.family.Handover.Outcome == manifest.Committed {
+			return simkv.Fault{Err: errInjected}
+		}
+		return simkv.Fault{}
+	})
+	mergeErr := db.Merge(context.Background(), "upper")
+	if err := db.Put([]byte("pear"), nil); !errors.Is(mergeErr, errInjected) || !errors.Is(err, ErrKeyRange) {
+		t.Errorf("Merge gives %v, and then a Put of the neighbour's key %v", mergeErr, err)
+	}
+	dev.SetHook(nil)
+	if err := errors.Join(db.Compact(context.Background()), db.Put([]byte("pear"), nil)); err != nil {
+		t.Errorf("once the device works again: %v", err)
 	}
 }

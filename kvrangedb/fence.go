@@ -38,7 +38,8 @@ func (db *DB) takeOver(head manifest.Head, m *manifest.Manifest) (manifest.Head,
 	if err != nil {
 		return head, nil, err
 	}
-	if left := time.Until(held.Until); left > 0 && (!held.Claimed || !db.tenure.claimed) && !db.opts.force {
+	dead := held.Claimed && db.tenure.claimed || head.LastEpoch == db.opts.ownLease || db.opts.force
+	if left := time.Until(held.Until); left > 0 && !dead {
 		return head, nil, fmt.Errorf("%w: another writer holds its lease, which ends in %v unless that writer is alive",
 			ErrLocked, left.Round(100*time.Millisecond))
 	}
@@ -65,7 +66,8 @@ func (db *DB) takeOver(head manifest.Head, m *manifest.Manifest) (manifest.Head,
 // makeRoomToFence deletes, on a full device, the trash of the newest manifest.
 func (db *DB) makeRoomToFence() error {
 	head, m, err := db.findManifest()
-	if err != nil {
+	// The attempt that failed must not keep the next one out.
+	if err = errors.Join(err, lease.Release(db.dev, db.store, db.epoch)); err != nil {
 		return err
 	}
 	w := &db.work

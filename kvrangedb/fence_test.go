@@ -171,3 +171,34 @@ func TestLeaseKeepsASecondWriterOut(t *testing.T) {
 		t.Errorf("beside the new writer, open gives %v", err)
 	}
 }
+
+func TestAManifestWhoseReplyWasLostCannotBeWrittenAgainPastASeal(t *testing.T) {
+	dev, _ := simkv.NewMemory(simkv.Config{})
+	ctx, opts := context.Background(), &Options{Shared: true, manual: true, force: true, Lease: time.Hour}
+	old, err := OpenDevice(dev, opts)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer old.Close()
+	dev.SetHook(func(c simkv.Command) simkv.Fault {
+		if !isManifestOf(c, 0) {
+			return simkv.Fault{}
+		}
+		return simkv.Fault{Err: errInjected, Applied: true}
+	})
+	if err := old.maintain(func() error { return old.checkpoint(false) }); !errors.Is(err, errInjected) {
+		t.Fatal(err)
+	}
+	dev.SetHook(nil)
+	next, err := OpenDevice(dev, opts)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer next.Close()
+	if err := errors.Join(next.Put([]byte("k"), nil), next.Compact(ctx)); err != nil {
+		t.Fatal(err)
+	}
+	if err := old.Compact(ctx); !errors.Is(err, ErrFenced) {
+		t.Errorf("the old writer's next manifest gives %v", err)
+	}
+}

@@ -58,6 +58,9 @@ func (r *reader) useArena() {
 
 // request asks the fetcher for key's value, unless the key is known to be absent.
 func (r *reader) request(key []byte) (asked bool, err error) {
+	if err := r.state.checkOwns(key); err != nil {
+		return false, err
+	}
 	e := &r.entry
 	found := r.own.get(key, e)
 	hash := memtable.Hash(key)

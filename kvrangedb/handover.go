@@ -23,7 +23,7 @@ import (
 )
 
 // Split moves the keys from key on into a new store on the same device, which [Options.Name] then opens, with a
-// writer of its own. Each store refuses the other's keys with ErrKeyRange. No value is copied: the two share their
+// writer of its own. Each refuses to get or write the other's keys, with ErrKeyRange. No value is copied: the two share their
 // records until neither needs them. The index of the keys that move is read once.
 //
 // Split, Merge and Checkpoint are for shared stores, and each is atomic over a crash. One that fails on a device
@@ -35,7 +35,7 @@ func (db *DB) Split(ctx context.Context, key []byte, name string) error {
 	key = slices.Clone(key)
 	return db.handOver(ctx, name, mustBeNew, func(child *DB) error {
 		f := &db.work.family
-		whole, moved := lsmindex.Range{Start: f.Start, End: f.End}, lsmindex.Range{Start: key, End: f.End}
+		whole, moved := db.work.keys(), lsmindex.Range{Start: key, End: f.End}
 		if !whole.Contains(key) || bytes.Equal(key, f.Start) {
 			return fmt.Errorf("%w: splitting at %q would leave one side no keys", ErrKeyRange, key)
 		}
@@ -62,7 +62,7 @@ func (db *DB) Split(ctx context.Context, key []byte, name string) error {
 // [Options.Name] and [Options.ReadOnly] open it. It keeps its records until [DB.DropCheckpoint].
 func (db *DB) Checkpoint(ctx context.Context, name string) error {
 	return db.handOver(ctx, name, mustBeNew, func(child *DB) error {
-		all := lsmindex.Range{Start: db.work.family.Start, End: db.work.family.End}
+		all := db.work.keys()
 		child.work.family.Frozen = true
 		return db.commitHandover(child, all, true, func() error { return child.adopt(db, all) }, func() error { return nil })
 	})
@@ -73,7 +73,7 @@ func (db *DB) Checkpoint(ctx context.Context, name string) error {
 func (db *DB) Merge(ctx context.Context, name string) error {
 	return db.handOver(ctx, name, mustExist, func(other *DB) error {
 		f, theirs := &db.work.family, other.work.family
-		taken, both := lsmindex.Range{Start: theirs.Start, End: theirs.End}, lsmindex.Range{Start: f.Start, End: f.End}
+		taken, both := other.work.keys(), db.work.keys()
 		switch {
 		case theirs.Frozen:
 			return fmt.Errorf("%w: %q is a checkpoint", ErrReadOnly, name)
@@ -85,7 +85,7 @@ func (db *DB) Merge(ctx context.Context, name string) error {
 			return fmt.Errorf("%w: the keys of %q do not adjoin this store's", ErrKeyRange, name)
 		}
 		// Both stores may have given up a stretch that superseded entries still name, and the other may bring it back.
-		// This store's range deletes must also be spent before it has more keys.
+		// A range delete from before this store's last split must also be spent before it has those keys again.
 		if err := errors.Join(db.foldAll(), other.foldAll()); err != nil {
 			return err
 		}
@@ -140,6 +140,9 @@ func (db *DB) handOver(ctx context.Context, name string, expect expectation, cha
 		if err := db.finishHandover(); err != nil {
 			return err
 		}
+		if h := db.work.family.Handover; h.Outcome != manifest.NoHandover {
+			return fmt.Errorf("%w: the last split or merge is waiting for store %q", ErrLocked, h.Other)
+		}
 		other, err := db.openRelative(name, expect)
 		if err != nil {
 			return fmt.Errorf("store %q: %w", name, err)
@@ -147,9 +150,13 @@ func (db *DB) handOver(ctx context.Context, name string, expect expectation, cha
 		if err = other.sweep(); err == nil {
 			err = change(other)
 		}
-		db.setBounds(lsmindex.Range{Start: db.work.family.Start, End: db.work.family.End})
-		if h := &db.work.family.Handover; h.Outcome == manifest.Undecided {
+		h := &db.work.family.Handover
+		if h.Outcome == manifest.Undecided {
 			h.Outcome, db.work.dirty = manifest.Aborted, true
+		}
+		// Keys that a merge adds take no write until it is durable: a crash could still give them back.
+		if h.Outcome != manifest.Committed {
+			db.setBounds(db.work.keys())
 		}
 		return errors.Join(err, other.Close(), db.finishHandover())
 	})
@@ -161,7 +168,8 @@ type expectation uint8
 const (
 	mustExist expectation = iota
 	mustBeNew
-	// isPending is a store that waits on this one's handover. Its lease can only be this store's, and is ignored.
+	// isPending is a store that waits on this one's handover. The lease of the epoch that made it so was this
+	// store's, and is ignored.
 	isPending
 )
 
@@ -170,7 +178,10 @@ func (db *DB) openRelative(name string, expect expectation) (*DB, error) {
 	opts := db.opts
 	opts.Name, opts.MustExist, opts.Shared = name, expect == mustExist, true
 	opts.IndexCacheSize, opts.ValueCacheSize = -1, -1
-	opts.manual, opts.partial, opts.opener, opts.mustBeNew, opts.force = true, false, db, expect == mustBeNew, expect == isPending || opts.force
+	opts.manual, opts.partial, opts.opener, opts.mustBeNew, opts.ownLease = true, false, db, expect == mustBeNew, 0
+	if expect == isPending {
+		opts.ownLease = db.work.family.Handover.Epoch
+	}
 	if err := checkName(name); err != nil {
 		return nil, err
 	}
@@ -213,7 +224,7 @@ func (db *DB) commitHandover(other *DB, r lsmindex.Range, born bool, prepare, co
 	if err := commit(); err != nil {
 		return err
 	}
-	f.Handover.Outcome = manifest.Committed
+	f.Handover.Outcome, db.work.dirty = manifest.Committed, true
 	return db.checkpoint(false)
 }
 
@@ -272,11 +283,14 @@ func (db *DB) finishHandover() error {
 			return err
 		}
 	}
+	db.setBounds(w.keys())
 	pending, err := manifest.IsPending(db.dev, db.objects, manifest.StoreNumber(h.Other), h.Epoch)
 	if pending {
-		// Opening applies the outcome. No one else writes a store while it is pending.
+		// Opening applies the outcome.
 		var other *DB
-		if other, err = db.openRelative(h.Other, isPending); err == nil {
+		if other, err = db.openRelative(h.Other, isPending); errors.Is(err, ErrLocked) {
+			return nil // someone else is doing that, and a later round will see it done
+		} else if err == nil {
 			err = errors.Join(other.sweep(), other.Close())
 		}
 	}
@@ -299,5 +313,8 @@ func (db *DB) awaitDecision(p manifest.Pending) error {
 func (db *DB) setBounds(bounds lsmindex.Range) {
 	db.commits.mu.Lock()
 	defer db.commits.mu.Unlock()
-	db.commits.bounds = bounds
+	db.publish(func(s *state) { s.bounds = bounds })
 }
+
+// keys returns the keys that the next manifest will give the store.
+func (w *work) keys() lsmindex.Range { return lsmindex.Range{Start: w.family.Start, End: w.family.End} }

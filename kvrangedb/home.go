@@ -112,9 +112,7 @@ func (db *DB) createHome(h *homeWrite, buf []byte) []byte {
 // homeEntry returns the log entry which says that e went home. It is valid until the next call.
 func (w *writer) homeEntry(e *pack.Entry, ticket uint64) *pack.Entry {
 	var value [20]byte
-	w.buf = pack.AppendEntry(w.buf[:0], pack.PutHome, 0, e.Key, commitlog.HomeValue(value[:0], ticket, len(e.Raw)), e.Tag)
-	w.entry.Parse(w.buf)
-	return &w.entry
+	return w.newEntry(pack.PutHome, e.Key, commitlog.HomeValue(value[:0], ticket, len(e.Raw)), e.Tag)
 }
 
 // readHome reads a home for recovery or maintenance, which act on what they find: it is damaged only if it fails

@@ -61,10 +61,13 @@ type Options struct {
 	seed uint64
 	// partial marks a new store as an unfinished backup, and allows opening one.
 	partial bool
-	// opener is the relative that opens the store for a handover. With mustBeNew there must be no store yet, and
-	// with force its lease is ignored.
-	opener           *DB
-	mustBeNew, force bool
+	// opener is the relative that opens the store for a handover. With mustBeNew there must be no store yet.
+	// The lease of the epoch ownLease is the opener's, and is ignored.
+	opener    *DB
+	mustBeNew bool
+	ownLease  uint32
+	// force ignores every lease, so that a test need not wait for one.
+	force bool
 }
 
 const (

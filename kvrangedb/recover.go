@@ -91,8 +91,7 @@ func (db *DB) recover() error {
 	if w.family = m.Family; m.Handover.Outcome == manifest.Undecided {
 		w.family.Handover.Outcome = manifest.Aborted
 	}
-	db.commits.bounds = lsmindex.Range{Start: m.Start, End: m.End}
-	s := &state{index: version, marks: m.Marks, manifest: head.ID}
+	s := &state{index: version, bounds: w.keys(), marks: m.Marks, manifest: head.ID}
 	if err := db.replay(s, head, m); err != nil {
 		return err
 	}

@@ -162,7 +162,7 @@ func (db *DB) publishReplica(s *state) {
 	r.applied, s.tables = len(r.tail.Ops), append([]*table{t}, s.tables...)
 	db.commits.mu.Lock()
 	defer db.commits.mu.Unlock()
-	db.commits.bounds = lsmindex.Range{Start: db.work.family.Start, End: db.work.family.End}
+	s.bounds = db.work.keys()
 	db.publish(func(current *state) { *current = *s })
 }
 

@@ -1,6 +1,7 @@
 package kvrangedb
 
 import (
+	"fmt"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -23,6 +24,8 @@ type state struct {
 	// The index has the homes of this epoch up to lastTicket, and refers to no cold pack or object from these ends on.
 	lastTicket, coldEnd, objectEnd uint64
 	marks                          manifest.Marks
+	// bounds is the keys that the store may hold. Only a split narrows them.
+	bounds lsmindex.Range
 	// The manifest that a read-only store has its index from, and for a replica where the log after that starts.
 	manifest, tail record.ID
 
@@ -92,6 +95,15 @@ func (db *DB) inIndex(s *state, stamp pack.Stamp) bool {
 		return stamp.Epoch == db.epoch && stamp.Ticket <= s.lastTicket
 	}
 	return !s.marks.LostHome(stamp)
+}
+
+func (s *state) bounded() bool { return s.bounds.Start != nil || s.bounds.End != nil }
+
+func (s *state) checkOwns(key []byte) error {
+	if s.bounded() && !s.bounds.Contains(key) {
+		return fmt.Errorf("%w: %q is not among the %v", ErrKeyRange, key, KeyRange(s.bounds))
+	}
+	return nil
 }
 
 // view is the store as it was after some commit.

@@ -3,6 +3,7 @@ package manifest
 import (
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/internal/record"
@@ -22,6 +23,8 @@ func (w *Writer) SealEarlier() error {
 		case !first && head.ID == sealed.ID:
 			// Only now is it sure that the slots were not ones whose manifests had come and gone.
 			w.inherit(head)
+			// Its writer may not know that it was stored, and would succeed in storing another in its place.
+			w.inherited = slices.DeleteFunc(w.inherited, func(id record.ID) bool { return id == head.ID })
 			return nil
 		}
 		for id := head.ID.Plus(1); id.Epoch < w.next.Epoch; id.Epoch, id.Number = id.Epoch+1, 1 {
