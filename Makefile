@@ -10,12 +10,19 @@ ROCKSDB := $(if $(wildcard /usr/include/rocksdb/c.h),-tags rocksdb)
 build:
 	CGO_ENABLED=0 go build -o bin/ ./cmd/...
 
-# The timing model and the mounts need a processor each, so packages run two at a time at most.
+# The packages whose goroutines share memory.
+CONCURRENT := ./kvrangedb ./lsmindex ./internal/memtable ./device/... ./rask ./flexspace ./internal/fscore \
+	./internal/fusefs ./tablefs ./cmd/tablefs-mount
+
+# "make lint" runs vet.
+TEST := go test -vet=off -timeout 15m
+
 test:
-	go test -p 2 -timeout 15m ./...
-	GOEXPERIMENT=cgocheck2 go test -timeout 5m ./device/samsungkv
-	go test -p 2 -timeout 15m -race -short ./...
-	cd experiments && go test -timeout 10m $(ROCKSDB) ./...
+	$(TEST) ./...
+	GOEXPERIMENT=cgocheck2 $(TEST) ./device/samsungkv
+	$(TEST) -race -short $(CONCURRENT)
+	cd experiments && $(TEST) $(ROCKSDB) ./...
+	$(if $(ROCKSDB),cd experiments && $(TEST) -short ./...)
 
 lint:
 	go vet ./...
@@ -27,7 +34,7 @@ soak:
 
 # The store's crash simulator alone.
 crashes:
-	KVR_SOAK=$(SOAK) go test -timeout 0 -v -run '^TestSoakCrashSimulation$$' ./kvrangedb
+	KVR_SOAK=$(SOAK) go test -vet=off -timeout 0 -v -run '^TestSoakCrashSimulation$$' ./kvrangedb
 
 bench:
 	cd experiments && go run $(ROCKSDB) . run $(BENCH)

@@ -131,7 +131,6 @@ func positive(v float64) float64 {
 
 func rate(s sample) float64        { return per(s.Ops, s.Seconds) }
 func settledRate(s sample) float64 { return per(s.Ops, s.Seconds+s.SettleSeconds) }
-func seconds(s sample) float64     { return s.Seconds }
 func p50(s sample) float64         { return positive(s.P50) }
 func p99(s sample) float64         { return positive(s.P99) }
 func p999(s sample) float64        { return positive(s.P999) }
