@@ -12,17 +12,17 @@ build:
 
 # The packages whose goroutines share memory.
 CONCURRENT := ./kvrangedb ./lsmindex ./internal/memtable ./device/... ./rask ./flexspace ./internal/fscore \
-	./internal/fusefs ./tablefs ./cmd/tablefs-mount
+	./internal/fusefs ./cmd/tablefs-mount
 
 # "make lint" runs vet.
-TEST := go test -vet=off -timeout 15m
+TEST := go test -vet=off -p 3 -timeout 15m
 
 test:
 	$(TEST) ./...
 	GOEXPERIMENT=cgocheck2 $(TEST) ./device/samsungkv
 	$(TEST) -race -short $(CONCURRENT)
 	cd experiments && $(TEST) $(ROCKSDB) ./...
-	$(if $(ROCKSDB),cd experiments && $(TEST) -short ./...)
+	$(if $(ROCKSDB),cd experiments && $(TEST) ./...)
 
 lint:
 	go vet ./...

@@ -20,6 +20,23 @@ import (
 	"github.com/kvrangedb/kvr/kvrangedb"
 )
 
+func memory(t *testing.T, config simkv.Config) device.Device {
+	t.Helper()
+	dev, err := simkv.NewMemory(config)
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { _ = dev.Close() })
+	return dev
+}
+
+func steps(n int) int {
+	if testing.Short() {
+		return n / 5
+	}
+	return n
+}
+
 // counted is a store that a test can reopen, and whose device it can read the counters of.
 type counted struct {
 	*kvrangedb.DB

@@ -1,3 +1,7 @@
+// Building Pebble again for the race detector would take longer than these tests do.
+
+//go:build !race
+
 package kvrangedb_test
 
 import (
@@ -12,23 +16,6 @@ import (
 	"github.com/kvrangedb/kvr/kvrangedb"
 	"github.com/kvrangedb/kvr/rangefilter"
 )
-
-func memory(t *testing.T, config simkv.Config) device.Device {
-	t.Helper()
-	dev, err := simkv.NewMemory(config)
-	if err != nil {
-		t.Fatal(err)
-	}
-	t.Cleanup(func() { _ = dev.Close() })
-	return dev
-}
-
-func steps(n int) int {
-	if testing.Short() {
-		return n / 5
-	}
-	return n
-}
 
 func TestHistoriesAgreeWithPebble(t *testing.T) {
 	for seed := range uint64(3) {

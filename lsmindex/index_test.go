@@ -107,11 +107,14 @@ func TestIndexFarLargerThanItsCache(t *testing.T) {
 
 	hot := []byte("00001000")
 	m.checkKey(hot)
+	var evictions uint64
 	for _, e := range numbered(0, 10*keys, 1000) {
 		m.checkKey(e.Key)
-		if m.cost(func() { m.checkKey(hot) }).Reads > 0 {
-			t.Fatal("a block in constant use was evicted")
-		}
+		evictions += m.cost(func() { m.checkKey(hot) }).Reads
+	}
+	// The readers above may have left every block marked, and the clock's first turn then cannot tell them apart.
+	if evictions > 1 {
+		t.Fatalf("a block in constant use was evicted %d times", evictions)
 	}
 	m.checkWhole()
 }

@@ -11,7 +11,6 @@ import (
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/device/devicetest"
 	"github.com/kvrangedb/kvr/internal/redistest"
-	"github.com/kvrangedb/kvr/internal/storetest"
 	"github.com/kvrangedb/kvr/kvrangedb"
 )
 
@@ -37,16 +36,7 @@ func runSuites(t *testing.T, p place, masters []*redistest.Server) {
 			return openDevice(t, p.Location())
 		})
 	})
-	for seed := range uint64(2) {
-		t.Run(fmt.Sprint("history", seed), func(t *testing.T) {
-			skipIfShort(t)
-			history := storetest.History{Seed: seed, Steps: 1500, Keys: 500, Options: kvrangedb.Options{MemtableSize: 16 << 10}}
-			did := history.Run(t, openDevice(t, p.Location(fmt.Sprint("prefix=history", seed))))
-			if did.Failures > 0 || did.Flushes == 0 {
-				t.Errorf("maintenance did %+v", did)
-			}
-		})
-	}
+	t.Run("histories", func(t *testing.T) { testHistories(t, p) })
 	t.Run("fencing", func(t *testing.T) { testPausedWriter(t, p.Location("prefix=fencing")) })
 	t.Run("mount", func(t *testing.T) { testMount(t, p.Location("prefix=mount")) })
 }

@@ -12,6 +12,10 @@ import (
 // SealEarlier stops every earlier epoch from adding a manifest, by filling the slot that its next would take.
 // Seals are never deleted. The writer must have taken its epoch.
 func (w *Writer) SealEarlier() error {
+	// A seal must not outlast, in a power cut, the epoch or the manifest that it follows.
+	if err := w.dev.Flush(); err != nil {
+		return fmt.Errorf("flush before sealing: %w", err)
+	}
 	var sealed Head
 	for first := true; ; first = false {
 		head, err := Find(w.dev, w.next.Store)
