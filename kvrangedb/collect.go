@@ -156,11 +156,11 @@ func (c *collection) stretch(s ledger.Stretch, mayTrim bool) error {
 	}
 	// What is damaged stays as it is, until the index points at nothing in its stretch.
 	left, anyLeft := int64(0), err != nil
-	var assembler pack.Assembler
+	assembler := pack.Assembler{Span: c.db.super.Layout.Span}
 	var entries []pack.Survivor
 	for i, value := range values {
 		if value == nil {
-			assembler = pack.Assembler{}
+			anyLeft, assembler = anyLeft || assembler.Midway(), pack.Assembler{Span: assembler.Span}
 			continue
 		}
 		id := s.First.Plus(uint64(i))
@@ -181,7 +181,7 @@ func (c *collection) stretch(s ledger.Stretch, mayTrim bool) error {
 		}
 		left, anyLeft = left+kept, anyLeft || kept > 0 || err != nil
 	}
-	if !anyLeft {
+	if !anyLeft && !assembler.Midway() {
 		left = -1
 	}
 	c.left[s.First] = left

@@ -103,10 +103,8 @@ func (db *DB) recover() error {
 		return nil
 	}
 	w.loadTrash(m)
-	if !db.super.Shared {
-		// The device may be too full for another manifest until this is deleted.
-		w.trashIsDurable(head.ID)
-	}
+	// The device may be too full for another manifest until this is deleted.
+	w.trashIsDurable(head.ID)
 	w.coldEnd = db.first(record.Cold)
 	db.log = commitlog.New(commitlog.Config{
 		Device: db.dev, Layout: db.super.Layout, First: db.first(record.Log), Cutter: db.newCutter(),

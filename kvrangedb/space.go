@@ -1,7 +1,7 @@
 package kvrangedb
 
 // A commit is acknowledged before the device has it, and maintenance must be able to write in order to free
-// anything. So commits are admitted only while the device has a reserve to spare, and deletes may use half of that.
+// anything. So commits are admitted only while the device has a reserve to spare, and deletes may use part of that.
 
 import (
 	"errors"
@@ -21,7 +21,7 @@ const (
 	maxBallast = 64 << 20
 	// maxBudget is the most that is written between two looks at the device's usage.
 	maxBudget = 64 << 20
-	// reservePuts is how much a batch with a delete may put, and still use the reserve.
+	// reservePuts is how much a batch with a delete may put, and still use the reserve. On a tiny device it is less.
 	reservePuts = 16 << 10
 )
 
@@ -125,19 +125,19 @@ func (db *DB) tight() bool {
 
 // admit decides on a commit for which the budget is too small, and renews the budget. The caller holds space.mu.
 func (db *DB) admit(cost int64, b *Batch) error {
-	privileged := b.deletes > 0 && b.putBytes < reservePuts
+	onlyDeletes := b.deletes == b.count
 	if !db.work.begun.Load() {
 		if err := db.sweep(); err != nil {
 			return err
 		}
 	}
-	err := db.grant(cost, privileged, !db.space.triedBallast)
+	err := db.grant(cost, b, false)
 	if !errors.Is(err, ErrNoSpace) {
 		return err
 	}
 	// What is committed while this reclaims may come too late for it, and so counts as new.
 	now := db.activity()
-	if now == db.space.reclaimed && (db.opts.manual || time.Since(db.space.reclaimedAt) < time.Second) {
+	if now == db.space.reclaimed && (db.opts.manual || time.Since(db.space.reclaimedAt) < time.Second) && !onlyDeletes {
 		return err
 	}
 	if reclaimErr := db.reclaim(); reclaimErr != nil && !errors.Is(reclaimErr, ErrNoSpace) {
@@ -145,7 +145,7 @@ func (db *DB) admit(cost int64, b *Batch) error {
 	}
 	db.space.reclaimed, db.space.reclaimedAt = now, time.Now()
 	db.space.borrowed.Store(0)
-	return db.grant(cost, privileged, true)
+	return db.grant(cost, b, true)
 }
 
 func (db *DB) activity() activity {
@@ -154,13 +154,15 @@ func (db *DB) activity() activity {
 	return activity{db.commits.count, len(db.oldReaders()), true}
 }
 
-// grant admits cost bytes if there is room for them. With restore, it first tries to put a dropped ballast back.
-func (db *DB) grant(cost int64, privileged, restore bool) error {
+// grant admits cost bytes if there is room for them. Just after reclaiming, it first tries to put a dropped
+// ballast back, and a batch of deletes alone may go deeper into the reserve: nothing else can free anything then.
+func (db *DB) grant(cost int64, batch *Batch, reclaimed bool) error {
+	privileged := batch.deletes > 0 && int64(batch.putBytes) < min(reservePuts, int64(db.sizes.memtable)/8)
 	most := int64(maxBudget)
 	if b := db.space.ballast; b != nil {
 		// What is acknowledged must fit where the ballast was, so a larger commit has its room tried first.
 		most = db.space.ballastSize / 4
-		if b.Held() && cost > most || !b.Held() && restore {
+		if b.Held() && cost > most || !b.Held() && (reclaimed || !db.space.triedBallast) {
 			db.space.triedBallast = true
 			if err := b.Restore(max(0, cost-most)); err != nil && (!privileged || !errors.Is(err, ErrNoSpace)) {
 				return err
@@ -173,7 +175,7 @@ func (db *DB) grant(cost int64, privileged, restore bool) error {
 		return err
 	case free >= cost:
 		db.setBudget(min((free-cost)/4, most))
-	case privileged && free+reserve/2 >= cost:
+	case privileged && free+reserve/4 >= cost, batch.deletes == batch.count && (free+reserve/2 >= cost || reclaimed && free+reserve*3/4 >= cost):
 		db.space.borrowed.Add(cost)
 	default:
 		return fmt.Errorf("%w: the write needs %d bytes, and %d are free besides a reserve of %d",

@@ -60,7 +60,7 @@ const readAhead = 32
 // Read reads the log from first. Either count records must be there, or count is ToEnd. If the log is damaged, it
 // returns device.ErrCorrupt along with the commits before the damage.
 func Read(dev device.Device, layout pack.Layout, first record.ID, count uint32) (*Tail, error) {
-	t := &Tail{layout: layout, first: first, Gap: first}
+	t := &Tail{layout: layout, first: first, Gap: first, assembler: pack.Assembler{Span: layout.Span}}
 	return t, t.readOn(dev, count)
 }
 

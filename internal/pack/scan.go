@@ -27,8 +27,10 @@ func Fetch(dev device.Device, extent record.Extent) ([][]byte, error) {
 	return values, nil
 }
 
-// Assembler turns consecutive records into verified entries. The zero value expects the start of an entry.
+// Assembler turns consecutive records into verified entries. It starts at the start of an entry.
 type Assembler struct {
+	// Span is the layout's.
+	Span int
 	// An entry that goes on in the next record.
 	partial []byte
 	from    Pointer
@@ -41,6 +43,10 @@ func (a *Assembler) Midway() bool { return a.partial != nil }
 func (a *Assembler) Add(id record.ID, r *Record, visit func(Survivor) error) error {
 	complete := func(p Pointer, raw []byte) error {
 		if len(raw) < int(p.Length) {
+			// Only a full record is continued. Otherwise a damaged length would pass for a commit cut short.
+			if a.partial = nil; len(r.Payload) < a.Span {
+				return id.Damaged("has a malformed entry")
+			}
 			a.partial, a.from = raw[:len(raw):len(raw)], p
 			return nil
 		}
