@@ -56,6 +56,12 @@ func (w *Writer) Take() error {
 		return nil
 	}
 	id := hintID(w.next.Store, w.next.Epoch)
+	// Were this hint to outlast the one before it, whoever took that epoch again would think itself fenced.
+	if w.shared {
+		if err := w.dev.Flush(); err != nil {
+			return fmt.Errorf("flush before %v: %w", id, err)
+		}
+	}
 	err := w.dev.Create(id.Key(), id.Wrap(nil, wire.Append(nil, 0)))
 	switch exists := errors.Is(err, device.ErrExists); {
 	case exists && w.shared:
