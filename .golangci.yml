@@ -21,7 +21,7 @@ linters:
           files: ["**/device/**", "!$test"]
           deny:
             - {pkg: github.com/kvrangedb/kvr/kvrangedb, desc: imports point down}
-            - {pkg: github.com/kvrangedb/kvr/lsmindex, desc: imports point down}
+            - {pkg: github.com/kvrangedb/kvr/internal/lsmindex, desc: imports point down}
             - {pkg: github.com/kvrangedb/kvr/rangefilter, desc: imports point down}
             - {pkg: github.com/kvrangedb/kvr/tablefs, desc: imports point down}
             - {pkg: github.com/kvrangedb/kvr/flexspace, desc: imports point down}

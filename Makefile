@@ -11,7 +11,7 @@ build:
 	CGO_ENABLED=0 go build -o bin/ ./cmd/...
 
 # The packages whose goroutines share memory.
-CONCURRENT := ./kvrangedb ./lsmindex ./internal/memtable ./device/... ./rask ./flexspace ./internal/fscore \
+CONCURRENT := ./kvrangedb ./internal/lsmindex ./internal/memtable ./device/... ./rask ./flexspace ./internal/fscore \
 	./internal/fusefs ./cmd/tablefs-mount
 
 # "make lint" runs vet.

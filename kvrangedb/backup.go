@@ -6,8 +6,8 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/kvrangedb/kvr/internal/lsmindex"
 	"github.com/kvrangedb/kvr/internal/memtable"
-	"github.com/kvrangedb/kvr/lsmindex"
 )
 
 // Backup copies the store, as it is when the call begins, into a new one at location. Reads and writes go on

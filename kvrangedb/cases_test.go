@@ -14,9 +14,9 @@ import (
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/device/simkv"
+	"github.com/kvrangedb/kvr/internal/lsmindex"
 	"github.com/kvrangedb/kvr/internal/record"
 	"github.com/kvrangedb/kvr/internal/testgen"
-	"github.com/kvrangedb/kvr/lsmindex"
 )
 
 func TestSpaceReturnsUnasked(t *testing.T) {

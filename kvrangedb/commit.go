@@ -10,9 +10,9 @@ import (
 	"time"
 
 	"github.com/kvrangedb/kvr/internal/commitlog"
+	"github.com/kvrangedb/kvr/internal/lsmindex"
 	"github.com/kvrangedb/kvr/internal/memtable"
 	"github.com/kvrangedb/kvr/internal/pack"
-	"github.com/kvrangedb/kvr/lsmindex"
 )
 
 // commits is what writers share.

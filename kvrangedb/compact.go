@@ -6,9 +6,9 @@ import (
 	"slices"
 
 	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/internal/lsmindex"
 	"github.com/kvrangedb/kvr/internal/pack"
 	"github.com/kvrangedb/kvr/internal/record"
-	"github.com/kvrangedb/kvr/lsmindex"
 )
 
 // Compact makes the store as small, and as quick to read, as it can be. It flushes the memtable, merges the index,

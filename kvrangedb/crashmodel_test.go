@@ -8,8 +8,8 @@ import (
 	"slices"
 
 	"github.com/kvrangedb/kvr/internal/commitlog"
+	"github.com/kvrangedb/kvr/internal/lsmindex"
 	"github.com/kvrangedb/kvr/internal/record"
-	"github.com/kvrangedb/kvr/lsmindex"
 )
 
 // contents is what a store should hold.

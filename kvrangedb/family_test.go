@@ -11,10 +11,10 @@ import (
 	"testing"
 
 	"github.com/kvrangedb/kvr/device/simkv"
+	"github.com/kvrangedb/kvr/internal/lsmindex"
 	"github.com/kvrangedb/kvr/internal/manifest"
 	"github.com/kvrangedb/kvr/internal/pack"
 	"github.com/kvrangedb/kvr/internal/record"
-	"github.com/kvrangedb/kvr/lsmindex"
 )
 
 // familySimulation splits, merges and checkpoints stores, and cuts the power in the middle.

@@ -7,9 +7,9 @@ import (
 	"slices"
 
 	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/internal/lsmindex"
 	"github.com/kvrangedb/kvr/internal/pack"
 	"github.com/kvrangedb/kvr/internal/record"
-	"github.com/kvrangedb/kvr/lsmindex"
 )
 
 // locator is what an index entry says of its value. For a direct one, the pointer has only a length.

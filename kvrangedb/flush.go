@@ -5,8 +5,8 @@ import (
 	"slices"
 
 	"github.com/kvrangedb/kvr/internal/ledger"
+	"github.com/kvrangedb/kvr/internal/lsmindex"
 	"github.com/kvrangedb/kvr/internal/record"
-	"github.com/kvrangedb/kvr/lsmindex"
 )
 
 // change is one edit of the index, with what it does to the ledger. It takes effect whole or not at all.

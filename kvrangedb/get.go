@@ -6,8 +6,8 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/kvrangedb/kvr/internal/lsmindex"
 	"github.com/kvrangedb/kvr/internal/memtable"
-	"github.com/kvrangedb/kvr/lsmindex"
 )
 
 // reader is a pinned view, and the scratch memory to read through it. It is for one goroutine.

@@ -17,9 +17,9 @@ import (
 	"slices"
 
 	"github.com/kvrangedb/kvr/internal/ledger"
+	"github.com/kvrangedb/kvr/internal/lsmindex"
 	"github.com/kvrangedb/kvr/internal/manifest"
 	"github.com/kvrangedb/kvr/internal/record"
-	"github.com/kvrangedb/kvr/lsmindex"
 )
 
 // Split moves the keys from key on into a new store on the same device, which [Options.Name] then opens, with a

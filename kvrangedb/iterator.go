@@ -4,7 +4,7 @@ import (
 	"bytes"
 	"iter"
 
-	"github.com/kvrangedb/kvr/lsmindex"
+	"github.com/kvrangedb/kvr/internal/lsmindex"
 )
 
 // IterOptions bounds an iterator, and tells it what to expect. The slices are copied.

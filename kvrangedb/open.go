@@ -10,10 +10,10 @@ import (
 	"github.com/kvrangedb/kvr/device"
 	_ "github.com/kvrangedb/kvr/device/simkv" // directories, "sim:" and "mem:"
 	"github.com/kvrangedb/kvr/internal/arraymember"
+	"github.com/kvrangedb/kvr/internal/lsmindex"
 	"github.com/kvrangedb/kvr/internal/manifest"
 	"github.com/kvrangedb/kvr/internal/pack"
 	"github.com/kvrangedb/kvr/internal/record"
-	"github.com/kvrangedb/kvr/lsmindex"
 )
 
 // Open opens the store at a location, and makes one if there is none. A location is a directory, or SCHEME:ADDRESS

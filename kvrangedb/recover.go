@@ -8,11 +8,11 @@ import (
 
 	"github.com/kvrangedb/kvr/internal/commitlog"
 	"github.com/kvrangedb/kvr/internal/ledger"
+	"github.com/kvrangedb/kvr/internal/lsmindex"
 	"github.com/kvrangedb/kvr/internal/manifest"
 	"github.com/kvrangedb/kvr/internal/memtable"
 	"github.com/kvrangedb/kvr/internal/pack"
 	"github.com/kvrangedb/kvr/internal/record"
-	"github.com/kvrangedb/kvr/lsmindex"
 )
 
 // findManifest returns the newest manifest, if the options allow opening the store that it describes.

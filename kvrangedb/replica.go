@@ -12,10 +12,10 @@ import (
 	"github.com/kvrangedb/kvr/internal/commitlog"
 	"github.com/kvrangedb/kvr/internal/lease"
 	"github.com/kvrangedb/kvr/internal/ledger"
+	"github.com/kvrangedb/kvr/internal/lsmindex"
 	"github.com/kvrangedb/kvr/internal/manifest"
 	"github.com/kvrangedb/kvr/internal/memtable"
 	"github.com/kvrangedb/kvr/internal/record"
-	"github.com/kvrangedb/kvr/lsmindex"
 )
 
 const followInterval = 100 * time.Millisecond

@@ -5,9 +5,9 @@ import (
 	"slices"
 	"sync"
 
+	"github.com/kvrangedb/kvr/internal/lsmindex"
 	"github.com/kvrangedb/kvr/internal/memtable"
 	"github.com/kvrangedb/kvr/internal/record"
-	"github.com/kvrangedb/kvr/lsmindex"
 )
 
 // maxPrefetchBytes bounds the values that an iterator reads ahead, as maxCommands bounds their number.

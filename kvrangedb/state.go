@@ -6,11 +6,11 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/kvrangedb/kvr/internal/lsmindex"
 	"github.com/kvrangedb/kvr/internal/manifest"
 	"github.com/kvrangedb/kvr/internal/memtable"
 	"github.com/kvrangedb/kvr/internal/pack"
 	"github.com/kvrangedb/kvr/internal/record"
-	"github.com/kvrangedb/kvr/lsmindex"
 )
 
 // stripes is how many ways the counters that every read touches are split, so that readers share no cache line.

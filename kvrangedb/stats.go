@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/kvrangedb/kvr/device"
-	"github.com/kvrangedb/kvr/lsmindex"
+	"github.com/kvrangedb/kvr/internal/lsmindex"
 )
 
 // Stats is what a store holds, and what it has done since it was opened. An iterator is counted when it is closed.

@@ -6,9 +6,9 @@ import (
 
 	"github.com/kvrangedb/kvr/internal/commitlog"
 	"github.com/kvrangedb/kvr/internal/ledger"
+	"github.com/kvrangedb/kvr/internal/lsmindex"
 	"github.com/kvrangedb/kvr/internal/memtable"
 	"github.com/kvrangedb/kvr/internal/pack"
-	"github.com/kvrangedb/kvr/lsmindex"
 )
 
 // maxSealed is how many memtables may wait for their flush before writers have to wait too.

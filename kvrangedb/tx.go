@@ -4,9 +4,9 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/kvrangedb/kvr/internal/lsmindex"
 	"github.com/kvrangedb/kvr/internal/memtable"
 	"github.com/kvrangedb/kvr/internal/pack"
-	"github.com/kvrangedb/kvr/lsmindex"
 )
 
 // Tx is a transaction. It reads the store as it was when it began, with its own writes on top. It is for one

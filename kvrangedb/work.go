@@ -12,9 +12,9 @@ import (
 	"time"
 
 	"github.com/kvrangedb/kvr/internal/ledger"
+	"github.com/kvrangedb/kvr/internal/lsmindex"
 	"github.com/kvrangedb/kvr/internal/manifest"
 	"github.com/kvrangedb/kvr/internal/record"
-	"github.com/kvrangedb/kvr/lsmindex"
 )
 
 // work is what maintenance keeps between rounds.

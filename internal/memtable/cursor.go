@@ -4,7 +4,7 @@ import (
 	"bytes"
 	"slices"
 
-	"github.com/kvrangedb/kvr/lsmindex"
+	"github.com/kvrangedb/kvr/internal/lsmindex"
 )
 
 // runCursor walks one sorted run, as a view sees it.

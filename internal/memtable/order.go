@@ -7,7 +7,7 @@ import (
 	"math/bits"
 	"slices"
 
-	"github.com/kvrangedb/kvr/lsmindex"
+	"github.com/kvrangedb/kvr/internal/lsmindex"
 )
 
 // abbrev is the first sixteen bytes of a key, padded with zeros. Most comparisons end there.

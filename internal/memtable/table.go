@@ -14,7 +14,7 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/kvrangedb/kvr/lsmindex"
+	"github.com/kvrangedb/kvr/internal/lsmindex"
 )
 
 // EntryOverhead is what an entry takes besides its key and payload.

@@ -9,8 +9,8 @@ import (
 	"sync"
 	"testing"
 
+	"github.com/kvrangedb/kvr/internal/lsmindex"
 	"github.com/kvrangedb/kvr/internal/testgen"
-	"github.com/kvrangedb/kvr/lsmindex"
 )
 
 // payloads is the live keys.

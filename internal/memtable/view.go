@@ -3,7 +3,7 @@ package memtable
 import (
 	"iter"
 
-	"github.com/kvrangedb/kvr/lsmindex"
+	"github.com/kvrangedb/kvr/internal/lsmindex"
 )
 
 // View is a table as it was after some commit.
