@@ -316,28 +316,39 @@ func TestSmallIndexIsCheap(t *testing.T) {
 	}
 }
 
+func TestReadersBesideWriters(t *testing.T) {
+	// Only a lone writer's upkeep is the same in every run.
+	if events := readBesideWriters(t, 1); events[leafMerge] == 0 || events[leafResplit] == 0 {
+		t.Errorf("events %v", events)
+	}
+	readBesideWriters(t, 2)
+}
+
 // Each writer owns a region and gives its blocks rising versions. A reader must find every block, in a version
 // no older than the last that was finished before the read, while leaves split and merge under it.
-func TestReadersBesideWriters(t *testing.T) {
-	const writers, region = 2, 6000
-	steps := uint64(150000)
+func readBesideWriters(t *testing.T, writers uint64) [eventKinds]uint32 {
+	const region = 6000
+	steps := uint64(100000)
 	if testing.Short() {
-		steps = 20000
+		steps = 13000
 	}
 	x := New(nil, func(_ Range, a uint64, _ Range, b uint64) (uint64, bool) { return a, a == b })
 	x.Put(Range{0, writers * region}, 0)
-	var finished [writers * region]atomic.Uint64
+	finished := make([]atomic.Uint64, writers*region)
 	var writing, reading sync.WaitGroup
 	var done atomic.Bool
-	for w := range uint64(writers) {
+	for w := range writers {
 		writing.Go(func() {
 			r := rand.New(rand.NewPCG(w, 2))
+			var start, length uint64
 			for version := range steps {
-				length := 1 + r.Uint64N(8)
-				if version%300 == 0 {
-					length = r.Uint64N(region)
+				// Now and then a range is written again and again, which moves an anchor that lies in it.
+				if version%50 < 50-fragmentLimit {
+					if length = 1 + r.Uint64N(8); version%300 == 0 {
+						length = r.Uint64N(region)
+					}
+					start = w*region + r.Uint64N(region-length)
 				}
-				start := w*region + r.Uint64N(region-length)
 				x.Put(Range{start, start + length}, version)
 				for b := range length {
 					finished[start+b].Store(version)
@@ -375,7 +386,5 @@ func TestReadersBesideWriters(t *testing.T) {
 	done.Store(true)
 	reading.Wait()
 	checkStructure(t, x, &shape{})
-	if x.events[leafMerge] == 0 || x.events[leafResplit] == 0 {
-		t.Errorf("events %v", x.events)
-	}
+	return x.events
 }
