@@ -105,6 +105,7 @@ func TestIndexFarLargerThanItsCache(t *testing.T) {
 		t.Errorf("of %d blocks, %d bytes are resident and %d counted, after %d reads", blocks, resident, m.Stats().CacheBytes, did.Reads)
 	}
 
+	m.reload() // what the readers left in the cache depends on their timing
 	hot := []byte("00001000")
 	m.checkKey(hot)
 	var evictions uint64
@@ -112,7 +113,7 @@ func TestIndexFarLargerThanItsCache(t *testing.T) {
 		m.checkKey(e.Key)
 		evictions += m.cost(func() { m.checkKey(hot) }).Reads
 	}
-	// The readers above may have left every block marked, and the clock's first turn then cannot tell them apart.
+	// While every block is marked, the clock's first turn cannot tell them apart.
 	if evictions > 1 {
 		t.Fatalf("a block in constant use was evicted %d times", evictions)
 	}
