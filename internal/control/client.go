@@ -9,6 +9,7 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"slices"
 	"time"
 
 	"github.com/kvrangedb/kvr/internal/mounttab"
@@ -120,7 +121,7 @@ func (c *Client) call(ctx context.Context, req request, progress kvrangedb.Progr
 		switch err = replies.Decode(&r); {
 		case err != nil:
 		case r.Error != "":
-			return r, &remoteError{r.Error, r.Kind}
+			return r, &remoteError{r.Error, r.Kinds}
 		case r.Last:
 			return r, nil
 		case progress != nil:
@@ -133,16 +134,14 @@ func (c *Client) call(ctx context.Context, req request, progress kvrangedb.Progr
 	return reply{}, fmt.Errorf("the mount on %q stopped answering: %w", c.mount.Dir, err)
 }
 
-// A remoteError is the mount's error. It still matches the store's sentinel.
-type remoteError struct{ text, kind string }
+// A remoteError is the mount's error. It still matches the errorKinds that it did there.
+type remoteError struct {
+	text  string
+	kinds []string
+}
 
 func (e *remoteError) Error() string { return e.text }
 
-func (e *remoteError) Unwrap() error {
-	for _, kind := range errorKinds {
-		if kind.Error() == e.kind {
-			return kind
-		}
-	}
-	return nil
+func (e *remoteError) Is(target error) bool {
+	return slices.Contains(errorKinds, target) && slices.Contains(e.kinds, target.Error())
 }

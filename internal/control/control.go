@@ -50,13 +50,16 @@ type reply struct {
 	Last        bool   `json:",omitempty"`
 	Stats       *Stats `json:",omitempty"`
 	Error       string `json:",omitempty"`
-	// Kind is the text of the one of errorKinds that Error wraps.
-	Kind string `json:",omitempty"`
+	// Kinds has the text of each of errorKinds that Error wraps.
+	Kinds []string `json:",omitempty"`
 }
 
+// errorKinds are the errors that a client can still test for: all that the commands give a status or advice of their own.
 var errorKinds = []error{
-	device.ErrNoSpace, device.ErrCorrupt, device.ErrLocked, device.ErrReadOnly, device.ErrClosed, device.ErrIncompatible,
-	device.ErrLocation,
+	kvrangedb.ErrCorrupt, kvrangedb.ErrNoSpace, kvrangedb.ErrReadOnly, kvrangedb.ErrLocked, kvrangedb.ErrClosed,
+	kvrangedb.ErrNoStore, kvrangedb.ErrIncompatible, kvrangedb.ErrNotEmpty, kvrangedb.ErrFenced, kvrangedb.ErrStale,
+	kvrangedb.ErrKeyRange, kvrangedb.ErrOptions, device.ErrLocation,
+	fs.ErrPermission, syscall.ENOSPC, syscall.EDQUOT, syscall.EFBIG, syscall.EROFS,
 }
 
 // socketDirs returns where a user's sockets may be, best first. The environment has no say, since a mount that fstab

@@ -4,8 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"path/filepath"
+	"syscall"
 	"testing"
 
 	"github.com/kvrangedb/kvr/internal/mounttab"
@@ -30,14 +32,19 @@ func (slowHandler) Backup(_ context.Context, location string, progress kvrangedb
 }
 
 func listen(t *testing.T) (*Server, *Client, slowHandler) {
-	mount := mounttab.Entry{Source: mounttab.Source(t.TempDir()), Device: "0:0"}
 	handler := slowHandler{make(chan struct{}, 1), make(chan struct{}, 1)}
+	server, client := listenWith(t, handler)
+	return server, client, handler
+}
+
+func listenWith(t *testing.T, handler Handler) (*Server, *Client) {
+	mount := mounttab.Entry{Source: mounttab.Source(t.TempDir()), Device: "0:0"}
 	server, err := Listen(mount, handler)
 	if err != nil {
 		t.Fatal(err)
 	}
 	t.Cleanup(func() { server.Close() })
-	return server, &Client{server.path, mount}, handler
+	return server, &Client{server.path, mount}
 }
 
 func TestResultsProgressAndErrorsArrive(t *testing.T) {
@@ -49,6 +56,40 @@ func TestResultsProgressAndErrorsArrive(t *testing.T) {
 	err := client.Backup(t.Context(), "/copy", func(n, _ int64) { done = n })
 	if !errors.Is(err, kvrangedb.ErrNoSpace) || done != 1 {
 		t.Errorf("got %v after progress %d", err, done)
+	}
+}
+
+// A failingHandler fails each backup with the error that the location names.
+type failingHandler struct {
+	slowHandler
+	failures map[string]error
+}
+
+func (h failingHandler) Backup(_ context.Context, location string, _ kvrangedb.Progress) error {
+	return h.failures[location]
+}
+
+func TestErrorsKeepTheirKinds(t *testing.T) {
+	failures := map[string]error{
+		"/taken":  fmt.Errorf("copying: %w", kvrangedb.ErrNotEmpty),
+		"/denied": &fs.PathError{Op: "mkdir", Path: "/denied", Err: syscall.EACCES},
+		"/both":   errors.Join(kvrangedb.ErrNoSpace, syscall.EDQUOT),
+		"/other":  errors.New("permission denied"),
+	}
+	for i, kind := range errorKinds {
+		failures[fmt.Sprint("/", i)] = kind
+	}
+	_, client := listenWith(t, failingHandler{failures: failures})
+	for location, sent := range failures {
+		got := client.Backup(t.Context(), location, nil)
+		if got == nil || got.Error() != sent.Error() {
+			t.Errorf("%q arrived as %v", sent, got)
+		}
+		for _, kind := range append([]error{kvrangedb.ErrNotEmpty, fs.ErrPermission}, errorKinds...) {
+			if errors.Is(got, kind) != errors.Is(sent, kind) {
+				t.Errorf("%q and what arrived differ in being %q", sent, kind)
+			}
+		}
 	}
 }
 

@@ -146,7 +146,7 @@ func (s *Server) serve(conn net.Conn) {
 		last.Error = err.Error()
 		for _, kind := range errorKinds {
 			if errors.Is(err, kind) {
-				last.Kind = kind.Error()
+				last.Kinds = append(last.Kinds, kind.Error())
 			}
 		}
 	}
