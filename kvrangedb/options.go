@@ -27,7 +27,7 @@ type Options struct {
 	// MustExist gives ErrNoStore instead of making a store.
 	MustExist bool
 	// Shared makes a new store one that overwrites no data, so that other processes can read it beside its writer.
-	// An existing store stays what it is, and one on a network device is always shared.
+	// An existing store stays what it is: one made without Shared gives ErrOptions. On a network device all are shared.
 	Shared bool
 	// Name picks one of the shared stores on a device: see [DB.Split] and [DB.Checkpoint]. It has up to 32 bytes,
 	// and implies Shared. The device's first store has no name.

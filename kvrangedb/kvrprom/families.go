@@ -53,7 +53,7 @@ func families(s *kvrangedb.Stats) []family {
 		}),
 
 		counter("memtable_flushes", "Memtables added to the index.", work.Flushes),
-		counter("checkpoints", "Manifests written.", work.Checkpoints),
+		counter("manifests", "Manifests written.", work.Manifests),
 		counters("compactions", "Compactions of index partitions.", "kind", map[string]uint64{
 			"abort": work.Aborts, "minor": work.Minors, "fold": work.Folds, "major": work.Majors,
 			"split": work.Splits, "merge": work.Merges,
