@@ -8,25 +8,9 @@ import (
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/device/devicetest"
+	"github.com/kvrangedb/kvr/device/internal/meter"
 	"github.com/kvrangedb/kvr/device/simkv"
 )
-
-func TestSplitLocation(t *testing.T) {
-	for location, want := range map[string][2]string{
-		"store":              {"sim", "store"},
-		"/a/b:c":             {"sim", "/a/b:c"},
-		"./mem:":             {"sim", "./mem:"},
-		"c:store":            {"sim", "c:store"},
-		"100%?":              {"sim", "100%25%3F"},
-		"mem:":               {"mem", ""},
-		"sim:a%20b?x=y":      {"sim", "a%20b?x=y"},
-		"redis-cluster://h:": {"redis-cluster", "//h:"},
-	} {
-		if scheme, address := device.SplitLocation(location); [2]string{scheme, address} != want {
-			t.Errorf("%q splits into %q and %q, want %q", location, scheme, address, want)
-		}
-	}
-}
 
 func TestOpenPassesAddressAndMode(t *testing.T) {
 	reached := errors.New("reached")
@@ -64,7 +48,7 @@ func TestLimits(t *testing.T) {
 }
 
 func TestCountersSince(t *testing.T) {
-	var m device.Meter
+	var m meter.Meter
 	add := func() {
 		m.Reads.Add(1)
 		m.Writes.Add(2)

@@ -4,10 +4,11 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	"regexp"
 	"slices"
 	"strings"
 	"sync"
+
+	"github.com/kvrangedb/kvr/internal/scheme"
 )
 
 // ErrLocation means that a location is malformed, or names a back end that the program did not import.
@@ -30,23 +31,16 @@ const (
 // Opener opens one kind of device. The address is the location after the scheme and its colon, verbatim.
 type Opener func(address string, mode Mode) (Device, error)
 
-// DirectoryScheme is the scheme whose back end also takes plain paths.
-const DirectoryScheme = "sim"
-
 var (
 	openersMu sync.RWMutex
 	openers   = map[string]Opener{}
-
-	// A scheme has two letters or more, so that a Windows drive is none.
-	schemePattern = regexp.MustCompile(`^[a-z][a-z0-9+-]+:`)
-	pathEscaper   = strings.NewReplacer("%", "%25", "?", "%3F")
 )
 
-// Register makes Open pass locations of the given scheme to open. A back end calls it when it is imported.
-func Register(scheme string, open Opener) {
+// Register makes Open pass locations of the named scheme to open. A back end calls it when it is imported.
+func Register(name string, open Opener) {
 	openersMu.Lock()
 	defer openersMu.Unlock()
-	openers[scheme] = open
+	openers[name] = open
 }
 
 // Open opens the device at a location: SCHEME:ADDRESS, or else the path of a directory.
@@ -55,22 +49,13 @@ func Open(location string, mode Mode) (Device, error) {
 	if location == "" {
 		return nil, fmt.Errorf("%w: it is empty", ErrLocation)
 	}
-	scheme, address := SplitLocation(location)
+	name, address := scheme.Split(location)
 	openersMu.RLock()
-	open, known := openers[scheme], slices.Sorted(maps.Keys(openers))
+	open, known := openers[name], slices.Sorted(maps.Keys(openers))
 	openersMu.RUnlock()
 	if open == nil {
 		return nil, fmt.Errorf("%w: unknown scheme %q (this program has %s; start a directory's name with ./)",
-			ErrLocation, scheme, strings.Join(known, ", "))
+			ErrLocation, name, strings.Join(known, ", "))
 	}
 	return open(address, mode)
-}
-
-// SplitLocation returns a location's scheme and address. A plain path becomes an address of [DirectoryScheme],
-// with its "%" and "?" percent-encoded so that no part of it is taken for an option.
-func SplitLocation(location string) (scheme, address string) {
-	if prefix := schemePattern.FindString(location); prefix != "" {
-		return prefix[:len(prefix)-1], location[len(prefix):]
-	}
-	return DirectoryScheme, pathEscaper.Replace(location)
 }

@@ -3,22 +3,12 @@ package tablefs
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 
 	"github.com/kvrangedb/kvr/internal/fscore"
 	"github.com/kvrangedb/kvr/internal/kv/kvdb"
 	"github.com/kvrangedb/kvr/kvrangedb"
 )
-
-// Holds reports whether a store holds a file system, of any version, sound or not.
-func Holds(db *kvrangedb.DB) (bool, error) {
-	holds, err := fscore.Holds(kvdb.New(db))
-	if errors.Is(err, kvrangedb.ErrKeyRange) {
-		return false, nil // one side of a split
-	}
-	return holds, err
-}
 
 // CheckOptions configures Check. Nil means a check that changes nothing.
 type CheckOptions struct {

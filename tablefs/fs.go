@@ -10,6 +10,7 @@ import (
 	"sync"
 
 	"github.com/kvrangedb/kvr/internal/fscore"
+	"github.com/kvrangedb/kvr/internal/fsstore"
 	"github.com/kvrangedb/kvr/internal/kv/kvdb"
 	"github.com/kvrangedb/kvr/kvrangedb"
 )
@@ -40,11 +41,11 @@ var (
 	_ fs.StatFS     = (*FS)(nil)
 )
 
-// Open opens the file system in the store at a location, making both if there is none. A store that holds other data
-// is refused, untouched, with [kvrangedb.ErrIncompatible].
+// Open opens the file system in the store at a location, making both if there is none. A store that holds other data,
+// or a newer format, is refused, untouched, with [kvrangedb.ErrIncompatible].
 func Open(location string, opts *Options) (*FS, error) {
 	opts = cmp.Or(opts, &Options{})
-	db, err := kvrangedb.Open(location, &kvrangedb.Options{ReadOnly: opts.ReadOnly, Logger: opts.Logger})
+	db, err := fsstore.Open(location, kvrangedb.Options{ReadOnly: opts.ReadOnly, Logger: opts.Logger})
 	if err != nil {
 		return nil, err
 	}

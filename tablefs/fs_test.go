@@ -14,6 +14,7 @@ import (
 	"testing"
 	"testing/fstest"
 
+	"github.com/kvrangedb/kvr/internal/fsstore"
 	"github.com/kvrangedb/kvr/kvrangedb"
 )
 
@@ -109,7 +110,7 @@ func TestOtherDataIsRefused(t *testing.T) {
 	db, err := kvrangedb.Open(dir, nil)
 	must(t, err)
 	must(t, db.Put([]byte("key"), []byte("value")))
-	if holds, err := Holds(db); holds || err != nil {
+	if holds, err := fsstore.Holds(db); holds || err != nil {
 		t.Errorf("Holds gave %v, %v", holds, err)
 	}
 	must(t, db.Close())

@@ -6,8 +6,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/internal/mounttab"
+	"github.com/kvrangedb/kvr/internal/scheme"
 	"github.com/kvrangedb/kvr/kvrangedb"
 )
 
@@ -52,7 +52,7 @@ The store may be mounted, and LOCATION may be its mount point. The mount then wr
 
 // checkDestination refuses a place for a copy before anything is written there.
 func checkDestination(source, destination string) error {
-	if scheme, _ := device.SplitLocation(destination); scheme == "mem" {
+	if scheme.Of(destination) == "mem" {
 		return usagef("a copy in mem: would be gone when it is closed; name a new directory")
 	}
 	// A mounted store goes by two names.

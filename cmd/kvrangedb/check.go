@@ -6,7 +6,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/internal/fsstore"
+	"github.com/kvrangedb/kvr/internal/scheme"
 	"github.com/kvrangedb/kvr/kvrangedb"
 	"github.com/kvrangedb/kvr/tablefs"
 )
@@ -88,9 +89,9 @@ func (c *checker) run() error {
 
 // openForSalvage goes round damage in the store, and in a directory's own files too.
 func openForSalvage(location, name string) (*kvrangedb.DB, error) {
-	if scheme, address := device.SplitLocation(location); scheme == device.DirectoryScheme {
+	if kind, address := scheme.Split(location); kind == scheme.Directory {
 		if path, query, _ := strings.Cut(address, "?"); !strings.Contains(query, "salvage") {
-			location = scheme + ":" + path + "?salvage&" + query
+			location = kind + ":" + path + "?salvage&" + query
 		}
 	}
 	return kvrangedb.Open(location, &kvrangedb.Options{Name: name, ReadOnly: true, Salvage: true})
@@ -120,7 +121,7 @@ func (c *checker) salvage(db *kvrangedb.DB) error {
 
 func (c *checker) checkFileSystem(db *kvrangedb.DB, repair bool) error {
 	err := withProgress("checking the file system", func(t *tally) error {
-		if holds, err := tablefs.Holds(db); err != nil || !holds {
+		if holds, err := fsstore.Holds(db); err != nil || !holds {
 			return err
 		}
 		report, err := tablefs.Check(c.ctx, db, &tablefs.CheckOptions{Repair: repair, Progress: t.set})

@@ -8,6 +8,7 @@ import (
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/device/devicetest"
+	"github.com/kvrangedb/kvr/internal/scheme"
 )
 
 func deviceVerb(a *app) *cobra.Command {
@@ -45,8 +46,8 @@ type deviceProbe struct {
 func (d *deviceProbe) openDevice() (device.Device, error) {
 	location, writes := d.args[0], d.test || d.speed
 	mode := device.OpenReadOnly
-	switch scheme, _ := device.SplitLocation(location); {
-	case scheme == "mem", scheme == "samsung" && writes: // a new Samsung drive has no key space to test in
+	switch kind := scheme.Of(location); {
+	case kind == "mem", kind == "samsung" && writes: // a new Samsung drive has no key space to test in
 		mode = device.OpenOrCreate
 	case writes:
 		mode = device.OpenExisting

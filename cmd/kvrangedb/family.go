@@ -5,8 +5,8 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/kvrangedb/kvr/internal/fsstore"
 	"github.com/kvrangedb/kvr/kvrangedb"
-	"github.com/kvrangedb/kvr/tablefs"
 )
 
 // family is the related stores of a device. It is what every verb of this file prints.
@@ -86,7 +86,7 @@ which has a writer of its own. No value is copied. The store must be a shared on
 			return err
 		}
 		return a.changeFamily(forChanging, func(db *kvrangedb.DB) error {
-			if holds, err := tablefs.Holds(db); err != nil {
+			if holds, err := fsstore.Holds(db); err != nil {
 				return err
 			} else if holds {
 				return usagef("%q holds a file system, which cannot be split", displayName(args[0]))

@@ -12,6 +12,7 @@ import (
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/device/simkv"
 	"github.com/kvrangedb/kvr/internal/mounttab"
+	"github.com/kvrangedb/kvr/internal/scheme"
 )
 
 func unknownVerb(root *cobra.Command, args []string) error {
@@ -89,7 +90,7 @@ var almostScheme = regexp.MustCompile(`^([[:alpha:]][\w+-]+:|(nvme|samsung|redis
 
 // checkLocation refuses what would open, or be made, though it is not what the user meant.
 func checkLocation(location string) error {
-	if isPlainPath(location) && almostScheme.MatchString(location) {
+	if scheme.IsPath(location) && almostScheme.MatchString(location) {
 		if _, err := os.Lstat(location); err != nil {
 			return usagef("bad location: write a scheme in lower case and with a colon, as in nvme:/dev/ng0n1, or start a directory's name with ./")
 		}
@@ -102,14 +103,9 @@ func checkLocation(location string) error {
 	return nil
 }
 
-func isPlainPath(location string) bool {
-	scheme, _ := device.SplitLocation(location)
-	return !strings.HasPrefix(location, scheme+":")
-}
-
 // displayName is a location as messages show it: without a password.
 func displayName(location string) string {
-	if isPlainPath(location) {
+	if scheme.IsPath(location) {
 		return location
 	}
 	return mounttab.Source(location)

@@ -10,9 +10,10 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/kvrangedb/kvr/internal/control"
+	"github.com/kvrangedb/kvr/internal/fsstore"
 	"github.com/kvrangedb/kvr/internal/mounttab"
+	"github.com/kvrangedb/kvr/internal/scheme"
 	"github.com/kvrangedb/kvr/kvrangedb"
-	"github.com/kvrangedb/kvr/tablefs"
 )
 
 var (
@@ -114,12 +115,12 @@ func (w *keyWriter) addFlags(cmd *cobra.Command) {
 func (w *keyWriter) write(use func(*kvrangedb.DB) error) error {
 	// A mistyped name must not start a store of its own.
 	opts := kvrangedb.Options{MustExist: !w.creates || w.name != "", Shared: w.shared}
-	if swapped := w.misplacedStore(); swapped != nil && !w.force && isPlainPath(w.args[0]) && !isStoreDir(w.args[0]) {
+	if swapped := w.misplacedStore(); swapped != nil && !w.force && scheme.IsPath(w.args[0]) && !isStoreDir(w.args[0]) {
 		return fmt.Errorf("%w, or add --force if this is meant", swapped)
 	}
 	return w.withStore(opts, func(db *kvrangedb.DB) error {
 		if !w.force {
-			if holds, err := tablefs.Holds(db); err != nil {
+			if holds, err := fsstore.Holds(db); err != nil {
 				return err
 			} else if holds {
 				return usagef("%q holds a file system, which %s could damage; mount it with tablefs-mount, or add --force",

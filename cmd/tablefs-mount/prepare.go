@@ -17,8 +17,10 @@ import (
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/internal/control"
+	"github.com/kvrangedb/kvr/internal/fsstore"
 	"github.com/kvrangedb/kvr/internal/fusefs"
 	"github.com/kvrangedb/kvr/internal/mounttab"
+	"github.com/kvrangedb/kvr/internal/scheme"
 	"github.com/kvrangedb/kvr/kvrangedb"
 )
 
@@ -34,10 +36,8 @@ func swapped(c *config) error {
 
 // checkArguments finds the mistakes that it can before anything is made, and makes the paths absolute.
 func checkArguments(c *config) error {
-	if _, err := os.Lstat(c.dir); err != nil && !strings.HasPrefix(c.dir, "/") {
-		if scheme, _ := device.SplitLocation(c.dir); strings.HasPrefix(c.dir, scheme+":") {
-			return swapped(c)
-		}
+	if _, err := os.Lstat(c.dir); err != nil && !scheme.IsPath(c.dir) {
+		return swapped(c)
 	}
 	c.location, c.dir = mounttab.Absolute(c.location), mounttab.RealPath(c.dir)
 	c.mount.Source = mounttab.Source(c.location)
@@ -94,12 +94,12 @@ func checkMountPoint(c *config) error {
 const unmountPatience = time.Minute
 
 func openStore(ctx context.Context, c *config) (*kvrangedb.DB, error) {
-	db, err := kvrangedb.Open(c.location, &c.store)
+	db, err := fsstore.Open(c.location, c.store)
 	if errors.Is(err, kvrangedb.ErrLocked) {
 		ctx, cancel := context.WithTimeout(ctx, unmountPatience)
 		defer cancel()
 		control.AwaitUnmount(ctx, c.location)
-		db, err = kvrangedb.Open(c.location, &c.store)
+		db, err = fsstore.Open(c.location, c.store)
 	}
 	if err != nil {
 		return nil, explainStoreError(c, err)

@@ -15,6 +15,7 @@ import (
 	"github.com/zeebo/xxh3"
 
 	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/device/internal/meter"
 	"github.com/kvrangedb/kvr/internal/arraymember"
 )
 
@@ -36,7 +37,7 @@ type array struct {
 	members  []device.Device // by place
 	limits   device.Limits
 	readOnly bool
-	meter    device.Meter
+	meter    meter.Meter
 }
 
 var (

@@ -7,11 +7,12 @@ import (
 	"strings"
 
 	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/internal/scheme"
 )
 
-const scheme = "array"
+const arrayScheme = "array"
 
-func init() { device.Register(scheme, open) }
+func init() { device.Register(arrayScheme, open) }
 
 // open's errors name a member by its number, since its location may hold a password.
 func open(address string, mode device.Mode) (dev device.Device, err error) {
@@ -91,7 +92,7 @@ func splitAddress(address string) ([]string, error) {
 			return nil, fmt.Errorf(`%w: array device %d is empty (the form is array:LOCATION,LOCATION; `+
 				`write a comma in a location as \,)`, device.ErrLocation, i+1)
 		}
-		if inner, _ := device.SplitLocation(location); inner == scheme {
+		if scheme.Of(location) == arrayScheme {
 			return nil, fmt.Errorf("%w: array device %d is itself an array", device.ErrLocation, i+1)
 		}
 	}

@@ -10,6 +10,7 @@ import (
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/device/internal/drive"
+	"github.com/kvrangedb/kvr/device/internal/meter"
 )
 
 // firstReadSize is the buffer of a first attempt to retrieve. The kernel pins every page that is offered.
@@ -23,7 +24,7 @@ type namespace struct {
 	readOnly bool
 	gate     drive.Gate
 	claims   drive.Claims
-	meter    device.Meter
+	meter    meter.Meter
 	buffers  sync.Pool // of *[]byte, each of maxTransfer bytes
 
 	// still is held for reading by stores and deletes, and for writing by a listing.

@@ -12,6 +12,7 @@ import (
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/device/internal/drive"
+	"github.com/kvrangedb/kvr/device/internal/meter"
 	"github.com/kvrangedb/kvr/internal/record"
 )
 
@@ -33,7 +34,7 @@ var limits = device.Limits{
 type client struct {
 	cfg     *config
 	gate    drive.Gate
-	meter   device.Meter
+	meter   meter.Meter
 	routes  routes
 	history history
 	usage   usageCache

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/internal/scheme"
 )
 
 func TestLocation(t *testing.T) {
@@ -57,7 +58,7 @@ func TestMalformedLocationsKeepTheirPasswords(t *testing.T) {
 		{"rediss://host?cert=s3cret", "together"},
 		{"rediss://host?cert=s3cret&key=s3cret", "no such file"},
 	} {
-		_, err := parseLocation(device.SplitLocation(c.location))
+		_, err := parseLocation(scheme.Split(c.location))
 		if err == nil || !strings.Contains(err.Error(), c.word) || strings.Contains(err.Error(), "s3cret") {
 			t.Errorf("%s: got %v, want a mention of %q", c.location, err, c.word)
 		}

@@ -8,6 +8,7 @@ import (
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/device/internal/drive"
+	"github.com/kvrangedb/kvr/device/internal/meter"
 )
 
 // ssd is one opener's use of a session.
@@ -16,7 +17,7 @@ type ssd struct {
 	readOnly bool
 	gate     drive.Gate
 	claims   drive.Claims
-	meter    device.Meter
+	meter    meter.Meter
 }
 
 var _ device.Viewer = (*ssd)(nil)

@@ -9,11 +9,12 @@ import (
 	"strings"
 
 	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/internal/scheme"
 )
 
 func init() {
 	device.Register("mem", openMemoryLocation)
-	device.Register(device.DirectoryScheme, openDirLocation)
+	device.Register(scheme.Directory, openDirLocation)
 }
 
 func openMemoryLocation(address string, mode device.Mode) (device.Device, error) {

@@ -11,6 +11,7 @@ import (
 	"sync/atomic"
 
 	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/device/internal/meter"
 	"github.com/kvrangedb/kvr/device/simkv/internal/segstore"
 	"github.com/kvrangedb/kvr/internal/cpu"
 )
@@ -48,11 +49,11 @@ type Device struct {
 	claims  claims
 	meters  [cpu.Stripes]struct {
 		_ [80]byte // keeps stripes on cache lines of their own
-		device.Meter
+		meter.Meter
 	}
 }
 
-func (d *Device) meter() *device.Meter { return &d.meters[cpu.Stripe()].Meter }
+func (d *Device) meter() *meter.Meter { return &d.meters[cpu.Stripe()].Meter }
 
 var (
 	_ device.Device    = (*Device)(nil)

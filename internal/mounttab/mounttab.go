@@ -13,7 +13,7 @@ import (
 
 	"github.com/moby/sys/mountinfo"
 
-	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/internal/scheme"
 )
 
 // Subtype is the file system type after "fuse.".
@@ -100,10 +100,10 @@ func RealPath(path string) string {
 
 // StoreDir returns the RealPath of the directory that holds the store at a location, if it is in one.
 func StoreDir(location string) (dir string, ok bool) {
-	scheme, address := device.SplitLocation(location)
+	kind, address := scheme.Split(location)
 	path, _, _ := strings.Cut(address, "?")
 	path, err := url.PathUnescape(path)
-	if scheme != device.DirectoryScheme || err != nil || path == "" {
+	if kind != scheme.Directory || err != nil || path == "" {
 		return "", false
 	}
 	return RealPath(path), true
@@ -115,13 +115,13 @@ func Absolute(location string) string {
 	if !ok {
 		return location
 	}
-	_, address := device.SplitLocation(location)
+	_, address := scheme.Split(location)
 	_, query, hasQuery := strings.Cut(address, "?")
 	if !hasQuery {
 		return dir
 	}
-	scheme, escaped := device.SplitLocation(dir)
-	return scheme + ":" + escaped + "?" + query
+	kind, escaped := scheme.Split(dir)
+	return kind + ":" + escaped + "?" + query
 }
 
 // Source returns the name of a store in the mount table: the same however its location is spelled, and without the
@@ -130,7 +130,7 @@ func Source(location string) string {
 	if dir, ok := StoreDir(location); ok {
 		return dir
 	}
-	scheme, address := device.SplitLocation(location)
+	kind, address := scheme.Split(location)
 	if at := strings.LastIndexByte(address, '@'); at >= 0 && strings.HasPrefix(address, "//") {
 		address = "//" + address[at+1:]
 	}
@@ -138,5 +138,5 @@ func Source(location string) string {
 	if options, _ := url.ParseQuery(query); options.Has("prefix") {
 		address += "?" + url.Values{"prefix": options["prefix"]}.Encode()
 	}
-	return scheme + ":" + address
+	return kind + ":" + address
 }
