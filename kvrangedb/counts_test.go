@@ -60,7 +60,10 @@ func (c *counted) must(err error) {
 	}
 }
 
-func (c *counted) reopen(opts kvrangedb.Options) {
+// reopen leaves out the background work, whose commands would land in the counts at any time.
+func (c *counted) reopen(opts kvrangedb.Options) { c.reopenAsIs(kvrangedb.Repeatable(opts)) }
+
+func (c *counted) reopenAsIs(opts kvrangedb.Options) {
 	if c.DB != nil {
 		c.must(c.Close())
 	}
@@ -124,6 +127,7 @@ func (c *counted) scan(opts kvrangedb.IterOptions, key []byte, n int) (visited i
 func TestLoadCost(t *testing.T) {
 	for size, n := range map[int]int{1000: steps(150_000), 4000: steps(30_000)} {
 		c := openCounted(t, memory(t, simkv.Config{}))
+		c.reopenAsIs(kvrangedb.Options{}) // the background work is part of the cost
 		did := c.cost(func() {
 			c.load(0, n, size)
 			c.reopen(kvrangedb.Options{})
@@ -143,6 +147,7 @@ func TestDirectGetIsOneRead(t *testing.T) {
 	c.reopen(uncached)
 	c.atMost("reads for each Get", c.cost(func() { c.getAll(0, n, 4000) }).Reads, n, 1.02)
 
+	c.reopenAsIs(uncached)
 	c.load(0, n, 3999)
 	c.load(0, n, 4000)
 	for i := range n / 10 {
@@ -260,6 +265,7 @@ func TestCompactAfterAging(t *testing.T) {
 	}
 	t.Cleanup(func() { _ = dev.Close() })
 	c := openCounted(t, dev)
+	c.reopenAsIs(kvrangedb.Options{})
 	c.load(0, n, 1000)
 	random, deleted := rand.New(rand.NewPCG(3, 4)), map[int]bool{}
 	for range n * 5 / 2 {

@@ -33,6 +33,12 @@ type fixture struct {
 	known map[string]bool
 }
 
+// Repeatable returns opts with no background work and a fixed hash, so that a store's counts are the same in every run.
+func Repeatable(opts Options) Options {
+	opts.manual, opts.seed = true, 1
+	return opts
+}
+
 func startFixture(t *testing.T, config simkv.Config, opts Options) *fixture {
 	t.Helper()
 	f := blankFixture(t, config, opts)
@@ -47,6 +53,7 @@ func blankFixture(t *testing.T, config simkv.Config, opts Options) *fixture {
 	if err != nil {
 		t.Fatal(err)
 	}
+	opts.seed = cmp.Or(opts.seed, 1)
 	f := &fixture{t: t, config: config, given: opts, drive: drive, want: contents{}, known: map[string]bool{}}
 	t.Cleanup(f.discard)
 	return f
@@ -319,7 +326,7 @@ func (f *fixture) pauseIn(m match, do func() error) (finish func() error) {
 
 // soon waits until done. Its limit is only there to end a test that has failed.
 func soon(done func() bool) bool {
-	for limit := time.Now().Add(30 * time.Second); !done(); time.Sleep(10 * time.Millisecond) {
+	for limit := time.Now().Add(2 * time.Minute); !done(); time.Sleep(10 * time.Millisecond) {
 		if time.Now().After(limit) {
 			return false
 		}

@@ -20,6 +20,11 @@ import (
 func TestHistoriesAgreeWithPebble(t *testing.T) {
 	for seed := range uint64(3) {
 		h := storetest.History{Seed: seed, Steps: steps(12_000), Keys: 3000, PackSize: 512, Options: kvrangedb.Options{MemtableSize: 4 << 10}}
+		// What a background worker gets to do depends on its timing, so one history has none, and must do everything.
+		repeatable := seed == 2
+		if repeatable {
+			h.Options = kvrangedb.Repeatable(h.Options)
+		}
 		done := h.Run(t, memory(t, simkv.Config{Limits: &device.Limits{OptimalValue: 512, MaxValue: 1024}}))
 		if testing.Short() {
 			return
@@ -29,7 +34,7 @@ func TestHistoriesAgreeWithPebble(t *testing.T) {
 			"split": done.Splits, "merge": done.Merges, "write-back": done.WrittenBack,
 			"pack deleted": done.PacksDeleted, "pack trimmed": done.PacksTrimmed, "value moved": done.BytesMoved,
 		} {
-			if n == 0 {
+			if n == 0 && repeatable {
 				t.Errorf("seed %d had no %s: %+v", seed, kind, done)
 			}
 		}

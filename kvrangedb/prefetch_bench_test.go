@@ -20,7 +20,7 @@ func BenchmarkHintedScan(b *testing.B) {
 	var took [2]time.Duration
 	for b.Loop() {
 		for i, opts := range []kvrangedb.Options{{ValueCacheSize: -1}, {ValueCacheSize: -1, DisablePrefetch: true}} {
-			c.reopen(opts)
+			c.reopenAsIs(opts)
 			c.scan(kvrangedb.IterOptions{KeysOnly: true}, nil, keys)
 			start := time.Now()
 			for n := range 100 {
