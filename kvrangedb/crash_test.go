@@ -60,7 +60,7 @@ func simulate(seed uint64, sabotage string) (err error) {
 		g.Keys = 3000
 	}
 	s := &simulation{Gen: g, bounded: config.Capacity > 0, model: model{synced: contents{}, current: contents{}}, opts: Options{
-		manual: true, seed: seed + 1, MemtableSize: oneOf(g, 1<<10, 1<<10, 4<<10),
+		manual: true, seed: seed + 1, Lease: time.Hour, MemtableSize: oneOf(g, 1<<10, 1<<10, 4<<10),
 		IndexCacheSize: oneOf[int64](g, -1, 1<<10, 0), ValueCacheSize: -1,
 		Shared: g.IntN(6) == 0, SyncWrites: g.IntN(10) == 0, DisableRangeFilter: g.IntN(3) == 0,
 	}}
@@ -349,8 +349,13 @@ func TestSoakCrashSimulation(t *testing.T) {
 	if err != nil {
 		t.Skip("KVR_SOAK does not give a duration, such as 10m")
 	}
-	end := time.Now().Add(length)
-	simulateMany(t, rand.Uint64N(1<<40), func(uint64) bool { return time.Now().Before(end) })
+	first, end := rand.Uint64N(1<<40), time.Now().Add(length)
+	if text := os.Getenv("KVR_FIRST_SEED"); text != "" {
+		if first, err = strconv.ParseUint(text, 10, 64); err != nil {
+			t.Fatalf("KVR_FIRST_SEED: %v", err)
+		}
+	}
+	simulateMany(t, first, func(uint64) bool { return time.Now().Before(end) })
 }
 
 func TestCrashSimulationCatchesAMissingFlush(t *testing.T) {

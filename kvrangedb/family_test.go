@@ -9,6 +9,7 @@ import (
 	"maps"
 	"slices"
 	"testing"
+	"time"
 
 	"github.com/kvrangedb/kvr/device/simkv"
 	"github.com/kvrangedb/kvr/internal/lsmindex"
@@ -281,7 +282,7 @@ func TestHandoverMistakes(t *testing.T) {
 		t.Fatal(err)
 	}
 	defer unshared.Close()
-	middle, err := OpenDevice(dev, &Options{Name: "middle"})
+	middle, err := OpenDevice(dev, &Options{Name: "middle", Lease: time.Hour})
 	if err != nil {
 		t.Fatal(err)
 	}

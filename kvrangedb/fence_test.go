@@ -17,7 +17,8 @@ import (
 func newSharedSimulation(seed uint64) (s *simulation, err error) {
 	g := testgen.New(seed, 200, 128)
 	s = &simulation{Gen: g, model: model{synced: contents{}, current: contents{}}, opts: Options{
-		manual: true, force: true, Shared: true, MemtableSize: 1 << 10, IndexCacheSize: oneOf[int64](g, -1, 0), Lease: time.Hour,
+		manual: true, force: true, seed: seed + 1,
+		Shared: true, MemtableSize: 1 << 10, IndexCacheSize: oneOf[int64](g, -1, 0), Lease: time.Hour,
 	}}
 	s.rig, err = newRig(seed, simkv.Config{Limits: &device.Limits{OptimalValue: 128, MaxValue: 400}}, 1, "")
 	return s, err
@@ -142,7 +143,7 @@ func TestLeaseKeepsASecondWriterOut(t *testing.T) {
 		}
 		return db
 	}
-	live := open(Options{})
+	live := open(Options{Lease: time.Hour})
 	if _, err := OpenDevice(dev, nil); !errors.Is(err, ErrLocked) {
 		t.Fatalf("beside a live writer, open gives %v", err)
 	}
@@ -156,7 +157,7 @@ func TestLeaseKeepsASecondWriterOut(t *testing.T) {
 		t.Fatal(err)
 	}
 	time.Sleep(25 * time.Millisecond)
-	next := open(Options{})
+	next := open(Options{Lease: time.Hour})
 	defer next.Close()
 	if err := paused.Put([]byte("k"), []byte("late")); !errors.Is(err, ErrFenced) {
 		t.Errorf("the paused writer's Put gives %v", err)

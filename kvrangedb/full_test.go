@@ -49,9 +49,11 @@ func TestFullDeviceNeitherKillsNorSticks(t *testing.T) {
 				f.set(fmt.Sprint("again", i), mixedSize(i), Auto)
 			}
 			f.verify()
-			if held := len(f.records(record.Ballast)) > 0; held != config.Misleading {
-				t.Errorf("ballast is in place: %v", held)
-			}
+			// Background work may have needed the ballast's room since the last write, and only a write puts it back.
+			f.await("there is ballast only where usage is unreliable", func() bool {
+				f.set("last", 1, Auto)
+				return len(f.records(record.Ballast)) > 0 == config.Misleading
+			})
 		})
 	}
 }

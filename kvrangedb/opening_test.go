@@ -97,6 +97,10 @@ func TestSecondOpenerIsRefused(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
+		// The device would otherwise write out its buffer while the files are being compared.
+		if err := db.dev.Flush(); err != nil {
+			t.Fatal(err)
+		}
 		mustRefuse(t, dir, dir, Options{}, ErrLocked)
 		if !first.ReadOnly {
 			mustRefuse(t, dir, dir, Options{ReadOnly: true}, ErrLocked)

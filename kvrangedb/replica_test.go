@@ -76,7 +76,7 @@ func TestReplicaShowsAPrefix(t *testing.T) { forSeeds(t, 32, simulateReplica) }
 func sharedPair(t *testing.T, opts Options) (dev device.Device, writer, replica *DB) {
 	t.Helper()
 	dev, err := simkv.NewMemory(simkv.Config{})
-	if opts.Shared = true; err == nil {
+	if opts.Shared, opts.Lease = true, time.Hour; err == nil {
 		writer, err = OpenDevice(dev, &opts)
 	}
 	if opts.ReadOnly = true; err == nil {
@@ -161,7 +161,7 @@ func TestReplicaReadsWhileTheWriterCollects(t *testing.T) {
 
 func TestCollectionWaitsForAReplicaButNotForEver(t *testing.T) {
 	for hold, want := range map[time.Duration]error{time.Hour: nil, time.Nanosecond: ErrStale} {
-		_, writer, replica := sharedPair(t, Options{manual: true, ReplicaHold: hold, Lease: time.Hour})
+		_, writer, replica := sharedPair(t, Options{manual: true, ReplicaHold: hold})
 		rewrite := func(generation int) {
 			if err := errors.Join(writeGeneration(writer, generation), writer.Compact(context.Background()), replica.Refresh()); err != nil {
 				t.Fatal(err)
