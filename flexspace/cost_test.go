@@ -9,6 +9,8 @@ import (
 	"slices"
 	"testing"
 	"time"
+
+	"github.com/kvrangedb/kvr/kvrangedb"
 )
 
 const chunkSize = 1 << 20
@@ -72,9 +74,13 @@ func TestReadsDoNotAllocate(t *testing.T) {
 	if info, ok := debug.ReadBuildInfo(); ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
 		t.Skip("the race detector empties pools at random")
 	}
-	f := openAt(t, t.TempDir(), nil)
+	dir := t.TempDir()
+	f := openAt(t, dir, nil)
 	f.fill(4 * chunkSize)
 	must(t, f.db.Compact(context.Background()))
+	f.shutDown()
+	// A store that may write has background work, whose allocations would be counted too.
+	f = openAt(t, dir, &kvrangedb.Options{ReadOnly: true})
 	for _, length := range []int64{4096, chunkSize} {
 		p, off := make([]byte, length), int64(0)
 		allocs := testing.AllocsPerRun(20, func() {
