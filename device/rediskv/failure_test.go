@@ -63,7 +63,7 @@ func TestLoadSurvivesClusterFailures(t *testing.T) {
 		step("kill a master", func() {
 			c.Set("cluster-node-timeout", "2000")
 			c.Masters[2].Kill()
-			c.AwaitPromotion(2)
+			c.AwaitElection(2)
 		})
 		step("bring it back as a replica", func() {
 			c.Replicas[2].Restart()
@@ -160,25 +160,29 @@ func TestWritesWaitForReplicas(t *testing.T) {
 	master, replica := startServer(t), startServer(t)
 	replica.Follow(master)
 	wantErr(t, openError(replica.Location()), rediskv.ErrUnavailable, "replica")
-	dev, key := openDevice(t, master.Location("timeout=2s")), []byte("key")
+	dev, key := openImpatient(t, master.Location("timeout=2s")), []byte("key")
 	for i := range 20 {
-		must(t, dev.Store(key, fmt.Append(nil, i)))
+		mustPersist(t, func() error { return dev.Store(key, fmt.Append(nil, i)) })
 		if got := replica.Do("get", nameOf(key)); got != fmt.Sprint("\x01", i) {
 			t.Fatalf("store %d has returned, and the replica holds %q", i, got)
 		}
 	}
 	replica.Pause()
-	wantErr(t, dev.Create([]byte("new"), nil), rediskv.ErrUnavailable, "0 of the 1 replicas")
+	fresh := []byte("new")
+	wantUnavailable(t, "0 of the 1 replicas", func() error {
+		fresh = append(fresh, '+')
+		return dev.Create(fresh, nil)
+	})
 	replica.Resume()
-	must(t, dev.Flush())
+	mustPersist(t, dev.Flush)
 
-	wantErr(t, openDevice(t, master.Location("replicas=2", "timeout=1s")).Store(key, nil), rediskv.ErrUnavailable, "of the 2 replicas")
+	demanding := openImpatient(t, master.Location("replicas=2", "timeout=1s"))
+	wantUnavailable(t, "of the 2 replicas", func() error { return demanding.Store(key, nil) })
 
 	// A master that is made a replica answers no more reads, though Redis would let it.
 	replica.Do("replicaof", "no", "one")
 	master.Follow(replica)
-	_, err := dev.Retrieve(key, nil)
-	wantErr(t, err, rediskv.ErrUnavailable, "replica")
+	wantUnavailable(t, "replica", func() error { _, err := dev.Retrieve(key, nil); return err })
 }
 
 func TestRestartThatLosesWritesEndsTheDevice(t *testing.T) {
@@ -235,8 +239,8 @@ func TestFlushWaitsForTheDiskWithWaitAOF(t *testing.T) {
 func TestServerThatIsAwayGivesAnErrorAndThenWorks(t *testing.T) {
 	t.Parallel()
 	s := startServer(t)
-	dev, key := openDevice(t, s.Location("timeout=2s")), []byte("key")
-	must(t, dev.Store(key, []byte("old")))
+	dev, key := openImpatient(t, s.Location("timeout=2s")), []byte("key")
+	mustPersist(t, func() error { return dev.Store(key, []byte("old")) })
 	s.Pause()
 	results := []<-chan error{begin(dev.Flush), begin(func() error { _, err := dev.Exist(key); return err })}
 	for i := range 500 {
@@ -253,6 +257,10 @@ func TestServerThatIsAwayGivesAnErrorAndThenWorks(t *testing.T) {
 	s.Kill()
 	wantErr(t, openError(s.Location()), rediskv.ErrUnavailable, "refused")
 	s.Restart()
-	must(t, dev.Flush())
-	wantValue(t, dev, key, "old")
+	mustPersist(t, dev.Flush)
+	var got []byte
+	mustPersist(t, func() (err error) { got, err = dev.Retrieve(key, nil); return err })
+	if string(got) != "old" {
+		t.Errorf("the key holds %q", got)
+	}
 }

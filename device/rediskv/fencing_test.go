@@ -21,7 +21,7 @@ const writerVariable = "REDISKV_TEST_WRITER"
 
 // runWriter prints how many batches it has synced, after each. When one fails it tries to do more harm, and prints why.
 func runWriter(location string) {
-	db, err := kvrangedb.Open(location, &kvrangedb.Options{MemtableSize: 32 << 10, Lease: 2 * time.Second})
+	db, err := kvrangedb.Open(location, &kvrangedb.Options{MemtableSize: 32 << 10, Lease: time.Second})
 	for n := int64(0); err == nil; n++ {
 		if err = errors.Join(db.Apply(loadBatch(n)), db.Sync()); err == nil {
 			fmt.Println(n + 1)
@@ -38,6 +38,12 @@ func runWriter(location string) {
 }
 
 func testPausedWriter(t *testing.T, location string) {
+	// The child's short lease can run out on a busy machine, so it cannot show this.
+	live := openStore(t, location, kvrangedb.Options{Lease: time.Hour})
+	_, err := kvrangedb.Open(location, nil)
+	wantErr(t, err, kvrangedb.ErrLocked)
+	must(t, live.Close())
+
 	self, err := os.Executable()
 	must(t, err)
 	ctx, cancel := context.WithTimeout(context.Background(), 2*redistest.Patience)
@@ -65,8 +71,6 @@ func testPausedWriter(t *testing.T, location string) {
 	if last := follow(int64(scaled(100, groups))); last != "" {
 		t.Fatal(last)
 	}
-	_, err = kvrangedb.Open(location, nil)
-	wantErr(t, err, kvrangedb.ErrLocked)
 
 	must(t, child.Process.Signal(syscall.SIGSTOP))
 	var db *kvrangedb.DB

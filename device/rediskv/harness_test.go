@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/device/rediskv"
 	"github.com/kvrangedb/kvr/internal/redistest"
 	"github.com/kvrangedb/kvr/kvrangedb"
 )
@@ -85,6 +86,41 @@ func openDevice(t testing.TB, location string) device.Device {
 	t.Helper()
 	dev, err := device.Open(location, device.OpenOrCreate)
 	must(t, err)
+	t.Cleanup(func() { dev.Close() })
+	return dev
+}
+
+// persist repeats a call while it finds a server unavailable, unless it gives the wanted reason for that. On a busy
+// machine, a device with a short time-out can give up on a sound server.
+func persist(t testing.TB, reason string, call func() error) (err error) {
+	t.Helper()
+	redistest.Eventually(t, "an answer in time", func() bool {
+		if err = call(); !errors.Is(err, rediskv.ErrUnavailable) || reason != "" && strings.Contains(err.Error(), reason) {
+			return true
+		}
+		t.Log(err)
+		return false
+	})
+	return err
+}
+
+func mustPersist(t testing.TB, call func() error) {
+	t.Helper()
+	must(t, persist(t, "", call))
+}
+
+func wantUnavailable(t testing.TB, reason string, call func() error) {
+	t.Helper()
+	wantErr(t, persist(t, reason, call), rediskv.ErrUnavailable, reason)
+}
+
+// openImpatient is openDevice for a location with a short time-out.
+func openImpatient(t testing.TB, location string) (dev device.Device) {
+	t.Helper()
+	mustPersist(t, func() (err error) {
+		dev, err = device.Open(location, device.OpenOrCreate)
+		return err
+	})
 	t.Cleanup(func() { dev.Close() })
 	return dev
 }

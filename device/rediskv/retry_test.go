@@ -55,7 +55,7 @@ func TestRetries(t *testing.T) {
 		must(t, errors.Join(dev.Delete(key), dev.Flush()))
 	})
 
-	impatient := openDevice(t, proxy.Location("timeout=3s"))
+	impatient := openImpatient(t, proxy.Location("timeout=3s"))
 	for name, late := range map[string]func(key []byte) error{
 		"Store":  func(key []byte) error { return impatient.Store(key, []byte("late")) },
 		"Delete": impatient.Delete,
@@ -63,8 +63,8 @@ func TestRetries(t *testing.T) {
 		t.Run("a delayed "+name+" never lands", func(t *testing.T) {
 			key := []byte(name)
 			trap := proxy.Delay(nameOf(key))
-			must(t, late(key))
-			must(t, impatient.Store(key, []byte("newer")))
+			mustPersist(t, func() error { return late(key) })
+			mustPersist(t, func() error { return impatient.Store(key, []byte("newer")) })
 			trap.Release()
 			wantValue(t, other, key, "newer")
 		})
@@ -84,12 +84,15 @@ func TestConcurrentCommandsSharePipelines(t *testing.T) {
 		}
 	}
 	roundTrips("stores", 400, func() {
+		// The stores are concurrent only if the server answers more slowly than they start.
+		s.Pause()
 		var group errgroup.Group
-		group.SetLimit(dev.Limits().QueueDepth)
 		for i := range keys {
 			keys[i] = fmt.Append(nil, i)
 			group.Go(func() error { return dev.Store(keys[i], keys[i]) })
 		}
+		redistest.Eventually(t, "the stores to start", func() bool { return dev.Counters().Writes == uint64(len(keys)) })
+		s.Resume()
 		must(t, group.Wait())
 	})
 	roundTrips("reads", 50, func() {

@@ -1,9 +1,11 @@
 package redistest
 
 import (
+	"context"
 	"slices"
 	"strings"
 	"testing"
+	"time"
 )
 
 const (
@@ -87,14 +89,34 @@ func (c *Cluster) Set(name, value string) {
 // Failover has shard i's replica take over. The mode is none for an orderly handover, "force" or "takeover".
 func (c *Cluster) Failover(i int, mode ...any) {
 	c.t.Helper()
-	c.Replicas[i].Do(append([]any{"cluster", "failover"}, mode...)...)
-	c.AwaitPromotion(i)
+	client := c.Replicas[i].Client()
+	defer client.Close()
+	// Redis abandons an attempt after five seconds, and the voters turn down a replica that has missed some news.
+	var asked time.Time
+	c.awaitPromotion(i, func() {
+		if time.Since(asked) > 6*time.Second {
+			asked = time.Now()
+			if err := client.Do(context.Background(), append([]any{"cluster", "failover"}, mode...)...).Err(); err != nil {
+				c.t.Logf("asking for a failover: %v", err)
+			}
+		}
+	})
 }
 
-// AwaitPromotion waits until shard i's replica has become its master.
-func (c *Cluster) AwaitPromotion(i int) {
+// AwaitElection lets shard i's replica replace a master that has failed, and waits until it has.
+func (c *Cluster) AwaitElection(i int) {
 	c.t.Helper()
-	Eventually(c.t, "a replica's promotion", func() bool { return c.Replicas[i].Info("role") == "master" })
+	c.Replicas[i].Do("config", "set", "cluster-replica-no-failover", "no")
+	c.awaitPromotion(i, func() {})
+	c.Masters[i].Do("config", "set", "cluster-replica-no-failover", "yes")
+}
+
+func (c *Cluster) awaitPromotion(i int, prompt func()) {
+	c.t.Helper()
+	Eventually(c.t, "a replica's promotion", func() bool {
+		prompt()
+		return c.Replicas[i].Info("role") == "master"
+	})
 	c.Masters[i], c.Replicas[i] = c.Replicas[i], c.Masters[i]
 }
 

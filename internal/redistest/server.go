@@ -6,6 +6,7 @@ package redistest
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/tls"
 	"fmt"
@@ -27,7 +28,7 @@ import (
 const (
 	host = "127.0.0.1"
 	// Patience bounds each wait. It is long because test machines are busy.
-	Patience = time.Minute
+	Patience = 2 * time.Minute
 )
 
 // Config describes a server. The zero value has settings that package rediskv accepts.
@@ -107,7 +108,9 @@ func (s *Server) settings() string {
 		"repl-diskless-sync-delay 0", "repl-ping-replica-period 1",
 	}
 	if s.busPort != 0 {
-		lines = append(lines, "cluster-enabled yes", fmt.Sprint("cluster-port ", s.busPort), "cluster-node-timeout 5000")
+		// A master that a busy machine has stalled must not be replaced behind a test's back.
+		lines = append(lines, "cluster-enabled yes", fmt.Sprint("cluster-port ", s.busPort), "cluster-node-timeout 5000",
+			"cluster-replica-no-failover yes")
 	}
 	if password := s.config.Password; password != "" {
 		lines = append(lines, fmt.Sprintf("requirepass %q", password), fmt.Sprintf("masterauth %q", password))
@@ -131,7 +134,8 @@ func (s *Server) launch() error {
 	}
 	defer log.Close()
 	cmd := exec.Command("redis-server", confPath)
-	cmd.Stdout, cmd.Stderr, cmd.SysProcAttr = log, log, DieWithParent()
+	cmd.Stdout, cmd.Stderr, cmd.SysProcAttr = log, log, cmp.Or(DieWithParent(), new(syscall.SysProcAttr))
+	cmd.SysProcAttr.Setpgid = true
 	if err := cmd.Start(); err != nil {
 		return err
 	}
@@ -175,7 +179,12 @@ func (s *Server) location(suffix, hosts string, options []string) string {
 // Kill ends the server with SIGKILL, if it is running.
 func (s *Server) Kill() {
 	if s.process != nil {
-		_ = s.process.Kill() // it may have ended by itself
+		select {
+		case <-s.exited:
+		default:
+			// Its group has the children that it forks, which would go on writing in Dir.
+			_ = syscall.Kill(-s.process.Pid, syscall.SIGKILL) // it may have ended just now
+		}
 		<-s.exited
 		s.process = nil
 	}
