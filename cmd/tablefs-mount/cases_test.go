@@ -274,9 +274,9 @@ func TestDfReturnsToItsStart(t *testing.T) {
 			m.start()
 		}
 	}
-	if found, used := m.sh("sync .; find . | wc -l"), m.usedInodes(); found != fmt.Sprint(used) {
-		t.Errorf("df -i shows %d inodes, and find %s", used, found)
-	}
+	// A removed file counts until the kernel has forgotten it, which nobody waits for.
+	found := m.sh("sync .; find . | wc -l")
+	eventually(t, "df -i to show "+found+" inodes", func() bool { return fmt.Sprint(m.usedInodes()) == found })
 	m.sh("rm -r r*")
 	m.awaitUsageNear(start)
 	eventually(t, "the inodes to return", func() bool { return m.usedInodes() == 1 })

@@ -22,6 +22,7 @@ import (
 	"github.com/kvrangedb/kvr/internal/control"
 	"github.com/kvrangedb/kvr/internal/mounttab"
 	"github.com/kvrangedb/kvr/kvrangedb"
+	"github.com/kvrangedb/kvr/tablefs"
 )
 
 func TestSignalsFlushAndDetachABusyMount(t *testing.T) {
@@ -66,8 +67,19 @@ func TestTheSameCommandRecoversADeadMountPoint(t *testing.T) {
 func TestWritesBecomeDurableUnasked(t *testing.T) {
 	m := mounted(t)
 	m.write("file", []byte("never synced"))
-	eventually(t, "the write buffer to empty", func() bool { return m.stats().BufferedBytes == 0 })
-	time.Sleep(2 * time.Second) // the documented bound
+	eventually(t, "the store's files to have the write", func() bool {
+		// A copy that meets a change may not open.
+		if _, err := m.shAs(nil, `cd "$BASE"; rm -rf copy; cp -r store copy`); err != nil {
+			return false
+		}
+		fsys, err := tablefs.Open(filepath.Join(m.base, "copy"), nil)
+		if err != nil {
+			return false
+		}
+		defer fsys.Close()
+		data, _ := fsys.ReadFile("file")
+		return string(data) == "never synced"
+	})
 	m.kill()
 	m.start()
 	m.requireContents("file", []byte("never synced"))
