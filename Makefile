@@ -1,11 +1,12 @@
-# SOAK is how long each open-ended soak test runs. BENCH holds flags for the experiments.
+# SOAK is how long each open-ended soak test runs, and FUZZ each fuzz target. BENCH holds flags for the experiments.
 SOAK ?= 10m
+FUZZ ?= 10s
 BENCH ?=
 
 # The RocksDB baselines are built where its headers are installed (Debian: librocksdb-dev).
 ROCKSDB := $(if $(wildcard /usr/include/rocksdb/c.h),-tags rocksdb)
 
-.PHONY: build test race lint soak crashes fuzz bench dist
+.PHONY: build test lint soak crashes fuzz bench dist api freeze
 
 build:
 	CGO_ENABLED=0 go build -o bin/ ./cmd/...
@@ -36,8 +37,27 @@ soak:
 crashes:
 	KVR_SOAK=$(SOAK) go test -vet=off -timeout 0 -v -run '^TestSoakCrashSimulation$$' ./kvrangedb
 
+# Go fuzzes one target at a time.
+PACKAGES ?= ./...
+fuzz:
+	@set -e; for dir in $$(go list -f '{{.Dir}}' $(PACKAGES)); do \
+		for target in $$(sed -n 's/^func \(Fuzz[A-Za-z0-9_]*\)(.*/\1/p' "$$dir"/*.go); do \
+			echo "== $$target"; go test -vet=off -run '^$$' -fuzz "^$$target\$$" -fuzztime $(FUZZ) "$$dir"; \
+		done; \
+	done
+
 bench:
 	cd experiments && go run $(ROCKSDB) . run $(BENCH)
 
 dist:
 	packaging/dist.sh
+
+# Adds what is new to the listings in api/.
+api:
+	KVR_RECORD_API=1 go test -vet=off -count=1 -run '^TestAPI$$' ./internal/apitest ./cmd/...
+
+# Writes internal/frozen/testdata/$(NAME), which must not exist.
+freeze:
+	$(if $(NAME),,$(error name the release, as in "make freeze NAME=v1"))
+	KVR_FREEZE=$(NAME) go test -vet=off -count=1 -run '^TestFreeze$$' ./internal/frozen
+	go test -vet=off -count=1 ./internal/frozen
