@@ -87,7 +87,6 @@ func (db *DB) dropDeadStretches() bool {
 type collection struct {
 	db    *DB
 	index *lsmindex.Version
-	tally lsmindex.Tally
 	trims *record.Queue
 	moves []move
 	// The packs that go once the moves are in the index, and what is left of each stretch, or -1 if nothing is.
@@ -115,7 +114,6 @@ func (db *DB) collectStep(enough int64) (read int64, err error) {
 		err = c.stretch(s, !held && !db.super.Shared)
 		read, enough = read+s.Stored, enough-s.Garbage()
 	}
-	db.meters.stripes[0].addTally(&c.tally)
 	if err = cmp.Or(err, c.trims.Wait()); err != nil {
 		return 0, err
 	}
@@ -149,70 +147,106 @@ func worstFirst(l *ledger.Ledger) []ledger.Stretch {
 	return stretches
 }
 
+// survey is what one record of a stretch holds.
+type survey struct {
+	entries []pack.Survivor
+	// For each entry, the index's if that points at it, and else one with no key.
+	current []lsmindex.Entry
+	tally   lsmindex.Tally
+	err     error
+}
+
 func (c *collection) stretch(s ledger.Stretch, mayTrim bool) error {
 	values, err := pack.Fetch(c.db.dev, s.Extent)
 	if err != nil && !isDamage(err) {
 		return err
 	}
 	// What is damaged stays as it is, until the index points at nothing in its stretch.
-	left, anyLeft := int64(0), err != nil
-	assembler := pack.Assembler{Span: c.db.super.Layout.Span}
-	var entries []pack.Survivor
-	for i, value := range values {
-		if value == nil {
-			anyLeft, assembler = anyLeft || assembler.Midway(), pack.Assembler{Span: assembler.Span}
-			continue
+	surveys, broken := c.survey(s.First, values)
+	left, anyLeft := int64(0), err != nil || broken
+	for i := range surveys {
+		v := &surveys[i]
+		c.db.meters.stripes[0].addTally(&v.tally)
+		switch {
+		case isDamage(v.err):
+			anyLeft = true
+		case v.err != nil:
+			return v.err
+		case len(v.entries) > 0:
+			left += c.pack(v, mayTrim)
 		}
-		id := s.First.Plus(uint64(i))
-		entries = entries[:0]
-		r, err := pack.ParseRecord(value, id)
-		if err == nil {
-			err = assembler.Add(id, &r, func(e pack.Survivor) error {
-				entries = append(entries, e)
-				return nil
-			})
-		}
-		var kept int64
-		if err == nil && len(entries) > 0 {
-			kept, err = c.pack(entries, mayTrim)
-		}
-		if err != nil && !isDamage(err) {
-			return err
-		}
-		left, anyLeft = left+kept, anyLeft || kept > 0 || err != nil
 	}
-	if !anyLeft && !assembler.Midway() {
+	if !anyLeft && left == 0 {
 		left = -1
 	}
 	c.left[s.First] = left
 	return nil
 }
 
-// pack decides on the entries of one pack, and returns how many of their bytes stay where they are.
-func (c *collection) pack(entries []pack.Survivor, mayTrim bool) (kept int64, err error) {
-	layout, id := c.db.super.Layout, entries[0].From.ID
-	extent := record.Extent{First: id, Count: uint32(layout.Records(entries[0].From.Length))}
-	firstMove, total := len(c.moves), len(entries)
-	live := entries[:0]
-	for _, e := range entries {
+// survey parses consecutive records, and looks their entries up. It reports whether one of those lacks its end.
+func (c *collection) survey(first record.ID, values [][]byte) (surveys []survey, broken bool) {
+	surveys = make([]survey, len(values))
+	assembler := pack.Assembler{Span: c.db.super.Layout.Span}
+	// The index may be far larger than its cache, so the lookups overlap.
+	lookups := record.NewQueue(c.db.dev)
+	for i, value := range values {
+		if value == nil {
+			broken, assembler = broken || assembler.Midway(), pack.Assembler{Span: assembler.Span}
+			continue
+		}
+		id, v := first.Plus(uint64(i)), &surveys[i]
+		var r pack.Record
+		if r, v.err = pack.ParseRecord(value, id); v.err == nil {
+			v.err = assembler.Add(id, &r, func(e pack.Survivor) error {
+				v.entries = append(v.entries, e)
+				return nil
+			})
+		}
+		if v.err == nil {
+			lookups.Go(func() error {
+				v.err = v.lookUp(c.index)
+				return nil
+			})
+		}
+	}
+	_ = lookups.Wait() // each survey has its own error
+	return surveys, broken || assembler.Midway()
+}
+
+func (v *survey) lookUp(index *lsmindex.Version) error {
+	v.current = make([]lsmindex.Entry, len(v.entries))
+	for i := range v.entries {
+		e, current := &v.entries[i], &v.current[i]
 		if op := e.Op(); op != pack.Put && op != pack.PutAway {
 			continue
 		}
-		var current lsmindex.Entry
-		found, err := c.index.Get(e.Key, &current, &c.tally)
+		found, err := index.Get(e.Key, current, &v.tally)
 		if err != nil {
-			c.moves = c.moves[:firstMove]
-			return 0, err
+			return err
 		}
-		if l := locate(&current); found && l.ID == id && l.Offset == e.From.Offset {
-			live, c.moves = append(live, e), append(c.moves, move{current, e.Entry})
+		if l := locate(current); !found || l.ID != e.From.ID || l.Offset != e.From.Offset {
+			*current = lsmindex.Entry{}
+		}
+	}
+	return nil
+}
+
+// pack decides on the entries of one pack, and returns how many of their bytes stay where they are.
+func (c *collection) pack(v *survey, mayTrim bool) (kept int64) {
+	layout, id := c.db.super.Layout, v.entries[0].From.ID
+	extent := record.Extent{First: id, Count: uint32(layout.Records(v.entries[0].From.Length))}
+	firstMove, total := len(c.moves), len(v.entries)
+	live := v.entries[:0]
+	for i, e := range v.entries {
+		if v.current[i].Key != nil {
+			live, c.moves = append(live, e), append(c.moves, move{v.current[i], e.Entry})
 			kept += int64(len(e.Raw))
 		}
 	}
 	// Relatives know only which stretches a store has, so one that they may share goes whole.
 	if c.db.mayShare(id) || kept < int64(layout.PackSize/2) || len(live) < total && !mayTrim {
 		c.emptied = append(c.emptied, extent)
-		return 0, nil
+		return 0
 	}
 	c.moves = c.moves[:firstMove]
 	if len(live) < total {
@@ -222,5 +256,5 @@ func (c *collection) pack(entries []pack.Survivor, mayTrim bool) (kept int64, er
 			c.db.meters.packsTrimmed.Add(1)
 		}
 	}
-	return kept, nil
+	return kept
 }

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/kvrangedb/kvr/internal/commitlog"
+	"github.com/kvrangedb/kvr/internal/cpu"
 	"github.com/kvrangedb/kvr/internal/lsmindex"
 	"github.com/kvrangedb/kvr/internal/memtable"
 	"github.com/kvrangedb/kvr/internal/pack"
@@ -17,10 +18,12 @@ import (
 
 // commits is what writers share.
 type commits struct {
-	mu sync.Mutex
+	mu cpu.Mutex
 	// settled is signalled when the active table loses its last holder, or is replaced.
-	settled    sync.Cond
-	active     *table
+	settled sync.Cond
+	active  *table
+	// spent is the table that was flushed last, whose memory the next one may take.
+	spent      *table
 	lastTicket uint64
 	// budget is how many bytes may be written before the device's usage is looked at again.
 	budget int64
@@ -35,9 +38,11 @@ type writer struct {
 	homes []homeWrite
 	buf   []byte
 	entry pack.Entry
+	// stripe is the counter by which it pins a state.
+	stripe int
 }
 
-var writers = sync.Pool{New: func() any { return new(writer) }}
+var writers = sync.Pool{New: func() any { return &writer{stripe: nextStripe()} }}
 
 // maxPooled is the largest buffer worth keeping for the next call.
 const maxPooled = 4 << 20
@@ -120,7 +125,7 @@ func (db *DB) commit(w *writer, b *Batch, tx *Tx) error {
 func (db *DB) enter(w *writer, b *Batch, tx *Tx) (end uint64, delay time.Duration, err error) {
 	c := &db.commits
 	cost := db.cost(b, len(w.homes))
-	c.lock()
+	c.mu.Lock()
 	if c.budget >= cost {
 		c.budget -= cost
 	} else {
@@ -159,16 +164,6 @@ func (s *state) checkOwnsAll(b *Batch) error {
 		}
 	}
 	return nil
-}
-
-// lock takes mu, which is held so briefly that trying for a while costs less than sleeping.
-func (c *commits) lock() {
-	for range 200 {
-		if c.mu.TryLock() {
-			return
-		}
-	}
-	c.mu.Lock()
 }
 
 // makeRoom returns once b fits in the active table. The caller holds commits.mu, which it may release meanwhile.

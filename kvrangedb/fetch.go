@@ -256,6 +256,9 @@ func (f *fetcher) receive(i int, value []byte, err error) {
 			copied += len(w.raw)
 		}
 	}
+	if w := &f.wants[f.pieces[c.piece].want]; copied > 0 && f.cache != nil && w.from.Length <= f.cache.packs.small {
+		f.cache.packs.put(c.id, value)
+	}
 	if f.keep && i == len(f.commands)-1 && copied > 0 && copied+pack.HeaderSize < len(value) {
 		f.keptID = record.ID{} // in case the medium fails during the copy
 		f.keptPack = append(f.keptPack[:0], value...)
@@ -300,14 +303,32 @@ func (f *fetcher) fromCache(w *want) bool {
 		return false
 	}
 	hit, ok := f.cache.get(w.from)
-	if !ok {
+	if !ok && !f.fromRecentPack(w) {
 		f.cacheMisses++
 		return false
 	}
-	f.cacheHits++
+	if f.cacheHits++; !ok {
+		return true
+	}
 	w.raw, w.done = f.take(len(hit.entry)), true
 	copy(w.raw, hit.entry)
 	w.entry.Parse(w.raw)
 	w.err = f.accept(w, hit.stamp)
 	return true
+}
+
+func (f *fetcher) fromRecentPack(w *want) bool {
+	value := f.cache.packs.get(w.from.ID)
+	if value == nil || w.from.Length > f.cache.packs.small {
+		return false
+	}
+	w.raw = f.take(int(w.from.Length))
+	if f.copyPart(w, 0, value); w.err == nil && f.verify(w) == nil {
+		w.done = true
+		return true
+	}
+	// The copy may have been garbled on its way from the device.
+	f.cache.packs.forget(w.from.ID)
+	w.err = nil
+	return false
 }

@@ -75,6 +75,7 @@ func (db *DB) changeIndex(fill func(*change) error) error {
 		s.index, s.coldEnd, s.objectEnd = version, w.coldEnd.Number, db.objects.Next().Number
 		if c.flushed != nil {
 			s.tables, s.lastTicket = slices.Clone(s.tables[:len(s.tables)-1]), c.flushed.lastTicket
+			db.commits.spent = c.flushed
 		}
 	})
 	return nil
@@ -108,7 +109,7 @@ func (db *DB) flush(t *table) error {
 	}
 	err = db.changeIndex(func(c *change) error {
 		c.flushed, c.stretches, c.homeBytes = t, t.stretches, t.homeBytes
-		return c.Add(t.Survivors(c.drop), ranges)
+		return c.Add(t.Survivors(&w.sortSpace, c.drop), ranges)
 	})
 	if err != nil {
 		return err

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"slices"
 	"sync"
-	"sync/atomic"
 
 	"github.com/kvrangedb/kvr/internal/lsmindex"
 	"github.com/kvrangedb/kvr/internal/memtable"
@@ -22,9 +21,7 @@ type reader struct {
 	arena   []byte
 }
 
-var lastStripe atomic.Uint32
-
-func newReader() *reader { return &reader{home: int(lastStripe.Add(1) % stripes)} }
+func newReader() *reader { return &reader{home: nextStripe()} }
 
 var readers = sync.Pool{New: func() any { return newReader() }}
 

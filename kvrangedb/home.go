@@ -34,7 +34,8 @@ func (db *DB) planHomes(w *writer, b *Batch, create bool) {
 	if db.super.Shared || !b.hasHot && b.largestAutoSize <= largestPacked {
 		return
 	}
-	s := db.current.Load()
+	s := db.pinState(w.stripe)
+	defer s.pins[w.stripe].Add(-1)
 	for e := b.writes(); e.next(); {
 		placement := Placement(e.Hint())
 		if e.Op() == pack.Put && (placement == Hot || placement == Auto && len(e.Value) > largestPacked) &&
@@ -80,7 +81,7 @@ func (db *DB) writeHomes(w *writer, b *Batch, t *table) {
 			w.buf = db.createHome(&w.homes[i], w.buf)
 		}
 	}
-	c.lock()
+	c.mu.Lock()
 	t.holders, t.heldSize, t.heldEntries = t.holders-1, t.heldSize-b.memtableRoom, t.heldEntries-b.count
 	if t.full && t.holders == 0 {
 		c.settled.Broadcast()

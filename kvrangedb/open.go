@@ -65,7 +65,7 @@ func open(dev device.Device, opts Options, closeDevice func() error) (*DB, error
 		unclaim()
 		return nil, err
 	}
-	db.values = newValueCache(cmp.Or(opts.ValueCacheSize, db.defaultValueCache()))
+	db.values = newValueCache(cmp.Or(opts.ValueCacheSize, db.defaultValueCache()), db.super.Layout.PackSize)
 	if !opts.manual {
 		db.startBackground()
 	}
@@ -193,6 +193,7 @@ func (db *DB) newIndex() *lsmindex.Index {
 		KeptBytes:       db.sizes.memtable * 15 / 100,
 		RewriteBytes:    int(db.sizes.step),
 		LoadParallelism: max(db.limits.QueueDepth, runtime.GOMAXPROCS(0)),
+		QueueDepth:      db.limits.QueueDepth,
 		Weigh:           func(e *lsmindex.Entry) int64 { return int64(locate(e).Length) },
 		Wake:            db.wakeWorker,
 	}

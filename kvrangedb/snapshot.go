@@ -13,7 +13,7 @@ type Snapshot struct {
 // NewSnapshot returns the store as it is now. It copies nothing.
 func (db *DB) NewSnapshot() (*Snapshot, error) {
 	s := &Snapshot{db: db}
-	if err := db.pin(&s.view, int(lastStripe.Add(1)%stripes)); err != nil {
+	if err := db.pin(&s.view, nextStripe()); err != nil {
 		return nil, err
 	}
 	return s, nil

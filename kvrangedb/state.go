@@ -16,6 +16,10 @@ import (
 // stripes is how many ways the counters that every read touches are split, so that readers share no cache line.
 const stripes = 8
 
+var lastStripe atomic.Uint32
+
+func nextStripe() int { return int(lastStripe.Add(1) % stripes) }
+
 // state is all that a reader needs. Only its first memtable changes. Nothing that a pinned state can reach is
 // deleted or overwritten on the device.
 type state struct {
@@ -115,24 +119,28 @@ type view struct {
 	own *ownWrites
 }
 
-// pin makes v a view of the store as it is now, until unpin.
-func (db *DB) pin(v *view, stripe int) error {
+// pinState returns the current state, with one more pin on a stripe.
+func (db *DB) pinState(stripe int) *state {
 	for {
-		if db.closed.Load() {
-			return ErrClosed
-		}
 		s := db.current.Load()
 		s.pins[stripe].Add(1)
-		if db.current.Load() != s {
-			s.pins[stripe].Add(-1)
-			continue
+		if db.current.Load() == s {
+			return s
 		}
-		v.state, v.stripe, v.tables = s, stripe, v.tables[:0]
-		for _, t := range s.tables {
-			v.tables = append(v.tables, t.View())
-		}
-		return nil
+		s.pins[stripe].Add(-1)
 	}
+}
+
+// pin makes v a view of the store as it is now, until unpin.
+func (db *DB) pin(v *view, stripe int) error {
+	if db.closed.Load() {
+		return ErrClosed
+	}
+	v.state, v.stripe, v.tables = db.pinState(stripe), stripe, v.tables[:0]
+	for _, t := range v.state.tables {
+		v.tables = append(v.tables, t.View())
+	}
+	return nil
 }
 
 // share makes v a second pin of the view that from has pinned. It uses the same stripe, so that oldReaders cannot

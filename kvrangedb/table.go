@@ -2,6 +2,7 @@ package kvrangedb
 
 import (
 	"math"
+	"slices"
 	"sync/atomic"
 
 	"github.com/kvrangedb/kvr/internal/commitlog"
@@ -45,9 +46,34 @@ func (db *DB) newTable(size, entries int) *table {
 	if !db.opts.ReadOnly && !db.closed.Load() {
 		size, entries = max(size, db.sizes.memtable), max(entries, db.sizes.memtableEntries)
 	}
-	t.Table = memtable.New(size, entries)
+	if spent := db.takeSpent(); spent != nil && spent.HasSize(size, entries) {
+		t.Table = spent.Recycle()
+	} else {
+		t.Table = memtable.New(size, entries)
+	}
 	t.logEnd.Store(math.MaxUint64)
 	return t
+}
+
+// takeSpent returns the table that was flushed last, unless a reader or a transaction still has it. Once the store
+// has flushed, the caller holds commits.mu.
+func (db *DB) takeSpent() *table {
+	c := &db.commits
+	t := c.spent
+	if t == nil {
+		return nil
+	}
+	c.spent = nil
+	if slices.Contains(c.sealed, t) || slices.ContainsFunc(db.oldReaders(), func(s *state) bool { return slices.Contains(s.tables, t) }) {
+		return nil
+	}
+	return t
+}
+
+func (db *DB) forgetSpentTable() {
+	db.commits.mu.Lock()
+	defer db.commits.mu.Unlock()
+	db.commits.spent = nil
 }
 
 // memtableRoom is the most that an operation takes in a memtable. Extra is its tag, or the end of its range.

@@ -63,9 +63,9 @@ func (h *history) remember(t *table) {
 func (db *DB) begin() (*Tx, error) {
 	tx := &Tx{snapshot: Snapshot{db: db}}
 	c := &db.commits
-	c.lock()
+	c.mu.Lock()
 	defer c.mu.Unlock()
-	if err := db.pin(&tx.snapshot.view, int(lastStripe.Add(1)%stripes)); err != nil {
+	if err := db.pin(&tx.snapshot.view, nextStripe()); err != nil {
 		return nil, err
 	}
 	tx.snapshot.view.own, tx.firstTable = &tx.own, c.active.number
@@ -79,7 +79,7 @@ func (db *DB) begin() (*Tx, error) {
 func (tx *Tx) end() {
 	_ = tx.snapshot.Close() // it cannot fail
 	c := &tx.snapshot.db.commits
-	c.lock()
+	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.openTxs[tx.firstTable]--; c.openTxs[tx.firstTable] == 0 {
 		delete(c.openTxs, tx.firstTable)

@@ -14,6 +14,7 @@ import (
 type valueCache struct {
 	entries *otter.Cache[place, cachedValue]
 	largest int
+	packs   recentPacks
 }
 
 type place struct {
@@ -26,17 +27,23 @@ type cachedValue struct {
 	stamp pack.Stamp
 }
 
+// maxPackCache bounds the eighth of the cache that is for whole packs.
+const maxPackCache = 64 << 20
+
 // cacheOverhead is about what the cache spends on each value.
 const cacheOverhead = 160
 
-func newValueCache(size int64) *valueCache {
+func newValueCache(size int64, packSize int) *valueCache {
 	if size <= 0 {
 		return nil
 	}
-	return &valueCache{largest: int(min(size/8, maxPooled)), entries: otter.Must(&otter.Options[place, cachedValue]{
-		MaximumWeight: uint64(size),
+	packs := min(size/8, maxPackCache)
+	c := &valueCache{largest: int(min(size/8, maxPooled)), entries: otter.Must(&otter.Options[place, cachedValue]{
+		MaximumWeight: uint64(size - packs),
 		Weigher:       func(_ place, v cachedValue) uint32 { return uint32(cacheOverhead + cap(v.entry)) },
 	})}
+	c.packs.init(packs, packSize)
+	return c
 }
 
 func (c *valueCache) get(p pack.Pointer) (cachedValue, bool) {
@@ -59,12 +66,13 @@ func (c *valueCache) size() int64 {
 	if c == nil {
 		return 0
 	}
-	return int64(c.entries.WeightedSize())
+	return int64(c.entries.WeightedSize()) + c.packs.used.Load()
 }
 
 func (c *valueCache) close() {
 	if c != nil {
 		c.entries.InvalidateAll()
+		c.packs.clear()
 		c.entries.StopAllGoroutines()
 	}
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/kvrangedb/kvr/internal/ledger"
 	"github.com/kvrangedb/kvr/internal/lsmindex"
 	"github.com/kvrangedb/kvr/internal/manifest"
+	"github.com/kvrangedb/kvr/internal/memtable"
 	"github.com/kvrangedb/kvr/internal/record"
 )
 
@@ -45,6 +46,7 @@ type work struct {
 	writtenBack map[string]attempt
 	pace        pace
 	repacking   int
+	sortSpace   memtable.SortSpace
 	// The layers that the family had when it was last read.
 	familyLayers lsmindex.References
 }
@@ -90,6 +92,10 @@ func (db *DB) round(g goal) (more bool, err error) {
 	for _, step := range []func(goal) (bool, error){db.flushSealed, db.compactIndex, db.writeBack, db.collect} {
 		did, err := step(g)
 		more, errs = more || did, append(errs, err)
+	}
+	if g.urge >= lsmindex.Idle {
+		db.work.sortSpace = memtable.SortSpace{}
+		db.forgetSpentTable()
 	}
 	return more, errors.Join(append(errs, db.settle())...)
 }

@@ -55,6 +55,8 @@ func (db *DB) writeBack(g goal) (did bool, err error) {
 
 // staleEntries picks a step's worth of entries, and returns the partitions that will then have nothing left to try.
 func (db *DB) staleEntries(s *state, due []lsmindex.Backlog) (entries []lsmindex.Entry, finished map[string]attempt, err error) {
+	// A reader may leave while its tables are read here, so none may be recycled.
+	db.forgetSpentTable()
 	readers := db.oldReaders()
 	finished = map[string]attempt{}
 	budget := db.sizes.step
@@ -65,7 +67,8 @@ func (db *DB) staleEntries(s *state, due []lsmindex.Backlog) (entries []lsmindex
 		for _, r := range behind {
 			now.oldestReader = min(now.oldestReader, r.index.Number())
 		}
-		if last, ok := db.work.writtenBack[string(b.Start)]; !ok || last != now {
+		if last, ok := db.work.writtenBack[string(b.Start)]; budget > 0 && (!ok || last != now) {
+			release := s.index.Hold(b.Start)
 			scanner.Open(s.index, b.Range, nil)
 			for e := scanner.Seek(b.Start, lsmindex.Forward); e != nil && b.Contains(e.Key) && budget > 0; e = scanner.Step() {
 				if e.Flags&lsmindex.Stale != 0 && !slices.ContainsFunc(behind, func(r *state) bool { return r.mayReadHome(e.Key) }) {
@@ -73,6 +76,7 @@ func (db *DB) staleEntries(s *state, due []lsmindex.Backlog) (entries []lsmindex
 					budget -= int64(locate(e).Length) + int64(len(e.Key)) + 64
 				}
 			}
+			release()
 			if err := scanner.Err(); err != nil && !isDamage(err) {
 				return nil, nil, err
 			}

@@ -23,6 +23,7 @@ func NewBuilder(opts Options, expectedKeys int) *Builder {
 func (b *Builder) Add(key []byte) {
 	if b.keys == nil {
 		b.keys = keyLists.Get().(*keyList)
+		b.keys.reserve(b.expected, len(key))
 	}
 	b.keys.add(key)
 }

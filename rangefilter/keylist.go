@@ -1,6 +1,9 @@
 package rangefilter
 
-import "sync"
+import (
+	"slices"
+	"sync"
+)
 
 // keyList is a sequence of keys that stores no long shared prefix twice.
 type keyList struct {
@@ -29,6 +32,12 @@ func (e keyEntry) omitted() int {
 var keyLists = sync.Pool{New: func() any { return new(keyList) }}
 
 const maxPooledBytes = 16 << 20
+
+// reserve makes room for keys of about one length, as far as such room is worth pooling.
+func (l *keyList) reserve(keys, length int) {
+	keys = min(keys, maxPooledBytes/2/(16+length))
+	l.entries, l.stored = slices.Grow(l.entries, keys), slices.Grow(l.stored, keys*length)
+}
 
 func (l *keyList) release() {
 	if cap(l.stored)+16*cap(l.entries) <= maxPooledBytes {

@@ -11,6 +11,7 @@ import (
 	"sync/atomic"
 
 	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/internal/cpu"
 	"github.com/kvrangedb/kvr/internal/ledger"
 	"github.com/kvrangedb/kvr/internal/pack"
 	"github.com/kvrangedb/kvr/internal/record"
@@ -45,7 +46,7 @@ type Log struct {
 
 	syncMu sync.Mutex
 
-	mu       sync.Mutex
+	mu       cpu.Mutex
 	progress sync.Cond
 	// The records from stored on, in order. Only the last can be open.
 	queue   []*buffer

@@ -1,4 +1,4 @@
-// Package cpu has aids to using processor caches well.
+// Package cpu has aids to using processors and their caches well.
 package cpu
 
 import "unsafe"

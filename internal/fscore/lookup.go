@@ -90,7 +90,7 @@ func (o *op) sharedRow(t tag) (Attr, error) {
 }
 
 // A walkCache holds references to recently used directories. Nothing updates it, so a hit must be verified.
-type walkCache [4096]atomic.Pointer[Node]
+type walkCache [1 << 15]atomic.Pointer[Node]
 
 var walkSeed = maphash.MakeSeed()
 

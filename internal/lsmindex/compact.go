@@ -61,6 +61,7 @@ func (e *Edit) store(l *layer, newRun *run, mayKeep bool) {
 
 // stack merges entries and the top layers of p into one new layer, and leaves the layers under them alone.
 func (e *Edit) stack(p *partition, entries []Entry, top int, estimate shadow) (*partition, error) {
+	defer e.index.hold(p.layers[:top])()
 	b := e.index.newLayerBuilder(nil)
 	c := e.stream(entries, p.layers[:top])
 	for entry := c.Seek(nil, Forward); entry != nil; entry = c.Step() {
@@ -106,9 +107,15 @@ func (e *Edit) consolidate(p *partition, entries []Entry, whole bool) ([]*partit
 	}
 	pieces := e.index.pieces(total, superseded)
 	if whole || pieces > 1 || len(p.layers) == 0 || p.bottom().kept() {
+		defer e.index.hold(p.layers)()
 		return e.rewrite(p, e.stream(entries, p.layers), total.bytes/pieces+1, pieces)
 	}
-	return e.fold(p, entries, total.keys-p.bottom().keys)
+	incoming, read := total.keys-p.bottom().keys, p.layers
+	if !readsMostOf(p.bottom(), incoming, total) {
+		read = read[:len(read)-1]
+	}
+	defer e.index.hold(read)()
+	return e.fold(p, entries, incoming)
 }
 
 // fold merges entries and the waiting layers into one run, and rebuilds the bottom layer's view around it.

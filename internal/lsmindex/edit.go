@@ -82,6 +82,9 @@ func (e *Edit) distribute(entries iter.Seq[Entry], ranges []Range, apply func(*p
 				return err
 			}
 		}
+		if len(share) == cap(share) {
+			share = slices.Grow(share, len(share)) // append would grow a long slice by only a quarter
+		}
 		share = append(share, entry)
 	}
 	for i < len(old.partitions) {

@@ -29,6 +29,8 @@ type Config struct {
 	RewriteBytes int
 	// LoadParallelism is how many partitions Load reads at once.
 	LoadParallelism int
+	// QueueDepth is how many reads a compaction may have in flight.
+	QueueDepth int
 	// Filter configures the range filter. Nil switches it off.
 	Filter *rangefilter.Options
 	// Weigh returns the bytes that dropping an entry would free outside the index.

@@ -3,6 +3,7 @@ package lsmindex
 import (
 	"bytes"
 	"encoding/binary"
+	"math"
 	"math/bits"
 )
 
@@ -15,7 +16,12 @@ type keyList struct {
 	// it mostly touches one dense array.
 	prefix  []byte
 	abbrevs []uint64
+	// The abbreviation that each group starts with. These are few enough to stay in the processor's cache.
+	groups []uint64
 }
+
+// groupKeys is how many abbreviations fill a cache line.
+const groupKeys = 8
 
 func (l *keyList) len() int { return len(l.ends) }
 
@@ -35,13 +41,16 @@ func (l *keyList) add(key []byte) {
 }
 
 func (l *keyList) seal() {
-	l.abbrevs = make([]uint64, l.len())
+	l.abbrevs, l.groups = make([]uint64, l.len()), make([]uint64, (l.len()+groupKeys-1)/groupKeys)
 	if l.len() < 2 {
 		return
 	}
 	l.prefix = l.at(1)[:sharedLen(l.at(1), l.at(l.len()-1))]
 	for i := 1; i < l.len(); i++ {
 		l.abbrevs[i] = abbreviate(l.at(i)[len(l.prefix):])
+	}
+	for g := range l.groups {
+		l.groups[g] = l.abbrevs[g*groupKeys]
 	}
 }
 
@@ -57,23 +66,39 @@ func (l *keyList) ascending() bool {
 
 // find returns the last i for which at(i) <= key.
 func (l *keyList) find(key []byte) int {
+	group, abbrev := l.findGroup(key)
+	return l.findIn(group, abbrev, key)
+}
+
+// findGroup is the half of find that seldom misses the processor's cache.
+func (l *keyList) findGroup(key []byte) (group int, abbrev uint64) {
 	if n := len(l.prefix); n > 0 {
 		switch order := bytes.Compare(key[:min(n, len(key))], l.prefix); {
 		case order < 0:
-			return 0
+			return 0, 0
 		case order > 0:
-			return l.len() - 1
+			return len(l.groups) - 1, math.MaxUint64
 		}
 	}
-	abbrev := abbreviate(key[len(l.prefix):])
-	i := 0
-	for n := len(l.abbrevs); n > 1; {
+	abbrev = abbreviate(key[len(l.prefix):])
+	return lastAtMost(l.groups, abbrev), abbrev
+}
+
+// lastAtMost returns the place of the last of ascending numbers that is at most limit, or 0.
+func lastAtMost(numbers []uint64, limit uint64) (i int) {
+	for n := len(numbers); n > 1; {
 		// Arithmetic, because a branch here would be mispredicted half the time.
 		half := n / 2
-		_, below := bits.Sub64(abbrev, l.abbrevs[i+half], 0)
+		_, below := bits.Sub64(limit, numbers[i+half], 0)
 		i += half & (int(below) - 1)
 		n -= half
 	}
+	return i
+}
+
+func (l *keyList) findIn(group int, abbrev uint64, key []byte) int {
+	first := group * groupKeys
+	i := first + lastAtMost(l.abbrevs[first:min(first+groupKeys, len(l.abbrevs))], abbrev)
 	if l.abbrevs[i] != abbrev {
 		return i
 	}
@@ -89,7 +114,7 @@ func (l *keyList) find(key []byte) int {
 	return lo
 }
 
-func (l *keyList) memory() int { return cap(l.data) + 4*cap(l.ends) + 8*len(l.abbrevs) }
+func (l *keyList) memory() int { return cap(l.data) + 4*cap(l.ends) + 8*(len(l.abbrevs)+len(l.groups)) }
 
 // abbreviate returns the first eight bytes of key as a number, padded with zeros.
 func abbreviate(key []byte) uint64 {

@@ -60,9 +60,23 @@ func (l *layer) objects() iter.Seq[record.Ref] {
 	}
 }
 
+// findSegment returns the segment in which key belongs. Its anchor, its start, its selectors and the slots of its
+// blocks are four cache misses, each of which would wait for the last. The group tells about where all of them are.
+func (l *layer) findSegment(key []byte) int {
+	v := &l.view
+	group, abbrev := v.anchors.findGroup(key)
+	cpu.Prefetch(&v.anchors.abbrevs[group*groupKeys])
+	cpu.Prefetch(&v.starts[group*groupKeys])
+	for _, r := range l.runs {
+		cpu.Prefetch(&r.slots[group*len(r.slots)/len(v.anchors.groups)])
+	}
+	cpu.PrefetchAll(v.data[v.groupStarts[group]:v.groupStarts[group+1]])
+	return v.anchors.findIn(group, abbrev, key)
+}
+
 // get looks key up by its fingerprint. If the filter was not asked yet, it is asked before a block is read.
 func (x *Index) get(l *layer, key []byte, mark byte, filtered bool, e *Entry, tally *Tally) (bool, error) {
-	seg := l.view.segment(l.view.anchors.find(key))
+	seg := l.view.segment(l.findSegment(key))
 	for i := 0; ; i++ {
 		skip := bytes.IndexByte(seg.fingerprints[i:], mark)
 		if skip < 0 {

@@ -92,7 +92,7 @@ func (r *runReader) search(s *segment, lo int, key []byte) int {
 // layerCursor follows a view. Only Seek compares keys.
 type layerCursor struct {
 	runReader
-	view    *view
+	layer   *layer
 	dir     Direction
 	current segment
 	segment int
@@ -101,9 +101,9 @@ type layerCursor struct {
 }
 
 func (c *layerCursor) open(x *Index, l *layer, tally *Tally) {
-	if c.view != &l.view {
+	if c.layer != l {
 		c.reset(x, l.runs, tally)
-		c.view = &l.view
+		c.layer = l
 	}
 }
 
@@ -111,14 +111,14 @@ func (c *layerCursor) Seek(key []byte, dir Direction) *Entry {
 	c.dir, c.err = dir, nil
 	switch {
 	case key != nil:
-		c.enter(c.view.anchors.find(key))
+		c.enter(c.layer.findSegment(key))
 		c.prefetch(&c.current)
 		c.i = c.search(&c.current, 0, key)
 	case dir == Forward:
 		c.enter(0)
 		c.i = 0
 	default:
-		c.enter(c.view.segments() - 1)
+		c.enter(c.layer.view.segments() - 1)
 		c.i = c.current.len()
 	}
 	if c.err != nil {
@@ -131,13 +131,13 @@ func (c *layerCursor) Seek(key []byte, dir Direction) *Entry {
 }
 
 func (c *layerCursor) enter(segment int) {
-	c.segment, c.current = segment, c.view.segment(segment)
+	c.segment, c.current = segment, c.layer.view.segment(segment)
 }
 
 func (c *layerCursor) Step() *Entry {
 	if c.i += int(c.dir); uint(c.i) >= uint(c.current.len()) {
 		next := c.segment + int(c.dir)
-		if uint(next) >= uint(c.view.segments()) {
+		if uint(next) >= uint(c.layer.view.segments()) {
 			return nil
 		}
 		c.enter(next)

@@ -3,6 +3,8 @@ package lsmindex
 import (
 	"bytes"
 	"slices"
+
+	"github.com/kvrangedb/kvr/internal/cpu"
 )
 
 // Merger is the Cursor over several others. Of entries with one key it gives that of the cursor added first.
@@ -127,6 +129,10 @@ func (c *sliceCursor) Seek(key []byte, dir Direction) *Entry {
 func (c *sliceCursor) Step() *Entry {
 	if c.i += int(c.dir); uint(c.i) >= uint(len(c.entries)) {
 		return nil
+	}
+	const lead = 8
+	if ahead := c.i + lead; ahead < len(c.entries) {
+		cpu.PrefetchAll(c.entries[ahead].Key) // a memtable's keys lie in the order in which they were written
 	}
 	c.entry = c.entries[c.i]
 	return &c.entry

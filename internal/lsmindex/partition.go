@@ -2,7 +2,7 @@ package lsmindex
 
 import "sync/atomic"
 
-// partition is the entries of one range of keys. Only its heat and its damage ever change.
+// partition is the entries of one range of keys. Only what readers note of it, and its damage, ever change.
 type partition struct {
 	// The range starts here, and ends where the next partition starts.
 	lower  []byte
@@ -16,6 +16,8 @@ type partition struct {
 
 	// What the layers above the bottom one have cost readers, in filter probes.
 	heat atomic.Int64
+	// The blocks that seeks have read and one run would have spared them.
+	extraReads atomic.Int64
 	// Set when a compaction met damage, so that it is not tried again and again.
 	damaged atomic.Bool
 }
@@ -47,6 +49,20 @@ func (p *partition) foldHeat() int64 { return int64(p.keys/4 + 64) }
 
 func (x *Index) warm(p *partition, heat int) {
 	if limit := p.foldHeat(); p.heat.Load() < limit && p.heat.Add(int64(heat)) >= limit {
+		x.Wake()
+	}
+}
+
+// rewriteReads is the extra reads that cost about as much as merging the partition into one run.
+func (x *Index) rewriteReads(p *partition) int64 { return int64(4*p.bytes/x.BlockSize + 64) }
+
+// noteSeek hears that a seek in p missed the cache so many times. A cache that holds the partition misses each
+// block only once, which never adds up to a rewrite.
+func (x *Index) noteSeek(p *partition, misses uint64) {
+	if misses < 2 || len(p.layers) == 1 && len(p.bottom().runs) == 1 {
+		return
+	}
+	if limit := x.rewriteReads(p); p.extraReads.Load() < limit && p.extraReads.Add(int64(misses-1)) >= limit {
 		x.Wake()
 	}
 }

@@ -159,7 +159,8 @@ func (x *Index) wants(p *partition, urge Urge) (compact, whole bool) {
 	}
 	base := p.bottom()
 	dead := base.dead()
-	if dead > base.keys || urge == Rewrite && (len(p.layers) > 1 || len(base.runs) > 1 || dead > 0) {
+	if dead > base.keys || p.extraReads.Load() >= x.rewriteReads(p) ||
+		urge == Rewrite && (len(p.layers) > 1 || len(base.runs) > 1 || dead > 0) {
 		return true, true
 	}
 	if len(p.layers) == 1 {

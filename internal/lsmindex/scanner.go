@@ -26,9 +26,9 @@ func (s *Scanner) Open(v *Version, bounds Range, tally *Tally) {
 // Close lets go of the version and its blocks.
 func (s *Scanner) Close() {
 	for _, c := range s.cursors {
-		if c.view != nil {
+		if c.layer != nil {
 			c.reset(nil, nil, nil)
-			c.view, c.current, c.entry = nil, segment{}, Entry{}
+			c.layer, c.current, c.entry = nil, segment{}, Entry{}
 		}
 	}
 	s.merger.Reset()
@@ -94,6 +94,16 @@ func (s *Scanner) enter(key []byte) *Entry {
 		s.only.open(x, l, s.tally)
 		s.merger.Add(s.only)
 	}
+	if s.tally == nil {
+		return s.seekLayers(key)
+	}
+	before := s.tally.CacheMisses
+	e := s.seekLayers(key)
+	x.noteSeek(p, s.tally.CacheMisses-before)
+	return e
+}
+
+func (s *Scanner) seekLayers(key []byte) *Entry {
 	if len(s.merger.cursors) == 1 {
 		return s.only.Seek(key, s.dir)
 	}

@@ -27,6 +27,8 @@ type view struct {
 	// Segment i is data[starts[i]:starts[i+1]]: cursor offsets, fingerprints, selectors.
 	starts []uint32
 	data   []byte
+	// The start of each group of anchors, and the end of the last.
+	groupStarts []uint32
 }
 
 // place is where an entry of a view is stored.
@@ -56,7 +58,9 @@ func (s *segment) place(i int) place {
 	return place{run: run, pos: binary.LittleEndian.Uint32(s.cursors[cursorSize*int(run):]) + uint32(delta)}
 }
 
-func (v *view) memory() int { return v.anchors.memory() + 4*cap(v.starts) + cap(v.data) }
+func (v *view) memory() int {
+	return v.anchors.memory() + 4*(cap(v.starts)+len(v.groupStarts)) + cap(v.data)
+}
 
 // item is an entry on its way into a view.
 type item struct {
@@ -106,6 +110,10 @@ func (v *view) seal() {
 	v.data, v.starts = slices.Clone(v.data), slices.Clone(v.starts)
 	v.anchors.data, v.anchors.ends = slices.Clone(v.anchors.data), slices.Clone(v.anchors.ends)
 	v.anchors.seal()
+	v.groupStarts = make([]uint32, len(v.anchors.groups)+1)
+	for g := range v.groupStarts {
+		v.groupStarts[g] = v.starts[min(g*groupKeys, v.segments())]
+	}
 }
 
 func (v *view) append(b []byte) []byte {

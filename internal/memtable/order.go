@@ -48,7 +48,7 @@ func (t *Table) sorted(end ref, ratio int) [][]item {
 	defer t.sortMu.Unlock()
 	o := t.order.Load()
 	runs, end := slices.Clone(o.runs), max(end, o.end)
-	if run := t.sortBetween(o.end, end); len(run) > 0 {
+	if run := t.sortBetween(o.end, end, new(SortSpace)); len(run) > 0 {
 		runs = append(runs, run)
 	}
 	for n := len(runs); n > 1 && len(runs[n-2])/ratio < len(runs[n-1]); n-- {
@@ -59,8 +59,15 @@ func (t *Table) sorted(end ref, ratio int) [][]item {
 	return runs
 }
 
-// sortAll returns the newest entry for each key, in order.
-func (t *Table) sortAll() []item {
+// SortSpace is memory in which one table after another can be sorted. The zero value is ready.
+type SortSpace struct{ items, spare []item }
+
+// sortAll returns the newest entry for each key, in order. It uses space, unless scans have done some of the work.
+func (t *Table) sortAll(space *SortSpace) []item {
+	if t.order.Load().end == firstRef {
+		space.items = slices.Grow(space.items[:0], t.entries)
+		return t.sortBetween(firstRef, t.published.Load(), space)
+	}
 	if runs := t.sorted(t.published.Load(), 1<<30); len(runs) > 0 {
 		return runs[0]
 	}
@@ -77,9 +84,12 @@ func (t *Table) compareKeys(a, b item) int {
 	return 1
 }
 
-func (t *Table) sortBetween(from, to ref) []item {
-	const usualEntrySize = 32
-	items := make([]item, 0, min(int(to-from)/usualEntrySize+1, t.maxEntries))
+func (t *Table) sortBetween(from, to ref, space *SortSpace) []item {
+	const smallEntrySize = 28
+	items := space.items[:0]
+	if items == nil {
+		items = make([]item, 0, min(int(to-from)/smallEntrySize+1, t.maxEntries))
+	}
 	var e lsmindex.Entry
 	for at := from; at < to; {
 		next := t.read(at, &e)
@@ -88,11 +98,10 @@ func (t *Table) sortBetween(from, to ref) []item {
 		}
 		at = next
 	}
-	var spare []item
 	if len(items) > smallSort {
-		spare = make([]item, len(items))
+		space.spare = slices.Grow(space.spare[:0], len(items))[:len(items)]
 	}
-	t.radixSort(items, spare)
+	t.radixSort(items, space.spare)
 	return slices.CompactFunc(items, func(a, b item) bool { return t.compareKeys(a, b) == 0 })
 }
 

@@ -14,6 +14,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/kvrangedb/kvr/internal/cpu"
 	"github.com/kvrangedb/kvr/internal/lsmindex"
 )
 
@@ -59,13 +60,23 @@ type Table struct {
 
 // New returns a table with room for size bytes, in up to maxEntries entries.
 func New(size, maxEntries int) *Table {
-	t := &Table{
-		arena:      make([]byte, firstRef+size),
-		slots:      make([]atomic.Uint64, 1<<bits.Len(uint(maxEntries+maxEntries/2))),
-		used:       firstRef,
-		charged:    firstRef,
-		maxEntries: maxEntries,
-	}
+	return newTable(make([]byte, firstRef+size), make([]atomic.Uint64, 1<<bits.Len(uint(maxEntries+maxEntries/2))), maxEntries)
+}
+
+// HasSize reports whether t was made with these arguments.
+func (t *Table) HasSize(size, maxEntries int) bool {
+	return len(t.arena) == firstRef+size && t.maxEntries == maxEntries
+}
+
+// Recycle returns an empty table in t's memory, which spares the page faults of a new one. No view or entry of t
+// may be in use.
+func (t *Table) Recycle() *Table {
+	clear(t.slots)
+	return newTable(t.arena, t.slots, t.maxEntries)
+}
+
+func newTable(arena []byte, slots []atomic.Uint64, maxEntries int) *Table {
+	t := &Table{arena: arena, slots: slots, used: firstRef, charged: firstRef, maxEntries: maxEntries}
 	t.published.Store(firstRef)
 	t.order.Store(&order{end: firstRef})
 	return t
@@ -88,7 +99,8 @@ func (t *Table) Memory() int { return len(t.arena) + 8*len(t.slots) }
 func (t *Table) Used() int { return int(t.published.Load() - firstRef) }
 
 // Touch brings in the slot that Add will need, so that the caller does not wait for memory while it holds a lock.
-func (t *Table) Touch(hash uint64) { t.slots[hash&uint64(len(t.slots)-1)].Load() }
+// It is safe even on a table that was recycled.
+func (t *Table) Touch(hash uint64) { cpu.Prefetch(&t.slots[hash&uint64(len(t.slots)-1)]) }
 
 // find returns the slot of key, and its newest entry.
 func (t *Table) find(hash uint64, key []byte) (*atomic.Uint64, ref) {

@@ -117,7 +117,7 @@ func TestSurvivorsAndRangesMakeTheSameIndex(t *testing.T) {
 		}
 		account := func(e *lsmindex.Entry) { unaccounted -= min(1, len(e.Payload)) }
 		var last []byte
-		for e := range table.Survivors(account) {
+		for e := range table.Survivors(new(SortSpace), account) {
 			if account(&e); bytes.Compare(last, e.Key) >= 0 {
 				t.Fatalf("%q follows %q", e.Key, last)
 			}
@@ -142,7 +142,7 @@ func TestSurvivorsInheritAHome(t *testing.T) {
 	table.DeleteRange(lsmindex.Range{Start: []byte("i"), End: []byte("j")})
 	table.Publish()
 	got := map[string]lsmindex.Flags{}
-	for e := range table.Survivors(func(*lsmindex.Entry) {}) {
+	for e := range table.Survivors(new(SortSpace), func(*lsmindex.Entry) {}) {
 		got[string(e.Key)] = e.Flags
 	}
 	const tombstone = lsmindex.Deleted | lsmindex.Stale

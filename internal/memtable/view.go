@@ -77,12 +77,12 @@ func (v View) Ranges() []lsmindex.Range {
 
 // Survivors yields, in key order, what the index needs of a table that takes no more writes. The entries come
 // after the table's Ranges. It calls drop with each entry that it leaves out.
-func (t *Table) Survivors(drop func(*lsmindex.Entry)) iter.Seq[lsmindex.Entry] {
+func (t *Table) Survivors(space *SortSpace, drop func(*lsmindex.Entry)) iter.Seq[lsmindex.Entry] {
 	return func(yield func(lsmindex.Entry) bool) {
 		v := t.View()
 		var batch [64]lsmindex.Entry
 		var older lsmindex.Entry
-		for items := t.sortAll(); len(items) > 0; {
+		for items := t.sortAll(space); len(items) > 0; {
 			// Reading ahead lets the processor overlap the cache misses.
 			n := min(len(batch), len(items))
 			for i := range n {

@@ -126,8 +126,9 @@ func (c *ycsbClient) scanPopular() error {
 }
 
 func runYCSB(run *run) error {
-	r := run.records()
-	if err := r.open(r.config()); err != nil {
+	r, cfg := run.records(), run.config()
+	cfg.Skewed = true
+	if err := r.open(cfg); err != nil {
 		return err
 	}
 	popular := draw(generator.NewScrambledZipfian(0, r.Records-1, generator.ZipfianConstant), 4*r.data.Records, r.Seed)

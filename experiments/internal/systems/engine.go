@@ -52,6 +52,8 @@ type Config struct {
 	Memtable int64
 	// Reading says that no writes will come, so that a write buffer's memory is not to become cache.
 	Reading bool
+	// Skewed says that some records are far more popular than others, and so worth caching.
+	Skewed bool
 	// Filter and NoFilter set KVRangeDB's range filter.
 	Filter   rangefilter.Options
 	NoFilter bool

@@ -28,7 +28,10 @@ func (v kvrVariant) open(site *Site, cfg Config) (Engine, error) {
 	case cfg.Cache == 0:
 		opts.IndexCacheSize = -1
 	case site.Model: // a directory has no value cache by default, and a drive has
-		opts.IndexCacheSize, opts.ValueCacheSize = cfg.Cache/2, cfg.Cache/2
+		opts.IndexCacheSize, opts.ValueCacheSize = cfg.Cache-cfg.Cache/5, cfg.Cache/5 // the defaults' proportion
+		if cfg.Skewed {
+			opts.IndexCacheSize, opts.ValueCacheSize = opts.ValueCacheSize, opts.IndexCacheSize
+		}
 	}
 	db, err := kvrangedb.OpenDevice(dev, opts)
 	if err != nil {

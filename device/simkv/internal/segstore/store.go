@@ -18,6 +18,7 @@ import (
 	"sync/atomic"
 
 	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/internal/cpu"
 )
 
 // Store is an open directory. It is safe for many goroutines. Its callers keep keys within 1 to [MaxKey] bytes and
@@ -37,7 +38,7 @@ type Store struct {
 	stop                                 chan struct{}
 	workers                              sync.WaitGroup
 
-	mu       sync.Mutex
+	mu       cpu.Mutex
 	segments []*segment      // oldest first; the last one takes new records
 	unsynced []*segment      // the end of segments that may have bytes not yet durable
 	tail     int64           // the stream position up to which the ring is in files

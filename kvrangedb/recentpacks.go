@@ -1,0 +1,66 @@
+package kvrangedb
+
+import (
+	"slices"
+	"sync/atomic"
+
+	"github.com/kvrangedb/kvr/internal/record"
+)
+
+// recentPacks holds the packs of small values that were read last. Values that were written together tend to be read
+// together, such as the rows of a directory, and then cost one device read and not one each.
+//
+// The bytes are not verified: whoever takes an entry verifies it. A trim drops only what no reader needs, so a copy
+// from before or after one will do.
+type recentPacks struct {
+	slots    []atomic.Pointer[recentPack]
+	used     atomic.Int64
+	capacity int64
+	// The longest entry whose neighbours are worth keeping.
+	small uint32
+}
+
+type recentPack struct {
+	id    record.ID
+	value []byte
+}
+
+func (p *recentPack) size() int64 {
+	if p == nil {
+		return 0
+	}
+	return int64(cap(p.value))
+}
+
+func (c *recentPacks) init(capacity int64, packSize int) {
+	c.slots = make([]atomic.Pointer[recentPack], 1+capacity/int64(packSize+packSize/4))
+	c.capacity, c.small = capacity, uint32(packSize/8)
+}
+
+func (c *recentPacks) slot(id record.ID) *atomic.Pointer[recentPack] {
+	return &c.slots[uint64(id.Salt(0))*uint64(len(c.slots))>>32]
+}
+
+// get returns the pack, which is read-only, or nil.
+func (c *recentPacks) get(id record.ID) []byte {
+	if p := c.slot(id).Load(); p != nil && p.id == id {
+		return p.value
+	}
+	return nil
+}
+
+// put keeps a copy of a pack, in place of the one in its slot.
+func (c *recentPacks) put(id record.ID, value []byte) {
+	p := &recentPack{id, slices.Clone(value)}
+	if c.used.Add(p.size()-c.slot(id).Swap(p).size()) > c.capacity {
+		c.forget(id)
+	}
+}
+
+func (c *recentPacks) forget(id record.ID) { c.used.Add(-c.slot(id).Swap(nil).size()) }
+
+func (c *recentPacks) clear() {
+	for i := range c.slots {
+		c.used.Add(-c.slots[i].Swap(nil).size())
+	}
+}
