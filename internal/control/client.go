@@ -9,7 +9,6 @@ import (
 	"net"
 	"os"
 	"path/filepath"
-	"slices"
 	"time"
 
 	"github.com/kvrangedb/kvr/internal/mounttab"
@@ -142,6 +141,11 @@ type remoteError struct {
 
 func (e *remoteError) Error() string { return e.text }
 
-func (e *remoteError) Is(target error) bool {
-	return slices.Contains(errorKinds, target) && slices.Contains(e.kinds, target.Error())
+func (e *remoteError) Unwrap() (kinds []error) {
+	for _, name := range e.kinds {
+		if kind, known := errorKinds[name]; known {
+			kinds = append(kinds, kind)
+		}
+	}
+	return kinds
 }

@@ -50,16 +50,18 @@ type reply struct {
 	Last        bool   `json:",omitempty"`
 	Stats       *Stats `json:",omitempty"`
 	Error       string `json:",omitempty"`
-	// Kinds has the text of each of errorKinds that Error wraps.
+	// Kinds names each of errorKinds that Error wraps.
 	Kinds []string `json:",omitempty"`
 }
 
 // errorKinds are the errors that a client can still test for: all that the commands give a status or advice of their own.
-var errorKinds = []error{
-	kvrangedb.ErrCorrupt, kvrangedb.ErrNoSpace, kvrangedb.ErrReadOnly, kvrangedb.ErrLocked, kvrangedb.ErrClosed,
-	kvrangedb.ErrNoStore, kvrangedb.ErrIncompatible, kvrangedb.ErrNotEmpty, kvrangedb.ErrFenced, kvrangedb.ErrStale,
-	kvrangedb.ErrKeyRange, kvrangedb.ErrOptions, device.ErrLocation,
-	fs.ErrPermission, syscall.ENOSPC, syscall.EDQUOT, syscall.EFBIG, syscall.EROFS,
+var errorKinds = map[string]error{
+	"corrupt": kvrangedb.ErrCorrupt, "no space": kvrangedb.ErrNoSpace, "read-only": kvrangedb.ErrReadOnly,
+	"locked": kvrangedb.ErrLocked, "closed": kvrangedb.ErrClosed, "no store": kvrangedb.ErrNoStore,
+	"incompatible": kvrangedb.ErrIncompatible, "not empty": kvrangedb.ErrNotEmpty, "fenced": kvrangedb.ErrFenced,
+	"stale": kvrangedb.ErrStale, "key range": kvrangedb.ErrKeyRange, "options": kvrangedb.ErrOptions,
+	"location": device.ErrLocation, "permission": fs.ErrPermission,
+	"ENOSPC": syscall.ENOSPC, "EDQUOT": syscall.EDQUOT, "EFBIG": syscall.EFBIG, "EROFS": syscall.EROFS,
 }
 
 // socketDirs returns where a user's sockets may be, best first. The environment has no say, since a mount that fstab

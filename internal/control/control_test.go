@@ -76,8 +76,9 @@ func TestErrorsKeepTheirKinds(t *testing.T) {
 		"/both":   errors.Join(kvrangedb.ErrNoSpace, syscall.EDQUOT),
 		"/other":  errors.New("permission denied"),
 	}
-	for i, kind := range errorKinds {
-		failures[fmt.Sprint("/", i)] = kind
+	kinds := []error{kvrangedb.ErrNotEmpty, fs.ErrPermission}
+	for name, kind := range errorKinds {
+		failures["/"+name], kinds = kind, append(kinds, kind)
 	}
 	_, client := listenWith(t, failingHandler{failures: failures})
 	for location, sent := range failures {
@@ -85,7 +86,7 @@ func TestErrorsKeepTheirKinds(t *testing.T) {
 		if got == nil || got.Error() != sent.Error() {
 			t.Errorf("%q arrived as %v", sent, got)
 		}
-		for _, kind := range append([]error{kvrangedb.ErrNotEmpty, fs.ErrPermission}, errorKinds...) {
+		for _, kind := range kinds {
 			if errors.Is(got, kind) != errors.Is(sent, kind) {
 				t.Errorf("%q and what arrived differ in being %q", sent, kind)
 			}

@@ -144,9 +144,9 @@ func (s *Server) serve(conn net.Conn) {
 	last := reply{Last: true, Stats: stats}
 	if err != nil {
 		last.Error = err.Error()
-		for _, kind := range errorKinds {
+		for name, kind := range errorKinds {
 			if errors.Is(err, kind) {
-				last.Kinds = append(last.Kinds, kind.Error())
+				last.Kinds = append(last.Kinds, name)
 			}
 		}
 	}
