@@ -26,7 +26,10 @@ func TestOpenPassesAddressAndMode(t *testing.T) {
 }
 
 func TestOpenExplainsABadLocation(t *testing.T) {
-	for location, hint := range map[string]string{"": "empty", "tape:/dev/st0": "mem"} {
+	t.Chdir(t.TempDir())
+	for location, hint := range map[string]string{
+		"": "empty", "tape:/dev/st0": "mem", "Mem:": "lower case", "rediss//host": "with a colon", "nvme/dev/ng0n1": "with a colon",
+	} {
 		if _, err := device.Open(location, device.OpenOrCreate); !errors.Is(err, device.ErrLocation) || !strings.Contains(err.Error(), hint) {
 			t.Errorf("%q: got %v, want a mention of %q", location, err, hint)
 		}

@@ -44,10 +44,13 @@ func Register(name string, open Opener) {
 }
 
 // Open opens the device at a location: SCHEME:ADDRESS, or else the path of a directory.
-// A relative path with a colon in its first element needs a leading "./".
+// A relative path that looks like a scheme, as with a colon in its first element, needs a leading "./".
 func Open(location string, mode Mode) (Device, error) {
 	if location == "" {
 		return nil, fmt.Errorf("%w: it is empty", ErrLocation)
+	}
+	if err := scheme.CheckTyping(location); err != nil {
+		return nil, fmt.Errorf("%w: %w", ErrLocation, err)
 	}
 	name, address := scheme.Split(location)
 	openersMu.RLock()

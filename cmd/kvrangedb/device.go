@@ -8,6 +8,7 @@ import (
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/device/devicetest"
+	"github.com/kvrangedb/kvr/internal/printable"
 	"github.com/kvrangedb/kvr/internal/scheme"
 )
 
@@ -110,7 +111,7 @@ func (d *deviceProbe) runSuite(dev device.Device, t *tally) error {
 		if err := check.Run(dev); errors.Is(err, device.ErrNoSpace) {
 			return fmt.Errorf("%w; the suite needs room for 8 MiB and one value of the largest size", device.ErrNoSpace)
 		} else if err != nil {
-			outcome = "FAILED: " + oneLine(err)
+			outcome = "FAILED: " + printable.Message(err)
 			failed++
 		}
 		rows = append(rows, plainRow(check.Name, outcome))

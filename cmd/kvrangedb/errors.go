@@ -10,7 +10,6 @@ import (
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/internal/jsonl"
-	"github.com/kvrangedb/kvr/internal/printable"
 	"github.com/kvrangedb/kvr/kvrangedb"
 )
 
@@ -109,8 +108,4 @@ func explain(location string, err error) error {
 		message += "; " + advice
 	}
 	return failf(s, "%q: %s", displayName(location), message)
-}
-
-func oneLine(err error) string {
-	return printable.Line(strings.ReplaceAll(strings.TrimSpace(err.Error()), "\n", "; "))
 }

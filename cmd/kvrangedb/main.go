@@ -14,6 +14,7 @@ import (
 	"github.com/spf13/cobra"
 
 	_ "github.com/kvrangedb/kvr/internal/backends"
+	"github.com/kvrangedb/kvr/internal/printable"
 )
 
 const programName = "kvrangedb"
@@ -53,7 +54,7 @@ func main() {
 	}
 	status := statusOf(a.ctx, err)
 	if err != nil && status != exitClosedPipe {
-		fmt.Fprintf(os.Stderr, "%s: %s\n", programName, oneLine(err))
+		fmt.Fprintf(os.Stderr, "%s: %s\n", programName, printable.Message(err))
 	}
 	os.Exit(int(status))
 }

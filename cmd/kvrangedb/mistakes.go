@@ -3,7 +3,6 @@ package main
 import (
 	"errors"
 	"os"
-	"regexp"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -85,15 +84,10 @@ func isStoreDir(path string) bool {
 	return err == nil || errors.Is(err, device.ErrLocked)
 }
 
-// almostScheme matches a scheme that has capitals or has lost its colon, which would be taken for a directory.
-var almostScheme = regexp.MustCompile(`^([[:alpha:]][\w+-]+:|(nvme|samsung|redis|redis-cluster);?/(/|dev/))`)
-
 // checkLocation refuses what would open, or be made, though it is not what the user meant.
 func checkLocation(location string) error {
-	if scheme.IsPath(location) && almostScheme.MatchString(location) {
-		if _, err := os.Lstat(location); err != nil {
-			return usagef("bad location: write a scheme in lower case and with a colon, as in nvme:/dev/ng0n1, or start a directory's name with ./")
-		}
+	if err := scheme.CheckTyping(location); err != nil {
+		return usagef("%v: %v", device.ErrLocation, err)
 	}
 	if dir, ok := mounttab.StoreDir(location); ok {
 		if mount, err := mounttab.At(dir); err == nil && mount.IsTableFS() {

@@ -47,6 +47,7 @@ func TestMistakesGetOneLineAndChangeNothing(t *testing.T) {
 			{"check s --salvage --repair", exitUsage, "needs a place"},
 			{"put smi:new k v", exitUsage, `unknown scheme "smi"`},
 			{"put Sim:new k v", exitUsage, "lower case"},
+			{"put s k v --shared", exitUsage, "leave --shared out"},
 			{"get reddis://ada:secret@host k", exitUsage, `"reddis://host": `},
 			{"put sim:new?capasity=1M k v", exitUsage, "capacity"},
 			{"put my store k v", exitUsage, "quote"},

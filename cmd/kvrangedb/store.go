@@ -51,7 +51,11 @@ func acquire[T any](a *app, open func() (T, error)) (opened T, err error) {
 func (a *app) open(opts kvrangedb.Options) (*kvrangedb.DB, error) {
 	opts.Name = a.name
 	opts.ValueCacheSize = -1 // no verb reads a value twice
-	return acquire(a, func() (*kvrangedb.DB, error) { return kvrangedb.Open(a.args[0], &opts) })
+	db, err := acquire(a, func() (*kvrangedb.DB, error) { return kvrangedb.Open(a.args[0], &opts) })
+	if errors.Is(err, kvrangedb.ErrOptions) && opts.Shared && opts.Name == "" {
+		return nil, usagef("%q was not made as a shared store; leave --shared out, or name a new store", displayName(a.args[0]))
+	}
+	return db, err
 }
 
 // withStore opens the store that the first argument names, calls use, and closes it, which makes all writes durable.

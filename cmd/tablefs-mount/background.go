@@ -71,7 +71,7 @@ func serveForParent(ctx context.Context, c *config, parent *os.File) error {
 	if err != nil && serving {
 		c.mount.Logger.Error("unmounted", "cause", err)
 	} else if err != nil {
-		tellParent(oneLine(err))
+		tellParent(err.Error())
 	}
 	return err
 }

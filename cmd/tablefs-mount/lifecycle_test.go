@@ -209,6 +209,9 @@ func TestMistakesGetOneLine(t *testing.T) {
 	db, err := kvrangedb.Open(at("other"), nil)
 	must(t, err)
 	must(t, errors.Join(db.Put([]byte("key"), []byte("value")), db.Close()))
+	db, err = kvrangedb.Open(at("unshared"), nil)
+	must(t, err)
+	must(t, db.Close())
 	held, err := kvrangedb.Open(at("held"), nil)
 	must(t, err)
 	defer held.Close()
@@ -222,6 +225,10 @@ func TestMistakesGetOneLine(t *testing.T) {
 		"name the store first":           {at("new"), at("other")},
 		`"mem:" is a store`:              {at("new"), "mem:"},
 		"unknown scheme":                 {"rediss3:x", at("new")},
+		"in lower case":                  {"Mem:", at("new")},
+		"with a colon":                   {"nvme/dev/absent", at("new")},
+		"leave -o shared out":            {at("unshared"), at("new"), "-o", "shared"},
+		`\x1b[2J does not exist`:         {at("\x1b[2J"), at("new"), "-o", "ro"},
 		"unknown flag":                   {"--read-only", at("new"), at("new2")},
 		`unknown option "alow_other"`:    {at("new"), at("new2"), "-o", "alow_other"},
 		"write a size":                   {at("new"), at("new2"), "-o", "write_buffer=lots"},

@@ -13,6 +13,7 @@ import (
 	"github.com/spf13/cobra"
 
 	_ "github.com/kvrangedb/kvr/internal/backends"
+	"github.com/kvrangedb/kvr/internal/printable"
 )
 
 const programName = "tablefs-mount"
@@ -22,12 +23,10 @@ var version string
 
 func main() {
 	if err := newCommand(filepath.Base(os.Args[0])).Execute(); err != nil {
-		fmt.Fprintf(os.Stderr, "%s: %s\n", programName, oneLine(err))
+		fmt.Fprintf(os.Stderr, "%s: %s\n", programName, printable.Message(err))
 		os.Exit(1)
 	}
 }
-
-func oneLine(err error) string { return strings.ReplaceAll(strings.TrimSpace(err.Error()), "\n", "; ") }
 
 func buildVersion() string {
 	if info, ok := debug.ReadBuildInfo(); ok && version == "" {

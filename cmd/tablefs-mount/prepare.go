@@ -39,6 +39,9 @@ func checkArguments(c *config) error {
 	if _, err := os.Lstat(c.dir); err != nil && !scheme.IsPath(c.dir) {
 		return swapped(c)
 	}
+	if err := scheme.CheckTyping(c.location); err != nil {
+		return fmt.Errorf("%w: %w", device.ErrLocation, err)
+	}
 	c.location, c.dir = mounttab.Absolute(c.location), mounttab.RealPath(c.dir)
 	c.mount.Source = mounttab.Source(c.location)
 	if c.store.Name != "" { // so that a command for the location's first store does not reach this one
@@ -126,7 +129,9 @@ func explainStoreError(c *config, err error) error {
 		advice = "add -o ro"
 	case errors.Is(err, kvrangedb.ErrNoStore):
 		advice = "check the location, or mount once without -o ro to make it"
-	case errors.Is(err, kvrangedb.ErrIncompatible):
+	case errors.Is(err, kvrangedb.ErrOptions) && c.store.Shared && c.store.Name == "":
+		advice = "leave -o shared out, or name a new store"
+	case errors.Is(err, kvrangedb.ErrIncompatible) && !strings.Contains(err.Error(), "; "): // else it has advice already
 		advice = "name a TableFS store of this version, or a new or empty directory"
 	case errors.Is(err, kvrangedb.ErrCorrupt):
 		advice = "run \"kvrangedb check\" on it"

@@ -28,6 +28,11 @@ func AppendText(dst, b []byte) []byte { return appendEscaped(dst, b, "\n\t\\") }
 // Line returns a message as one line. Backslashes stay, since parts of it may be quoted already.
 func Line(message string) string { return string(appendEscaped(nil, []byte(message), `\`)) }
 
+// Message returns an error as one line, with those that it joins set apart by semicolons.
+func Message(err error) string {
+	return Line(strings.ReplaceAll(strings.TrimSpace(err.Error()), "\n", "; "))
+}
+
 func appendEscaped(dst, b []byte, keep string) []byte {
 	for len(b) > 0 {
 		r, size := utf8.DecodeRune(b)

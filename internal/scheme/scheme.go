@@ -3,6 +3,8 @@
 package scheme
 
 import (
+	"errors"
+	"os"
 	"regexp"
 	"strings"
 )
@@ -12,7 +14,9 @@ const Directory = "sim"
 
 var (
 	// A scheme has two letters or more, so that a Windows drive is none.
-	pattern     = regexp.MustCompile(`^[a-z][a-z0-9+-]+:`)
+	pattern = regexp.MustCompile(`^[a-z][a-z0-9+-]+:`)
+	// almost matches a scheme that has capitals or has lost its colon.
+	almost      = regexp.MustCompile(`^([[:alpha:]][\w+-]+:|(nvme|samsung|rediss?(-cluster)?);?/(/|dev/))`)
 	pathEscaper = strings.NewReplacer("%", "%25", "?", "%3F")
 )
 
@@ -33,3 +37,14 @@ func Of(location string) string {
 
 // IsPath reports whether a location is a plain path.
 func IsPath(location string) bool { return !pattern.MatchString(location) }
+
+// CheckTyping refuses a mistyped scheme, which would be made as a directory. Its error leaves the location out, since
+// that may hold a password.
+func CheckTyping(location string) error {
+	if IsPath(location) && almost.MatchString(location) {
+		if _, err := os.Lstat(location); err != nil {
+			return errors.New("write a scheme in lower case and with a colon, as in nvme:/dev/ng0n1, or start a directory's name with ./")
+		}
+	}
+	return nil
+}
