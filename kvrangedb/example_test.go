@@ -1,9 +1,11 @@
 package kvrangedb_test
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"log"
+	"os"
 
 	"github.com/kvrangedb/kvr/kvrangedb"
 )
@@ -93,4 +95,42 @@ func ExampleDB_Update() {
 	colour, _ := db.Get([]byte("fruit/apple"))
 	fmt.Printf("%s\n", colour)
 	// Output: deep red
+}
+
+func ExampleDB_Backup() {
+	db := fruit()
+	defer db.Close()
+	dir, err := os.MkdirTemp("", "backup")
+	check(err)
+	defer os.RemoveAll(dir)
+
+	check(db.Backup(context.Background(), dir, nil))
+
+	backup, err := kvrangedb.Open(dir, &kvrangedb.Options{ReadOnly: true})
+	check(err)
+	defer backup.Close()
+	report, err := backup.Check(context.Background(), nil)
+	check(err)
+	fmt.Println(report.Keys, "keys,", len(report.Damage), "faults")
+	// Output: 3 keys, 0 faults
+}
+
+func ExampleDB_Checkpoint() {
+	dir, err := os.MkdirTemp("", "shared")
+	check(err)
+	defer os.RemoveAll(dir)
+	db, err := kvrangedb.Open(dir, &kvrangedb.Options{Shared: true})
+	check(err)
+	check(db.Put([]byte("day"), []byte("Monday")))
+	check(db.Checkpoint(context.Background(), "first"))
+	check(db.Put([]byte("day"), []byte("Tuesday")))
+	check(db.Close())
+
+	first, err := kvrangedb.Open(dir, &kvrangedb.Options{Name: "first", ReadOnly: true})
+	check(err)
+	defer first.Close()
+	day, err := first.Get([]byte("day"))
+	check(err)
+	fmt.Printf("%s\n", day)
+	// Output: Monday
 }
