@@ -55,6 +55,11 @@ func (b *writeBuffer) cost(n int) int64 {
 	return int64((n+chunkSize-1)/chunkSize*chunkSize + writeOverhead)
 }
 
+// endsRun reports whether b holds only appends, and one more of n bytes at off takes them to a multiple of appendRun.
+func (b *writeBuffer) endsRun(off int64, n int) bool {
+	return b.storedSize+b.written == off && (off+int64(n))/appendRun > b.storedSize/appendRun
+}
+
 // write copies p.
 func (b *writeBuffer) write(p []byte, off int64) {
 	b.charged += b.cost(len(p))

@@ -14,6 +14,9 @@ const (
 	directWrite = 256 << 10
 	// maxFileBuffer bounds one file's buffer, and so the time for which storing it holds the file's lock.
 	maxFileBuffer = 8 << 20
+	// appendRun is how much a file that only grows keeps waiting. More would make no longer extents, and would take
+	// fresh memory, here and in the batch, where this much stays in the processor's cache.
+	appendRun = 1 << 20
 	// MaxWrite is the most that one Write, Append or Insert takes.
 	MaxWrite = 64 << 20
 )
@@ -127,6 +130,9 @@ func (fs *FS) write(n *Node, p []byte, off int64) (end int64, err error) {
 func (fs *FS) bufferWrite(n *Node, p []byte, off int64) (bool, error) {
 	b := n.buffer()
 	cost := b.cost(len(p))
+	if b != nil && off == n.attr.Size && b.endsRun(off, len(p)) {
+		return false, nil
+	}
 	if len(p) >= directWrite || cost > fs.opts.WriteBuffer || b != nil && b.charged+cost > maxFileBuffer || !fs.reserveBuffer(cost) {
 		return false, nil
 	}

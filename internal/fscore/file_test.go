@@ -142,3 +142,23 @@ func TestSeekSeesBufferedWrites(t *testing.T) {
 	_, err := f.Seek(n, 3<<20+1, false)
 	wantErr(t, "data after the last", err, syscall.ENXIO)
 }
+
+func TestAppendsLeaveAsTheyCome(t *testing.T) {
+	const size = 6 * appendRun
+	data := randomBytes(1, size)
+	for _, piece := range []int{4096, 10240} {
+		f := newFixture(t)
+		n := f.make(f.Root(), "log", TypeRegular)
+		f.kv.TakeCounts()
+		for part := range slices.Chunk(data, piece) {
+			_, err := f.Append(n, part)
+			if must(t, err); f.dirty.bytes.Load() > appendRun+2*chunkSize {
+				t.Fatalf("%d bytes are buffered", f.dirty.bytes.Load())
+			}
+		}
+		// Each run may split a record, and puts a row and a log record.
+		if c := f.kv.TakeCounts(); c.Puts > size/flex.RecordSize+3*size/appendRun || !bytes.Equal(f.contents(n), data) {
+			t.Errorf("appends of %d bytes took %+v, or the contents differ", piece, c)
+		}
+	}
+}
