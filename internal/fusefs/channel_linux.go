@@ -1,7 +1,6 @@
 package fusefs
 
 import (
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -16,19 +15,22 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// A channel carries requests from /dev/fuse to go-fuse's protocol layer. It replaces go-fuse's own loop, which always
+// A channel carries requests from /dev/fuse to a handler. It replaces go-fuse's own loop, which always
 // keeps a thread asleep in read, so that each request pays for waking one on another processor.
 //
 // Under a mixed load this does the same: the worker that takes the last reader's place starts another. But one thread
 // that sends short requests one after another, as tar or find does, gets a single worker, which polls for a moment
 // before it sleeps. If that worker is held up, a watchdog starts another, so no request waits on another for long.
 type channel struct {
-	fd       int
-	protocol *fuse.ProtocolServer
-	log      *slog.Logger
+	fd int
+	// pollFD is a descriptor of the same connection that never blocks, or noPolling.
+	pollFD int
+	handle handler
+	log    *slog.Logger
 	// maxReaders bounds the workers that wait for a request under a mixed load.
 	maxReaders int32
-	mayPoll    bool
+	// spare has the buffers of workers that ended. A sync.Pool would lose them, and new ones cost a fault for each page.
+	spare chan *workerBuffers
 
 	readers  atomic.Int32  // workers that are waiting for a request, or about to
 	taken    atomic.Uint64 // requests so far
@@ -45,7 +47,7 @@ const (
 	// soloStreak is how many requests show that one thread is at work alone.
 	soloStreak = 16
 	// pollTime is how long a solo worker polls: a little more than such a thread needs between two requests.
-	pollTime = 100 * time.Microsecond
+	pollTime = 200 * time.Microsecond
 	// watchInterval is half the longest time for which nobody reads requests.
 	watchInterval = 2 * time.Millisecond
 	// longTransfer is the size from which a read or write is worth running beside the next.
@@ -68,13 +70,33 @@ func findDevice() (int, error) {
 	return found[0], nil
 }
 
+const noPolling = -1
+
+// cloneForPolling returns a value for channel.pollFD. Like fd, it stays open for the life of the process.
+func cloneForPolling(fd int) int {
+	if runtime.GOMAXPROCS(0) == 1 {
+		return noPolling
+	}
+	clone, err := unix.Open("/dev/fuse", unix.O_RDWR|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return noPolling
+	}
+	const ioctlClone = unix.FS_IOC_GETFLAGS&^0x1fffffff | 4<<16 | 229<<8 // _IOR(229, 0, uint32_t), on any architecture
+	if unix.IoctlSetPointerInt(clone, ioctlClone, fd) != nil {
+		unix.Close(clone)
+		return noPolling
+	}
+	return clone
+}
+
 // serveChannel serves fd until the kernel lets go of the mount.
-func serveChannel(fd int, protocol *fuse.ProtocolServer, log *slog.Logger) {
+func serveChannel(fd, pollFD int, handle handler, log *slog.Logger) {
 	processors := runtime.GOMAXPROCS(0)
 	c := &channel{
-		fd: fd, protocol: protocol, log: log, maxReaders: int32(min(max(processors, 2), 16)), mayPoll: processors > 1,
+		fd: fd, pollFD: pollFD, handle: handle, log: log, maxReaders: int32(min(max(processors, 2), 16)),
 		watch: make(chan struct{}, 1), done: make(chan struct{}),
 	}
+	c.spare = make(chan *workerBuffers, c.maxReaders+2)
 	c.finish = sync.OnceFunc(func() { close(c.done) })
 	// A thread that waits in read holds one of the scheduler's processors. With none idle, the runtime keeps taking
 	// them back and waking other threads, which slows every request.
@@ -88,60 +110,75 @@ func (c *channel) startWorker() {
 	go c.work()
 }
 
-// A worker's buffers hold the largest request and reply, with their headers.
-type workerBuffers struct{ in, out [maxRequest + 4096]byte }
+// A worker's buffers hold the largest request and reply. The kernel copies a page at a time, so the data of a write and
+// of a read starts on one.
+type workerBuffers struct {
+	in, out [pageSize + maxRequest + pageSize]byte
+}
 
-var freeBuffers = sync.Pool{New: func() any { return new(workerBuffers) }}
+const pageSize, writeHeaderSize, replyHeaderSize = 4096, 80, 16
 
 func (c *channel) work() {
-	buffers := freeBuffers.Get().(*workerBuffers)
-	defer freeBuffers.Put(buffers)
-	in, out := make([][]byte, 1), [][]byte{buffers.out[:]}
-	waiter := poller{fds: []unix.PollFd{{Fd: int32(c.fd), Events: unix.POLLIN}}}
-	for {
-		n, err := c.read(buffers.in[:])
-		if err != nil {
-			if !errors.Is(err, unix.ENODEV) {
-				c.log.Error("cannot read from /dev/fuse", "cause", err)
-			}
-			c.finish()
-			return
+	var buffers *workerBuffers
+	select {
+	case buffers = <-c.spare:
+	default:
+		buffers = new(workerBuffers)
+	}
+	defer func() {
+		select {
+		case c.spare <- buffers:
+		default:
 		}
-		in[0] = buffers.in[:n]
-		solo := c.take(in[0])
-		// A reply fails only if its request was aborted, and the next read tells if all were.
-		if n, _ := c.protocol.HandleRequest(in, out); n > 0 {
-			_, _ = unix.Write(c.fd, buffers.out[:n])
+	}()
+	in, out := buffers.in[pageSize-writeHeaderSize:], buffers.out[pageSize-replyHeaderSize:]
+	var waiter poller
+	for solo := false; ; {
+		fd, n := c.pollFD, 0
+		if solo && c.pollFD != noPolling {
+			n = waiter.poll(fd, in)
+		}
+		if n == 0 {
+			var err error
+			fd = c.fd
+			if n, err = c.read(in); err != nil {
+				if !errors.Is(err, unix.ENODEV) {
+					c.log.Error("cannot read from /dev/fuse", "cause", err)
+				}
+				c.finish()
+				return
+			}
+		}
+		solo = c.take(in[:n])
+		// A reply goes where its request came from. It fails only if that was aborted, and the next read tells if all were.
+		if n := c.handle(in[:n], out); n > 0 {
+			_, _ = unix.Write(fd, out[:n])
 		}
 		if !c.rejoin(solo) {
 			return
-		}
-		if solo && c.mayPoll {
-			waiter.poll()
 		}
 	}
 }
 
 // A poller waits for a request without sleeping. That is in vain if the caller is slow, and harmful if it needs this
 // very processor, so each failure doubles the number of turns that the poller sits out.
-type poller struct {
-	fds           []unix.PollFd
-	penalty, rest int
-}
+type poller struct{ penalty, rest int }
 
-func (p *poller) poll() {
+// poll returns the length of the request that it has read into buf, or 0.
+func (p *poller) poll(fd int, buf []byte) int {
 	const maxPenalty = 255
 	if p.rest > 0 {
 		p.rest--
-		return
+		return 0
 	}
 	for since := time.Now(); time.Since(since) < pollTime; {
-		if n, err := unix.Poll(p.fds, 0); n > 0 && err == nil {
+		if n, errno := readNow(fd, buf); errno == 0 {
 			p.penalty /= 2
-			return
+			return n
 		}
 	}
 	p.rest, p.penalty = p.penalty, min(2*p.penalty+1, maxPenalty)
+	return 0
 }
 
 func (c *channel) read(buf []byte) (int, error) {
@@ -192,17 +229,14 @@ func (c *channel) rejoin(solo bool) bool {
 }
 
 // classify returns the thread that sent a request, or 0 for the kernel's own, and whether others of the same thread may
-// be waiting to run beside it. The numbers are those of linux/fuse.h.
+// be waiting to run beside it.
 func classify(request []byte) (caller uint32, long bool) {
-	const (
-		opcodeAt, callerAt, sizeAt, flagsAt = 4, 32, 56, 72
-		read, write                         = 15, 16
-	)
-	field := func(at int) uint32 { return binary.NativeEndian.Uint32(request[at:]) }
-	if opcode := field(opcodeAt); opcode == read || opcode == write {
-		long = field(sizeAt) >= longTransfer || field(flagsAt)&unix.O_DIRECT != 0
+	header, _ := overlay[fuse.InHeader](request)
+	if header.Opcode == fuseRead || header.Opcode == fuseWrite {
+		in, _ := overlay[fuse.ReadIn](request) // a write has the same layout
+		long = in.Size >= longTransfer || in.Flags&unix.O_DIRECT != 0
 	}
-	return field(callerAt), long
+	return header.Pid, long
 }
 
 // watchdog starts a worker when nobody has read a request for a whole interval. It sleeps while one is being awaited.

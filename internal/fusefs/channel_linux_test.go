@@ -40,7 +40,7 @@ func TestARequestThatIsHeldUpHoldsUpNoOther(t *testing.T) {
 	go func() {
 		defer close(ended)
 		protocol := fuse.NewProtocolServer(gate{fuse.NewDefaultRawFileSystem(), make(chan struct{})}, &fuse.MountOptions{})
-		serveChannel(fds[1], protocol, slog.Default())
+		serveChannel(fds[1], noPolling, new(server).handler(protocol), slog.Default())
 	}()
 	exchange := func(nodes ...uint64) {
 		const statfs, headerLen = 17, 40

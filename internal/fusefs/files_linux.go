@@ -50,14 +50,23 @@ func (s *server) Release(<-chan struct{}, *fuse.ReleaseIn) { s.count(opRelease) 
 func (s *server) ReleaseDir(*fuse.ReleaseIn) { s.count(opRelease) }
 
 func (s *server) Read(_ <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.ReadResult, fuse.Status) {
+	got, status := s.read(in, buf)
+	if !status.Ok() {
+		return nil, status
+	}
+	return fuse.ReadResultData(buf[:got]), fuse.OK
+}
+
+func (s *server) read(in *fuse.ReadIn, buf []byte) (int, fuse.Status) {
 	n := s.node(opRead, in.NodeId)
 	n.Paged.Store(true)
 	got, err := s.fs.Read(n, buf[:in.Size], int64(in.Offset))
 	if err != nil {
-		return nil, s.status(err)
+		return 0, s.status(err)
 	}
 	s.noteRead(n)
-	return fuse.ReadResultData(buf[:got]), fuse.OK
+	s.dropBehind(n, in)
+	return got, fuse.OK
 }
 
 func (s *server) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {

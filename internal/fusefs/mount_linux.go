@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"log/slog"
 	"os"
-	"runtime/debug"
 	"slices"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -18,9 +17,6 @@ import (
 
 // DefaultInodeLimit is the default for Options.InodeLimit.
 const DefaultInodeLimit = 250_000
-
-// maxRequest is the size of the largest read or write.
-const maxRequest = 1 << 20
 
 // Options configures a mount.
 type Options struct {
@@ -54,6 +50,7 @@ func Serve(fs *fscore.FS, dir string, opts Options) (*Mount, error) {
 	s := &server{
 		RawFileSystem: fuse.NewDefaultRawFileSystem(), fs: fs, log: opts.Logger, relatime: opts.Relatime,
 		inodeLimit: cmp.Or(opts.InodeLimit, DefaultInodeLimit), crowded: make(chan struct{}, 1), validity: forever,
+		passed: make(chan passedPages, 64),
 	}
 	if fs.Follows() {
 		s.validity = replicaValidity
@@ -69,10 +66,7 @@ func Serve(fs *fscore.FS, dir string, opts Options) (*Mount, error) {
 		ExtraCapabilities:    fuse.CAP_NO_OPENDIR_SUPPORT | fuse.CAP_HANDLE_KILLPRIV_V2 | fuse.CAP_ASYNC_DIO | fuse.CAP_DIRECT_IO_ALLOW_MMAP,
 		DisabledCapabilities: fuse.CAP_PASSTHROUGH,
 		Logger:               slog.NewLogLogger(opts.Logger.Handler(), slog.LevelDebug),
-		PanicHandler: func(cause any) fuse.Status {
-			opts.Logger.Error("a request panicked", "cause", cause, "stack", string(debug.Stack()))
-			return fuse.EIO
-		},
+		PanicHandler:         s.panicked,
 	}
 	if !opts.Relatime && isRoot() { // so that the mount table says so
 		fuseOpts.DirectMountFlags = unix.MS_NOSUID | unix.MS_NODEV | unix.MS_NOATIME
@@ -84,23 +78,26 @@ func Serve(fs *fscore.FS, dir string, opts Options) (*Mount, error) {
 		return nil, explainMountError(dir, err)
 	}
 	m := &Mount{dir: dir, server: s, done: make(chan struct{})}
+	if m.entry, err = mounttab.At(dir); err == nil {
+		m.raiseReadAhead() // before any file can be opened, since it keeps the window that it finds
+	}
 	go func() {
 		defer close(m.done)
 		if fd, err := findDevice(); err == nil {
-			serveChannel(fd, fuse.NewProtocolServer(s, fuseOpts), opts.Logger)
+			serveChannel(fd, cloneForPolling(fd), s.handler(fuse.NewProtocolServer(s, fuseOpts)), opts.Logger)
 		} else {
 			opts.Logger.Warn("serving more slowly", "cause", err)
 			kernel.Serve()
 		}
 	}()
 	go s.pruneLoop(m.done)
-	if m.entry, err = mounttab.At(dir); err != nil {
+	go s.dropLoop(m.done)
+	if err != nil {
 		return nil, errors.Join(err, detach(dir))
 	}
 	if !fs.Follows() {
 		s.probeOpen(dir)
 	}
-	m.raiseReadAhead()
 	return m, nil
 }
 
@@ -108,7 +105,7 @@ func isRoot() bool { return os.Geteuid() == 0 }
 
 // raiseReadAhead lets sequential reads arrive as whole requests. Only root may; others keep the kernel's 128 KiB.
 func (m *Mount) raiseReadAhead() {
-	const kib = 4 * maxRequest >> 10
+	const kib = readAhead >> 10
 	_ = os.WriteFile(fmt.Sprintf("/sys/class/bdi/%s/read_ahead_kb", m.entry.Device), fmt.Append(nil, kib), 0)
 }
 

@@ -31,6 +31,8 @@ type server struct {
 	probing     atomic.Bool
 	pages       pageCache
 	crowded     chan struct{}
+	streams     streams
+	passed      chan passedPages
 	requests    [numOps]atomic.Uint64
 	lastFailure atomic.Int64 // when one was last logged
 }
