@@ -72,6 +72,7 @@ func placeOf(system string) int {
 var otherLabels = map[string]string{
 	study.Remix: "REMIX view", study.Merging: "Merging iterator", study.TableFS: "tablefs-mount",
 	study.Loopback: "go-fuse loopback", study.HostFS: "Host file system", study.Directory: "The directory",
+	study.NoPassthrough: "Loopback, no passthrough",
 }
 
 func label(system string) string {

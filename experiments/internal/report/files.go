@@ -46,8 +46,9 @@ func millis(s sample) float64 { return 1000 * s.Seconds }
 func mountTable(all samples) *table {
 	all = all.study("mount")
 	t := &table{
-		Title: "The mount", Head: slices.Concat([]string{"Step", "Entries, or MiB"}, labels(all.systems()), []string{"× loopback", "Goal"}),
-		Note: "Milliseconds, each step after a new mount. The host's own caches stay warm for all three.",
+		Title: "The mount",
+		Head:  slices.Concat([]string{"Step", "Entries, or MiB"}, labels(all.systems()), []string{"× loopback", "Goal", "× no passthrough"}),
+		Note:  "Milliseconds, each step after a new mount. The host's own caches stay warm for every system.",
 	}
 	for _, step := range mountSteps {
 		cell := all.phase(step.phase).summed()
@@ -58,8 +59,10 @@ func mountTable(all samples) *table {
 		for _, system := range all.systems() {
 			row = append(row, cell.system(system).spread(millis).String())
 		}
-		gain := cell.system(study.Loopback).median(millis) / cell.system(study.TableFS).median(millis)
-		t.add(append(row, number(gain), number(step.goal))...)
+		gain := func(peer string) string {
+			return number(cell.system(peer).median(millis) / cell.system(study.TableFS).median(millis))
+		}
+		t.add(append(row, gain(study.Loopback), number(step.goal), gain(study.NoPassthrough))...)
 	}
 	return t
 }

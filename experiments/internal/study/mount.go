@@ -17,8 +17,8 @@ var mountStudy = Study{
 	Name:    "mount",
 	Summary: "real programs on tablefs-mount, on go-fuse's loopback example and on the host's file system",
 	Cases: func(scale float64) []results.Case {
-		// Records is a bound: from the quick size up, it takes the whole of the Go toolchain's tree.
-		return each(results.Case{Medium: results.Host, Records: scaled(700_000, scale)}, TableFS, Loopback, HostFS)
+		// Records is a bound. The whole of the Go toolchain's tree fits from about a third of the full size.
+		return each(results.Case{Medium: results.Host, Records: scaled(50_000, scale)}, TableFS, Loopback, NoPassthrough, HostFS)
 	},
 	Stages: []func(*run) error{runMount},
 }

@@ -24,6 +24,8 @@ type mount struct {
 	dir string
 	// command is nil for the host's file system, which needs no server.
 	command []string
+	// premounted says that the server gets its mount ready made, as descriptor 3.
+	premounted bool
 
 	server *exec.Cmd
 	output bytes.Buffer
@@ -42,12 +44,24 @@ func newMount(ctx context.Context, job Job) (*mount, error) {
 	if _, err := exec.LookPath("fusermount3"); err != nil {
 		return nil, fmt.Errorf("%w: install fuse3: %w", ErrSkipped, err)
 	}
-	program := filepath.Join(job.Programs, job.System)
 	if job.System == TableFS {
+		program := filepath.Join(job.Programs, TableFS)
 		m.command = []string{program, store, m.dir}
 		return m, build(ctx, program, "./cmd/tablefs-mount")
 	}
+	program := filepath.Join(job.Programs, Loopback)
 	m.command = []string{program, "-q", m.dir, store}
+	if job.System == NoPassthrough {
+		if os.Geteuid() != 0 {
+			return nil, fmt.Errorf("%w: only root's loopback has passthrough to go without", ErrSkipped)
+		}
+		if _, err := exec.LookPath("setpriv"); err != nil {
+			return nil, fmt.Errorf("%w: install util-linux: %w", ErrSkipped, err)
+		}
+		// Passthrough needs CAP_SYS_ADMIN. So does mounting, which is therefore done for the server.
+		m.command = []string{"setpriv", "--bounding-set=-sys_admin", "--inh-caps=-sys_admin", program, "-q", "/dev/fd/3", store}
+		m.premounted = true
+	}
 	return m, build(ctx, program, "github.com/hanwen/go-fuse/v2/example/loopback")
 }
 
@@ -97,7 +111,11 @@ func (m *mount) start() error {
 	server := exec.Command(m.command[0], m.command[1:]...)
 	server.Stdout, server.Stderr = &m.output, &m.output
 	server.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGTERM}
-	if err := server.Start(); err != nil {
+	launch := (*exec.Cmd).Start
+	if m.premounted {
+		launch = m.mountAndStart
+	}
+	if err := launch(server); err != nil {
 		return err
 	}
 	m.server, m.exited = server, make(chan error, 1)
@@ -106,6 +124,25 @@ func (m *mount) start() error {
 		if len(m.exited) > 0 || time.Now().After(deadline) || m.ctx.Err() != nil {
 			return errors.New("the server did not mount")
 		}
+	}
+	return nil
+}
+
+// mountAndStart mounts with the options that go-fuse would choose, and hands the connection to the server.
+func (m *mount) mountAndStart(server *exec.Cmd) error {
+	fd, err := unix.Open("/dev/fuse", unix.O_RDWR|unix.O_CLOEXEC, 0) // os.OpenFile would make it non-blocking
+	if err != nil {
+		return os.NewSyscallError("open /dev/fuse", err)
+	}
+	device := os.NewFile(uintptr(fd), "/dev/fuse")
+	defer device.Close()
+	options := fmt.Sprintf("fd=%d,rootmode=%o,user_id=0,group_id=%d,max_read=%d", fd, unix.S_IFDIR, os.Getegid(), 128<<10)
+	if err := unix.Mount(Loopback, m.dir, "fuse.loopback", unix.MS_NOSUID|unix.MS_NODEV, options); err != nil {
+		return os.NewSyscallError("mount", err)
+	}
+	server.ExtraFiles = []*os.File{device}
+	if err := server.Start(); err != nil {
+		return errors.Join(err, unix.Unmount(m.dir, unix.MNT_DETACH))
 	}
 	return nil
 }

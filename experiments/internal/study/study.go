@@ -106,16 +106,18 @@ func oursAndPeers(more ...string) []string {
 
 // The systems that are no engine: ways to merge sorted runs, and file systems.
 const (
-	Remix     = "remix"
-	Merging   = "merging"
-	TableFS   = "tablefs"
-	Loopback  = "loopback"
-	HostFS    = "host-fs"
-	Directory = "directory"
+	Remix    = "remix"
+	Merging  = "merging"
+	TableFS  = "tablefs"
+	Loopback = "loopback"
+	// NoPassthrough is the same loopback where the kernel sends it every read and write, as for a user other than root.
+	NoPassthrough = "loopback-no-passthrough"
+	HostFS        = "host-fs"
+	Directory     = "directory"
 )
 
 // OtherSystems lists them.
-var OtherSystems = []string{Remix, Merging, TableFS, Loopback, HostFS, Directory}
+var OtherSystems = []string{Remix, Merging, TableFS, Loopback, NoPassthrough, HostFS, Directory}
 
 // Footprint estimates the most space that the job takes, with the old copies that compaction leaves for a while.
 func (j Job) Footprint() int64 {
