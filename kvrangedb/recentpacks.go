@@ -37,30 +37,35 @@ func (c *recentPacks) init(capacity int64, packSize int) {
 	c.capacity, c.small = capacity, uint32(packSize/8)
 }
 
-func (c *recentPacks) slot(id record.ID) *atomic.Pointer[recentPack] {
-	return &c.slots[uint64(id.Salt(0))*uint64(len(c.slots))>>32]
+func (c *recentPacks) slot(id record.ID) int {
+	return int(uint64(id.Salt(0)) * uint64(len(c.slots)) >> 32)
 }
 
 // get returns the pack, which is read-only, or nil.
 func (c *recentPacks) get(id record.ID) []byte {
-	if p := c.slot(id).Load(); p != nil && p.id == id {
+	if p := c.slots[c.slot(id)].Load(); p != nil && p.id == id {
 		return p.value
 	}
 	return nil
 }
 
-// put keeps a copy of a pack, in place of the one in its slot.
+// put keeps a copy of a pack, in place of the one in its slot and, if it needs their room, those that follow.
 func (c *recentPacks) put(id record.ID, value []byte) {
-	p := &recentPack{id, slices.Clone(value)}
-	if c.used.Add(p.size()-c.slot(id).Swap(p).size()) > c.capacity {
-		c.forget(id)
+	slot := c.slot(id)
+	c.set(slot, &recentPack{id, slices.Clone(value)})
+	for i := 1; i <= len(c.slots) && c.used.Load() > c.capacity; i++ {
+		c.set((slot+i)%len(c.slots), nil)
 	}
 }
 
-func (c *recentPacks) forget(id record.ID) { c.used.Add(-c.slot(id).Swap(nil).size()) }
+func (c *recentPacks) set(slot int, p *recentPack) {
+	c.used.Add(p.size() - c.slots[slot].Swap(p).size())
+}
+
+func (c *recentPacks) forget(id record.ID) { c.set(c.slot(id), nil) }
 
 func (c *recentPacks) clear() {
-	for i := range c.slots {
-		c.used.Add(-c.slots[i].Swap(nil).size())
+	for slot := range c.slots {
+		c.set(slot, nil)
 	}
 }

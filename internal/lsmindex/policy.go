@@ -26,7 +26,7 @@ const (
 
 const (
 	// Past this many layers, the top ones are merged.
-	maxLayers = 8
+	maxLayers = 12
 	// How many of a new layer's keys are looked up to estimate its shadow.
 	shadowSamples = 12
 )
@@ -86,9 +86,9 @@ func layersToMerge(p *partition, n int) int {
 	if len(p.layers)-top < maxLayers || p.damaged.Load() {
 		return top
 	}
-	// Merging layers of like size rewrites each entry only a logarithmic number of times.
+	// Only layers of like size are merged, so that most entries are rewritten once at most before their fold.
 	for first := true; top < len(p.layers)-1 && (first || p.layers[top].keys <= n+n/2); top, first = top+1, false {
-		n += p.layers[top].keys
+		n = max(n, p.layers[top].keys)
 	}
 	return top
 }

@@ -87,9 +87,9 @@ func runGrowth(run *run) error {
 	return r.measure(r.reads(" small cache")...)
 }
 
-// cacheIndex seeks all over the keys, which a timed warm-up might not reach in a large store.
+// cacheIndex reads all over the store, which a timed warm-up might not in a large one. That also maps its files.
 func (r records) cacheIndex() error {
-	return r.unmeasured(r.data.Records/16, func(c *client, _ uint64) error { return c.scan(1, false) })
+	return r.unmeasured(r.data.Records/16, func(c *client, _ uint64) error { return c.scan(2, true) })
 }
 
 var openStudy = Study{
