@@ -9,6 +9,7 @@ import (
 	"syscall"
 
 	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/device/array"
 	"github.com/kvrangedb/kvr/internal/jsonl"
 	"github.com/kvrangedb/kvr/kvrangedb"
 )
@@ -61,6 +62,8 @@ var causes = []struct {
 	{[]error{fs.ErrPermission}, exitCannotWrite, "run as its owner, or choose a directory of your own"},
 	{[]error{kvrangedb.ErrLocked}, exitInUse, "stop the program that has it open, or wait for it"},
 	{[]error{kvrangedb.ErrNoStore}, exitNoStore, "check the location; only put and load make a store"},
+	{[]error{syscall.ENOTDIR}, exitNoStore, "check the location, which leads through a file"},
+	{[]error{array.ErrMembers}, exitNoStore, "name all of its members, and no other device"},
 	{[]error{kvrangedb.ErrIncompatible}, exitNoStore, "check the location; a new store needs a new or empty directory"},
 	{[]error{kvrangedb.ErrFenced, kvrangedb.ErrStale}, exitInUse, "run the command again"},
 	{[]error{kvrangedb.ErrKeyRange}, exitUsage, `"kvrangedb stores" shows which store has which keys`},

@@ -16,6 +16,7 @@ func TestMistakesGetOneLineAndChangeNothing(t *testing.T) {
 	sh := newShell(t)
 	sh.run("put", "s", "k", "v")
 	sh.run("put", "other", "k", "v")
+	sh.run("put", "array:left,right", "k", "v")
 	sh.write("good", records(1, 0))
 	sh.write("bad", "key,value\n")
 	sh.unchanged(".", func() {
@@ -64,6 +65,8 @@ func TestMistakesGetOneLineAndChangeNothing(t *testing.T) {
 			{"load new absent", exitUsage, "no such file"},
 			{"load new .", exitUsage, "is a directory"},
 			{"load new bad", exitUsage, "line 1"},
+			{"put good/new k v", exitNoStore, "leads through a file"},
+			{"get array:left k", exitNoStore, "name all of its members"},
 			{"get good k", exitNoStore, "not a directory"},
 			{"get new\x1b[2J\u009b\u202e\xff k", exitNoStore, `new\x1b[2J\u009b\u202e\xff`},
 			{"insert good 0 x", exitUsage, "not on a mounted TableFS"},

@@ -225,6 +225,7 @@ func TestMistakesGetOneLine(t *testing.T) {
 		"name the store first":           {at("new"), at("other")},
 		`"mem:" is a store`:              {at("new"), "mem:"},
 		"unknown scheme":                 {"rediss3:x", at("new")},
+		"leads through a file":           {at("plain/store"), at("new")},
 		"in lower case":                  {"Mem:", at("new")},
 		"with a colon":                   {"nvme/dev/absent", at("new")},
 		"leave -o shared out":            {at("unshared"), at("new"), "-o", "shared"},

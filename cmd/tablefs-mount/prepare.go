@@ -16,6 +16,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/device/array"
 	"github.com/kvrangedb/kvr/internal/control"
 	"github.com/kvrangedb/kvr/internal/fsstore"
 	"github.com/kvrangedb/kvr/internal/fusefs"
@@ -131,6 +132,10 @@ func explainStoreError(c *config, err error) error {
 		advice = "check the location, or mount once without -o ro to make it"
 	case errors.Is(err, kvrangedb.ErrOptions) && c.store.Shared && c.store.Name == "":
 		advice = "leave -o shared out, or name a new store"
+	case errors.Is(err, syscall.ENOTDIR):
+		advice = "check the location, which leads through a file"
+	case errors.Is(err, array.ErrMembers):
+		advice = "name all of its members, and no other device"
 	case errors.Is(err, kvrangedb.ErrIncompatible) && !strings.Contains(err.Error(), "; "): // else it has advice already
 		advice = "name a TableFS store of this version, or a new or empty directory"
 	case errors.Is(err, kvrangedb.ErrCorrupt):
