@@ -29,16 +29,12 @@ func Open(location string, opts kvrangedb.Options) (*kvrangedb.DB, error) {
 	return kvrangedb.Open(location, &opts)
 }
 
-// inspect leaves to the writer's open what that may get past, or can explain better.
+// inspect reports only contents that are not a file system of this version. The writer's open may get past any other
+// failure, or else reports it.
 func inspect(location, name string) error {
 	db, err := kvrangedb.Open(location, &kvrangedb.Options{ReadOnly: true, Name: name, ValueCacheSize: -1})
 	if err != nil {
-		for _, kind := range []error{kvrangedb.ErrNoStore, kvrangedb.ErrLocked, kvrangedb.ErrStale, kvrangedb.ErrCorrupt} {
-			if errors.Is(err, kind) {
-				return nil
-			}
-		}
-		return err
+		return nil
 	}
 	defer db.Close()
 	fs, err := fscore.Open(kvdb.New(db), fscore.Options{ReadOnly: true})
