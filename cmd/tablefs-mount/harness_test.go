@@ -28,20 +28,15 @@ import (
 var binDir string
 
 const (
-	helperName   = "mount.tablefs"
-	loopbackName = "loopback"
-	nobody       = 65534
+	helperName = "mount.tablefs"
+	nobody     = 65534
 	// Under the race detector, a process otherwise sleeps for a second before it exits.
 	noExitDelay = "GORACE=atexit_sleep_ms=0"
 )
 
 func TestMain(m *testing.M) {
-	switch filepath.Base(os.Args[0]) {
-	case programName, helperName:
+	if name := filepath.Base(os.Args[0]); name == programName || name == helperName {
 		main()
-		return
-	case loopbackName:
-		serveLoopback(os.Args[1], os.Args[2], os.Args[3] == "true")
 		return
 	}
 	syscall.Umask(0o022)
@@ -63,7 +58,7 @@ func installSelf() error {
 	}
 	return errors.Join(
 		os.Chmod(binDir, 0o755), os.WriteFile(bin(programName), self, 0o755),
-		os.Symlink(programName, bin(helperName)), os.Symlink(programName, bin(loopbackName)))
+		os.Symlink(programName, bin(helperName)))
 }
 
 func bin(name string) string { return filepath.Join(binDir, name) }
