@@ -147,32 +147,24 @@ func worstFirst(l *ledger.Ledger) []ledger.Stretch {
 	return stretches
 }
 
-// survey is what one record of a stretch holds.
-type survey struct {
-	entries []pack.Survivor
-	// For each entry, the index's if that points at it, and else one with no key.
-	current []lsmindex.Entry
-	tally   lsmindex.Tally
-	err     error
-}
-
 func (c *collection) stretch(s ledger.Stretch, mayTrim bool) error {
 	values, err := pack.Fetch(c.db.dev, s.Extent)
 	if err != nil && !isDamage(err) {
 		return err
 	}
 	// What is damaged stays as it is, until the index points at nothing in its stretch.
-	surveys, broken := c.survey(s.First, values)
-	left, anyLeft := int64(0), err != nil || broken
+	unread := err != nil
+	surveys, broken, err := c.survey(s.First, values)
+	if err != nil {
+		return err
+	}
+	left, anyLeft := int64(0), unread || broken
 	for i := range surveys {
 		v := &surveys[i]
 		c.db.meters.stripes[0].addTally(&v.tally)
-		switch {
-		case isDamage(v.err):
+		if v.err != nil {
 			anyLeft = true
-		case v.err != nil:
-			return v.err
-		case len(v.entries) > 0:
+		} else if len(v.entries) > 0 {
 			left += c.pack(v, mayTrim)
 		}
 	}
@@ -180,54 +172,6 @@ func (c *collection) stretch(s ledger.Stretch, mayTrim bool) error {
 		left = -1
 	}
 	c.left[s.First] = left
-	return nil
-}
-
-// survey parses consecutive records, and looks their entries up. It reports whether one of those lacks its end.
-func (c *collection) survey(first record.ID, values [][]byte) (surveys []survey, broken bool) {
-	surveys = make([]survey, len(values))
-	assembler := pack.Assembler{Span: c.db.super.Layout.Span}
-	// The index may be far larger than its cache, so the lookups overlap.
-	lookups := record.NewQueue(c.db.dev)
-	for i, value := range values {
-		if value == nil {
-			broken, assembler = broken || assembler.Midway(), pack.Assembler{Span: assembler.Span}
-			continue
-		}
-		id, v := first.Plus(uint64(i)), &surveys[i]
-		var r pack.Record
-		if r, v.err = pack.ParseRecord(value, id); v.err == nil {
-			v.err = assembler.Add(id, &r, func(e pack.Survivor) error {
-				v.entries = append(v.entries, e)
-				return nil
-			})
-		}
-		if v.err == nil {
-			lookups.Go(func() error {
-				v.err = v.lookUp(c.index)
-				return nil
-			})
-		}
-	}
-	_ = lookups.Wait() // each survey has its own error
-	return surveys, broken || assembler.Midway()
-}
-
-func (v *survey) lookUp(index *lsmindex.Version) error {
-	v.current = make([]lsmindex.Entry, len(v.entries))
-	for i := range v.entries {
-		e, current := &v.entries[i], &v.current[i]
-		if op := e.Op(); op != pack.Put && op != pack.PutAway {
-			continue
-		}
-		found, err := index.Get(e.Key, current, &v.tally)
-		if err != nil {
-			return err
-		}
-		if l := locate(current); !found || l.ID != e.From.ID || l.Offset != e.From.Offset {
-			*current = lsmindex.Entry{}
-		}
-	}
 	return nil
 }
 

@@ -112,6 +112,7 @@ func (db *DB) shutDown() error {
 	db.work.mu.Lock()
 	defer db.work.mu.Unlock()
 	defer db.log.Wait()
+	defer db.dropSpareMemory()
 	db.sealActive()
 	if err := db.syncLog(); err != nil {
 		return err

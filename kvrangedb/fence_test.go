@@ -187,7 +187,7 @@ func TestAManifestWhoseReplyWasLostCannotBeWrittenAgainPastASeal(t *testing.T) {
 		}
 		return simkv.Fault{Err: errInjected, Applied: true}
 	})
-	if err := old.maintain(func() error { return old.checkpoint(false) }); !errors.Is(err, errInjected) {
+	if err := old.maintain(func() error { return old.writeManifest(false) }); !errors.Is(err, errInjected) {
 		t.Fatal(err)
 	}
 	dev.SetHook(nil)

@@ -14,14 +14,14 @@ type reader struct {
 	db *DB
 	view
 	// The pool hands a processor the same reader again, so this keeps processors on counters of their own.
-	home    int
-	tally   lsmindex.Tally
-	fetcher fetcher
-	entry   lsmindex.Entry
-	arena   []byte
+	ownStripe int
+	tally     lsmindex.Tally
+	fetcher   fetcher
+	entry     lsmindex.Entry
+	arena     []byte
 }
 
-func newReader() *reader { return &reader{home: nextStripe()} }
+func newReader() *reader { return &reader{ownStripe: nextStripe()} }
 
 var readers = sync.Pool{New: func() any { return newReader() }}
 
@@ -30,13 +30,13 @@ type source interface{ attach(*reader) error }
 
 func (db *DB) attach(r *reader) error {
 	r.db = db
-	return db.pin(&r.view, r.home)
+	return db.pin(&r.view, r.ownStripe)
 }
 
 // detach unpins the view, and hands in what the reader counted.
 func (r *reader) detach() {
 	f := &r.fetcher
-	r.db.meters.stripes[r.home].add(&r.tally, f)
+	r.db.meters.stripes[r.ownStripe].add(&r.tally, f)
 	clear(f.wants)
 	if f.arena != nil && cap(f.arena) <= maxPooled {
 		r.arena = f.arena
@@ -108,7 +108,7 @@ func (r *reader) outcome(i int) ([]byte, error) {
 }
 
 func (r *reader) get(key []byte) ([]byte, error) {
-	r.db.meters.stripes[r.home].gets.Add(1)
+	r.db.meters.stripes[r.ownStripe].gets.Add(1)
 	r.fetcher.begin(r.db, r.state)
 	if asked, err := r.request(key); !asked {
 		if err == nil {
@@ -121,7 +121,7 @@ func (r *reader) get(key []byte) ([]byte, error) {
 }
 
 func (r *reader) getMany(keys, values [][]byte) error {
-	r.db.meters.stripes[r.home].gets.Add(uint64(len(keys)))
+	r.db.meters.stripes[r.ownStripe].gets.Add(uint64(len(keys)))
 	r.fetcher.begin(r.db, r.state)
 	asked := make([]int, 0, len(keys))
 	for i, key := range keys {

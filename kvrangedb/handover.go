@@ -207,7 +207,7 @@ func (db *DB) commitHandover(other *DB, r lsmindex.Range, born bool, prepare, co
 	f, theirs := &db.work.family, &other.work.family
 	f.Relate(other.store)
 	f.Handover = manifest.Handover{Outcome: manifest.Undecided, Other: other.opts.Name, Epoch: other.epoch}
-	if err := db.checkpoint(false); err != nil {
+	if err := db.writeManifest(false); err != nil {
 		return err
 	}
 	if err := prepare(); err != nil {
@@ -218,14 +218,14 @@ func (db *DB) commitHandover(other *DB, r lsmindex.Range, born bool, prepare, co
 	if born {
 		theirs.Start, theirs.End, theirs.Retired = r.Start, r.End, false
 	}
-	if err := other.checkpoint(false); err != nil {
+	if err := other.writeManifest(false); err != nil {
 		return err
 	}
 	if err := commit(); err != nil {
 		return err
 	}
 	f.Handover.Outcome, db.work.dirty = manifest.Committed, true
-	return db.checkpoint(false)
+	return db.writeManifest(false)
 }
 
 func (c *change) cutAround(r lsmindex.Range) error {
@@ -279,7 +279,7 @@ func (db *DB) finishHandover() error {
 		return nil
 	}
 	if w.dirty {
-		if err := db.checkpoint(false); err != nil {
+		if err := db.writeManifest(false); err != nil {
 			return err
 		}
 	}

@@ -114,7 +114,7 @@ func (it *Iterator) move(dir lsmindex.Direction) bool {
 // Valid reports whether the iterator is at an entry.
 func (it *Iterator) Valid() bool { return it.entry != nil }
 
-// Key returns the current key, or nil. It is read-only, and valid until the iterator moves.
+// Key returns the current key, or nil. It is read-only, and valid until the iterator moves or is closed.
 func (it *Iterator) Key() []byte {
 	if it.entry == nil {
 		return nil
@@ -123,7 +123,7 @@ func (it *Iterator) Key() []byte {
 }
 
 // Tag returns the tag that the current key was put with, and reads no value. It is read-only, and valid until the
-// iterator moves.
+// iterator moves or is closed.
 func (it *Iterator) Tag() []byte {
 	if it.entry == nil {
 		return nil
@@ -131,8 +131,8 @@ func (it *Iterator) Tag() []byte {
 	return locate(it.entry).tag
 }
 
-// Value returns the current value, which is valid until the iterator moves. At no entry it returns Err, or else
-// ErrNotFound. A value that cannot be read also shows in Err, and does not stop the iterator from moving on.
+// Value returns the current value, which is valid until the iterator moves or is closed. At no entry it returns Err,
+// or else ErrNotFound. A value that cannot be read also shows in Err, and does not stop the iterator from moving on.
 func (it *Iterator) Value() ([]byte, error) {
 	if !it.usable() || it.entry == nil {
 		if it.err != nil {

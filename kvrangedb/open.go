@@ -193,7 +193,6 @@ func (db *DB) newIndex() *lsmindex.Index {
 		KeptBytes:       db.sizes.memtable * 15 / 100,
 		RewriteBytes:    int(db.sizes.step),
 		LoadParallelism: max(db.limits.QueueDepth, runtime.GOMAXPROCS(0)),
-		QueueDepth:      db.limits.QueueDepth,
 		Weigh:           func(e *lsmindex.Entry) int64 { return int64(locate(e).Length) },
 		Wake:            db.wakeWorker,
 	}

@@ -476,10 +476,10 @@ func TestLongRangeDeleteIsWholeAtEveryCut(t *testing.T) {
 	before := maps.Clone(f.want)
 	f.unsetRange(numberedKey(10), numberedKey(190))
 	f.drive.SetCapacity(f.Space().Used * 8 / 7) // only the reserve is left, so each step gets a manifest
-	checkpoints := f.Stats().Maintenance.Manifests
+	manifests := f.Stats().Maintenance.Manifests
 	f.sealActive()
 	f.cutEverywhere(func() error { return f.step(f.flushSealed, busyGoal) }, before, f.want)
-	if f.verify(); f.Stats().Maintenance.Manifests < checkpoints+2 {
+	if f.verify(); f.Stats().Maintenance.Manifests < manifests+2 {
 		t.Error("the range was deleted in one step")
 	}
 }

@@ -91,7 +91,7 @@ func (s *scan) setBounds(opts *IterOptions) {
 func (s *scan) close() {
 	s.dropWindow()
 	s.noteSkipped()
-	s.db.meters.stripes[s.home].addScan(s)
+	s.db.meters.stripes[s.ownStripe].addScan(s)
 	s.overlay.Close()
 	s.index.Close()
 	s.cursor, s.err = nil, nil

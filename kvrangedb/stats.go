@@ -66,7 +66,7 @@ type CacheStats struct {
 
 // MaintenanceStats counts the work done in the background, and by Compact.
 type MaintenanceStats struct {
-	// Flushes counts memtables added to the index, and Manifests those written.
+	// Flushes counts memtables added to the index, and Manifests the times that the index was made durable.
 	Flushes, Manifests uint64
 	// The compactions of index partitions. An abort keeps a few new entries out of runs, a minor compaction writes
 	// a run, a fold rebuilds a sorted view around one, a major compaction merges runs, and the last two change the
@@ -105,10 +105,10 @@ type meters struct {
 	skipped                 atomic.Int64
 	liveBytes, garbageBytes atomic.Int64
 
-	flushes, checkpoints, writtenBack, swept atomic.Uint64
-	packsDeleted, packsTrimmed, bytesMoved   atomic.Uint64
-	stalls, stallTime, failures              atomic.Uint64
-	lastFailure                              atomic.Pointer[error]
+	flushes, manifests, writtenBack, swept atomic.Uint64
+	packsDeleted, packsTrimmed, bytesMoved atomic.Uint64
+	stalls, stallTime, failures            atomic.Uint64
+	lastFailure                            atomic.Pointer[error]
 }
 
 type readMeters struct {
@@ -174,7 +174,7 @@ func (db *DB) Stats() Stats {
 		},
 		IndexCache: CacheStats{Bytes: x.CacheBytes}, ValueCache: CacheStats{Bytes: db.values.size()},
 		Maintenance: MaintenanceStats{
-			Flushes: m.flushes.Load(), Manifests: m.checkpoints.Load(),
+			Flushes: m.flushes.Load(), Manifests: m.manifests.Load(),
 			Aborts: c.Abort, Minors: c.Minor, Folds: c.Fold, Majors: c.Major, Splits: c.Split, Merges: c.Merge,
 			WrittenBack: m.writtenBack.Load(), Swept: m.swept.Load(), Failures: m.failures.Load(),
 			PacksDeleted: m.packsDeleted.Load(), PacksTrimmed: m.packsTrimmed.Load(), BytesMoved: m.bytesMoved.Load(),

@@ -9,8 +9,8 @@ import (
 	"github.com/kvrangedb/kvr/internal/record"
 )
 
-// valueCache holds verified entries by their place on the device. What a pack has at a place never changes, and a
-// home is forgotten before it is changed. A nil cache holds nothing.
+// valueCache holds verified entries by their place on the device, and a few whole packs. What a pack has at a place
+// never changes, and a home is forgotten before it is changed. A nil cache holds nothing.
 type valueCache struct {
 	entries *otter.Cache[place, cachedValue]
 	largest int

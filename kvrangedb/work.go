@@ -94,10 +94,15 @@ func (db *DB) round(g goal) (more bool, err error) {
 		more, errs = more || did, append(errs, err)
 	}
 	if g.urge >= lsmindex.Idle {
-		db.work.sortSpace = memtable.SortSpace{}
-		db.forgetSpentTable()
+		db.dropSpareMemory()
 	}
 	return more, errors.Join(append(errs, db.settle())...)
+}
+
+// dropSpareMemory lets go of what only makes the next flush cheaper.
+func (db *DB) dropSpareMemory() {
+	db.work.sortSpace = memtable.SortSpace{}
+	db.forgetSpentTable()
 }
 
 // rounds runs rounds until g is reached. Writers that keep making work cannot keep it going for ever.
@@ -175,7 +180,7 @@ func (db *DB) finishWork() error {
 			return err
 		}
 	}
-	if err := db.checkpoint(true); err != nil {
+	if err := db.writeManifest(true); err != nil {
 		return err
 	}
 	// The manifest still lists this trash, so nothing is lost if the deletes are.

@@ -2,7 +2,7 @@ package kvrangedb
 
 // Write-back puts right the homes of Stale entries: it brings a value home, or deletes a home that is out of date.
 // It acts only on entries of the durable index, and only where no reader can still be led to the old home.
-// The checkpoint that records the result flushes the homes first, and the packed copies are freed only after it.
+// The manifest that records the result flushes the homes first, and the packed copies are freed only after it.
 
 import (
 	"bytes"

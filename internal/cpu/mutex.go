@@ -34,19 +34,31 @@ func (m *Mutex) Lock() {
 }
 
 func (m *Mutex) wait() {
+	// One that has slept cannot tell whether others still do, so it takes the lock as contended.
+	for as := uint32(locked); !m.spin(as) && !m.sleepUnlessFree(); as = contended {
+	}
+}
+
+func (m *Mutex) spin(as uint32) (taken bool) {
 	for range spins {
-		if m.state.Load() == unlocked && m.state.CompareAndSwap(unlocked, locked) {
-			return
+		if m.state.Load() == unlocked && m.state.CompareAndSwap(unlocked, as) {
+			return true
 		}
 	}
+	return false
+}
+
+func (m *Mutex) sleepUnlessFree() (taken bool) {
 	m.sleep.Lock()
 	defer m.sleep.Unlock()
 	if m.woken.L == nil {
 		m.woken.L = &m.sleep
 	}
-	for m.state.Swap(contended) != unlocked {
-		m.woken.Wait()
+	if m.state.Swap(contended) == unlocked {
+		return true
 	}
+	m.woken.Wait()
+	return false
 }
 
 // Unlock releases m.

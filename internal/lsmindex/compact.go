@@ -88,10 +88,7 @@ func (e *Edit) stack(p *partition, entries []Entry, top int, estimate shadow) (*
 	default:
 		e.compactions.Minor++
 	}
-	result := newPartition(p.lower, append([]*layer{l}, p.layers[top:]...), p.changed)
-	result.heat.Store(p.heat.Load())
-	result.damaged.Store(p.damaged.Load())
-	return result, nil
+	return p.successor(append([]*layer{l}, p.layers[top:]...), p.changed), nil
 }
 
 // consolidate merges entries and all of p into a single layer, or into several partitions of one if it is too large.

@@ -17,7 +17,8 @@ const (
 	storedFlags = Deleted | Direct | Stale
 )
 
-// Entry is what the index holds for a key. Its slices are read-only, and never change.
+// Entry is what the index holds for a key. Its slices are read-only. A memtable's last until it is recycled, and the
+// index's never change.
 type Entry struct {
 	Key []byte
 	// Payload is the caller's, and short: it says where the value is.

@@ -17,7 +17,7 @@ import (
 // Config is what an index is made with. Sizes may differ from those that it was written with.
 type Config struct {
 	Objects *record.Objects
-	// CacheSize bounds the data blocks held in memory. Views and filters are held besides.
+	// CacheSize bounds the data blocks held in memory. Views, filters and the partition being compacted are held besides.
 	CacheSize int64
 	// BlockSize is the size of a data block, at most 32 KiB. A larger entry gets a block to itself.
 	BlockSize int
@@ -29,8 +29,6 @@ type Config struct {
 	RewriteBytes int
 	// LoadParallelism is how many partitions Load reads at once.
 	LoadParallelism int
-	// QueueDepth is how many reads a compaction may have in flight.
-	QueueDepth int
 	// Filter configures the range filter. Nil switches it off.
 	Filter *rangefilter.Options
 	// Weigh returns the bytes that dropping an entry would free outside the index.

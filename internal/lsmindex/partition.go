@@ -30,6 +30,15 @@ func newPartition(lower []byte, layers []*layer, changed uint64) *partition {
 	return p
 }
 
+// successor returns a partition that has p's bottom layer, and so keeps what was noted of p.
+func (p *partition) successor(layers []*layer, changed uint64) *partition {
+	next := newPartition(p.lower, layers, changed)
+	next.heat.Store(p.heat.Load())
+	next.extraReads.Store(p.extraReads.Load())
+	next.damaged.Store(p.damaged.Load())
+	return next
+}
+
 func (p *partition) bottom() *layer { return p.layers[len(p.layers)-1] }
 
 // waiting sums the layers above the bottom one.

@@ -36,9 +36,7 @@ func (e *Edit) addTo(p *partition, entries []Entry) ([]*partition, error) {
 	if p.lost != nil {
 		return nil, p.lost
 	}
-	changed := newPartition(p.lower, p.layers, e.number)
-	changed.heat.Store(p.heat.Load())
-	changed.damaged.Store(p.damaged.Load())
+	changed := p.successor(p.layers, e.number)
 	if len(p.layers) == 0 || p.bottom().kept() {
 		return e.consolidate(changed, entries, true)
 	}
@@ -119,6 +117,16 @@ func (x *Index) pieces(total census, superseded int) int {
 		return 1
 	}
 	return min(quarters, keys)
+}
+
+// readsMostOf reports whether folding so many entries into base would read most of its blocks: to place the entries,
+// or to build a translation filter.
+func readsMostOf(base *layer, incoming int, total census) bool {
+	blocks := 0
+	for _, r := range base.runs {
+		blocks += len(r.slots)
+	}
+	return incoming >= blocks || total.direct > 0 && total.direct < total.keys
 }
 
 // runsToAbsorb picks the runs of base that a fold of about incoming entries should merge into its new run.

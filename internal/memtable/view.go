@@ -23,9 +23,6 @@ func (t *Table) View() View {
 	return v
 }
 
-// Table returns what v is a view of.
-func (v View) Table() *Table { return v.table }
-
 // Empty reports whether the view has no entry and no range delete.
 func (v View) Empty() bool { return v.end == firstRef }
 

@@ -52,6 +52,9 @@ func NewObjects(dev device.Device, span int, next ID) *Objects {
 // Next returns the first record that no object has used.
 func (o *Objects) Next() ID { return o.next }
 
+// NewQueue returns a queue by which reads can be overlapped.
+func (o *Objects) NewQueue() *Queue { return NewQueue(o.dev) }
+
 // Reads counts the device reads so far.
 func (o *Objects) Reads() uint64 { return o.reads.Load() }
 

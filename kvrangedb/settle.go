@@ -17,15 +17,15 @@ func (db *DB) beginEpoch() error {
 	if err := w.manifests.Take(); err != nil {
 		return err
 	}
-	if err := db.checkpoint(false); err != nil {
+	if err := db.writeManifest(false); err != nil {
 		return err
 	}
 	w.begun.Store(true)
 	return nil
 }
 
-// checkpoint makes the current index durable.
-func (db *DB) checkpoint(clean bool) error {
+// writeManifest makes the current index durable.
+func (db *DB) writeManifest(clean bool) error {
 	w, s := &db.work, db.current.Load()
 	from := db.objects.Next()
 	directory, oldPages := s.index.Save(w.directory)
@@ -51,7 +51,7 @@ func (db *DB) checkpoint(clean bool) error {
 	}
 	w.trashIsDurable(w.manifests.Head())
 	w.dirty, w.unsettled = false, 0
-	db.meters.checkpoints.Add(1)
+	db.meters.manifests.Add(1)
 	return nil
 }
 
@@ -61,7 +61,7 @@ func (db *DB) settle() error {
 	for pass := 0; pass == 0 || pass == 1 && db.work.dirty; pass++ {
 		var err error
 		if db.work.dirty {
-			err = db.checkpoint(false)
+			err = db.writeManifest(false)
 		}
 		if err = errors.Join(err, db.emptyTrash()); err != nil {
 			return err
