@@ -6,8 +6,8 @@ import (
 	"bytes"
 	"fmt"
 	"os"
+	"strconv"
 	"testing"
-	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
@@ -63,50 +63,33 @@ func TestRequestCounts(t *testing.T) {
 }
 
 func TestALargeFileIsCachedByItsSecondReading(t *testing.T) {
+	needPrograms(t, "fincore")
 	const size = 64 << 20
 	m := mounted(t)
-	m.sh(fmt.Sprintf("echo start >streamed; truncate -s %d streamed mapped; echo end >>streamed", size))
-	cached := func(name string) (n int) {
-		_, pages := mapPages(t, m.path(name))
-		for _, page := range pages {
-			n += int(page&1) * os.Getpagesize()
-		}
+	m.sh(fmt.Sprintf("truncate -s %d streamed mapped; printf end >>streamed", size))
+	want := append(make([]byte, size), "end"...)
+	cached := func(name string) int {
+		n, err := strconv.Atoi(m.sh("fincore --bytes --noheadings --output RES " + name))
+		must(t, err)
 		return n
 	}
 
 	// A mapping keeps its pages. Drops are made in order, so any of this file come before those awaited below.
-	mapping, _ := mapPages(t, m.path("mapped"))
-	if bytes.Count(mapping, []byte{0}) != size {
+	f, err := os.Open(m.path("mapped"))
+	must(t, err)
+	defer f.Close()
+	mapping, err := unix.Mmap(int(f.Fd()), 0, size, unix.PROT_READ, unix.MAP_SHARED)
+	must(t, err)
+	defer func() { must(t, unix.Munmap(mapping)) }()
+	if !bytes.Equal(mapping, want[:size]) {
 		t.Fatal("the mapping is not all zeros")
 	}
-	first := m.sh("cksum <streamed")
+	m.requireContents("streamed", want)
 	eventually(t, "the pages behind the reader to go", func() bool { return cached("streamed") < size/2 })
 	if got := cached("mapped"); got != size {
 		t.Errorf("%d bytes of the mapped file are cached", got)
 	}
-	if second := m.sh("cksum <streamed"); second != first {
-		t.Errorf("the sum was %s, and is now %s", first, second)
-	}
-	// The second reading may have run into the last drops of the first.
-	m.sh("cat streamed >/dev/null")
+	m.requireContents("streamed", want)
+	m.requireContents("streamed", want) // the second reading may have run into the last drops of the first
 	m.requireRequests("cat streamed >/dev/null", nil)
-}
-
-// mapPages maps a file until the test ends, and returns what mincore says of its pages.
-func mapPages(t *testing.T, path string) (mapping, pages []byte) {
-	t.Helper()
-	f, err := os.Open(path)
-	must(t, err)
-	defer f.Close()
-	info, err := f.Stat()
-	must(t, err)
-	mapping, err = unix.Mmap(int(f.Fd()), 0, int(info.Size()), unix.PROT_READ, unix.MAP_SHARED)
-	must(t, err)
-	t.Cleanup(func() { _ = unix.Munmap(mapping) })
-	pages = make([]byte, (len(mapping)+os.Getpagesize()-1)/os.Getpagesize())
-	_, _, errno := unix.Syscall(unix.SYS_MINCORE, uintptr(unsafe.Pointer(&mapping[0])), uintptr(len(mapping)), uintptr(unsafe.Pointer(&pages[0])))
-	if errno != 0 {
-		t.Fatal(errno)
-	}
-	return mapping, pages
 }
