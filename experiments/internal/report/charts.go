@@ -13,6 +13,16 @@ func onMedium(name, title string, medium results.Medium, columns int) *chart {
 	return &chart{Name: name + "-" + string(medium), Title: title + " (" + mediumLabel(medium) + ")", columns: columns}
 }
 
+// headlineChart is the part of storeChart that fits a front page.
+func headlineChart(all samples) *chart {
+	all = all.study("store").size(1000).system(append([]string{systems.Ours}, systems.Peers...)...)
+	c := &chart{Name: "headline", Title: "Operations a second, with values of 1000 B (host's disk, 4 clients)", columns: 4}
+	for _, cell := range storeCells[:c.columns] {
+		c.bars(cell.title, all.phase(cell.phase), rate)
+	}
+	return c
+}
+
 func storeChart(all samples) *chart {
 	all = all.study("store").system(append([]string{systems.Ours}, systems.Peers...)...)
 	c := &chart{Name: "store", Title: "The store beside its peers, in operations a second (host's disk, 4 clients)", columns: 5}

@@ -176,12 +176,12 @@ func deviceWrites(s sample) float64 {
 	return per(s.Device.Writes+s.Device.Deletes, s.Ops)
 }
 
-// readAmp is missing for Badger, whose reads of mapped files nothing counts.
+// readAmp is missing for Badger and RocksDB, whose reads of mapped files nothing counts.
 func readAmp(s sample) float64 {
 	switch {
 	case s.Device != nil:
 		return per(s.Device.BytesRead, s.UserRead)
-	case s.System == systems.Badger:
+	case s.System == systems.Badger, s.System == systems.RocksDB, s.System == systems.BlobDB:
 		return missing
 	}
 	return per(s.Host.BytesRead, s.UserRead)

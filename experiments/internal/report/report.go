@@ -61,7 +61,7 @@ func New(files ...*results.File) *Report {
 		}
 	}
 	const host, model = results.Host, results.Model
-	add("Peers", []string{"store", "overwrite"}, []*chart{storeChart(all), overwriteChart(all)},
+	add("Peers", []string{"store", "overwrite"}, []*chart{headlineChart(all), storeChart(all), overwriteChart(all)},
 		storeTable(all), loadCostTable(all), overwriteTable(all))
 	add("YCSB", []string{"ycsb"}, []*chart{ycsbChart(all, host), ycsbChart(all, model)}, ycsbTable(all, host), ycsbTable(all, model))
 	add("Growth", []string{"growth", "open"}, nil, growthTable(all), openTable(all))
