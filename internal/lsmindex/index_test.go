@@ -3,6 +3,7 @@ package lsmindex
 import (
 	"bytes"
 	"errors"
+	"fmt"
 	"slices"
 	"sync"
 	"testing"
@@ -109,12 +110,13 @@ func TestIndexFarLargerThanItsCache(t *testing.T) {
 	hot := []byte("00001000")
 	m.checkKey(hot)
 	var evictions uint64
-	for _, e := range numbered(0, 10*keys, 1000) {
-		m.checkKey(e.Key)
+	for n := 2000; n < 10*keys; n += 1000 {
+		// One lookup each: a second would mark these blocks too, and the clock could not tell them from the hot one.
+		_, err := m.Get(fmt.Appendf(nil, "%08d", n), new(Entry), new(Tally))
+		m.must(err)
 		evictions += m.cost(func() { m.checkKey(hot) }).Reads
 	}
-	// While every block is marked, the clock's first turn cannot tell them apart.
-	if evictions > 1 {
+	if evictions > 0 {
 		t.Fatalf("a block in constant use was evicted %d times", evictions)
 	}
 	m.checkWhole()
