@@ -215,6 +215,33 @@ func TestRestartThatLosesWritesEndsTheDevice(t *testing.T) {
 	}
 }
 
+// A server with much data answers INFO for a long time before it has loaded, and then reports no append-only file.
+func TestServerThatIsLoadingIsWaitedFor(t *testing.T) {
+	t.Parallel()
+	s := startServer(t, "key-load-delay 2000", "loading-process-events-interval-bytes 1024", "rdbcompression no")
+	dev, key := openDevice(t, s.Location()), []byte("key")
+	s.Do("eval", "for i = 1, 500 do redis.call('set', 'other' .. i, string.rep('x', 1024)) end return 1", 0)
+	s.Do("bgrewriteaof")
+	redistest.Eventually(t, "the rewrite", func() bool { return s.Number("aof_rewrite_in_progress") == 0 })
+	must(t, dev.Store(key, []byte("kept")))
+
+	s.Kill()
+	calls := []<-chan error{
+		begin(dev.Flush),
+		begin(func() error { return dev.Store([]byte("new"), nil) }),
+		begin(func() error { _, err := dev.Retrieve(key, nil); return err }),
+		begin(func() error { return openError(s.Location()) }),
+	}
+	s.Restart()
+	for _, call := range calls {
+		if err := <-call; !errors.Is(err, rediskv.ErrUnavailable) {
+			must(t, err)
+		}
+	}
+	mustPersist(t, dev.Flush)
+	wantValue(t, dev, key, "kept")
+}
+
 func TestFlushWaitsForTheDiskWithWaitAOF(t *testing.T) {
 	t.Parallel()
 	s := startServer(t, "appendfsync everysec")

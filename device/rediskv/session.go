@@ -167,6 +167,10 @@ func (s *session) inspect() error {
 	case !clustered && s.cfg.cluster:
 		return fmt.Errorf("%w: it is not part of a cluster: use the scheme redis or rediss", device.ErrLocation)
 	}
+	// Until it has loaded, a server reports no append-only file, and has not found its place in the replication stream.
+	if facts.text("loading") == "1" {
+		return unavailable("it is loading its data")
+	}
 	s.runID, s.master = facts.text("run_id"), facts.text("role") == "master"
 	if s.master {
 		s.node.client.history.noteFork(s.node, facts)
