@@ -158,8 +158,9 @@ func (c *chart) svg() ([]byte, error) {
 	}
 	var out bytes.Buffer
 	_, err := image.WriteTo(&out)
-	// Arial has the same widths, for a reader who lacks Liberation Sans.
-	return bytes.ReplaceAll(out.Bytes(), []byte("font-family:Liberation Sans"), []byte("font-family:Liberation Sans,Arial,sans-serif")), err
+	// These have the same widths, for a reader who lacks Liberation Sans. A wider font runs into the bars.
+	const font, standIns = "font-family:Liberation Sans", ",Arial,Helvetica,Nimbus Sans,sans-serif"
+	return bytes.ReplaceAll(out.Bytes(), []byte(font), []byte(font+standIns)), err
 }
 
 func box(left, bottom, right, top vg.Length) vg.Rectangle {
