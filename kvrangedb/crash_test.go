@@ -169,7 +169,7 @@ func (s *simulation) recover(readOnly bool) (err error) {
 			}
 		}
 	}
-	if err := s.model.recover(found, s.db.work.begun.Load()); err != nil {
+	if err := s.model.recover(found, !readOnly); err != nil {
 		return err
 	}
 	for range 40 {

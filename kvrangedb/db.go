@@ -2,6 +2,7 @@ package kvrangedb
 
 import (
 	"errors"
+	"fmt"
 	"sync"
 	"sync/atomic"
 
@@ -34,6 +35,8 @@ type DB struct {
 
 	current atomic.Pointer[state]
 	closed  atomic.Bool
+	// recoveryUnflushed is set while what was recovered may be in the device's cache alone.
+	recoveryUnflushed atomic.Bool
 
 	stop       chan struct{}
 	wake       chan struct{}
@@ -82,6 +85,12 @@ func (db *DB) Sync() error {
 }
 
 func (db *DB) syncLog() error {
+	if db.recoveryUnflushed.Load() {
+		if err := db.dev.Flush(); err != nil {
+			return fmt.Errorf("flush what was recovered: %w", err)
+		}
+		db.recoveryUnflushed.Store(false)
+	}
 	db.commits.mu.Lock()
 	end := db.log.End()
 	db.commits.mu.Unlock()

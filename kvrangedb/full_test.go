@@ -73,6 +73,32 @@ func TestDeviceWithNoRoomAtAllOpensAndReads(t *testing.T) {
 	f.verify()
 }
 
+// The epoch's first manifest can take the last room, before the trash that it frees is deleted.
+func TestDeleteOutlastsASweepThatFindsTheDeviceFull(t *testing.T) {
+	f := startFixture(t, simkv.Config{Capacity: 4 << 20}, Options{manual: true})
+	f.setAll(100, 1000, Auto)
+	f.must(f.Sync())
+	f.stopDead(true)
+	f.drive.SetCapacity(1)
+	f.start()
+	f.drive.SetCapacity(4 << 20)
+	manifests := 0
+	f.drive.SetHook(func(c simkv.Command) (fault simkv.Fault) {
+		if id, _ := record.ParseKey(c.Key); c.Op == simkv.OpCreate && id.Kind == record.Manifest {
+			if manifests++; manifests == 2 {
+				fault.Err = ErrNoSpace
+			}
+		}
+		return fault
+	})
+	f.unset(numberedKey(0))
+	if manifests < 2 {
+		t.Errorf("only %d manifests were tried", manifests)
+	}
+	f.restart()
+	f.verify()
+}
+
 func TestWritesResumeWhenOthersMakeRoom(t *testing.T) {
 	t.Parallel()
 	for _, misleading := range []bool{false, true} {

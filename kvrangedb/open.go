@@ -130,6 +130,10 @@ func (db *DB) load() error {
 	// A full device must still open. Writes then fail until the epoch can begin.
 	if err = db.beginEpoch(); err == nil {
 		err = db.finishHandover()
+	} else if errors.Is(err, ErrNoSpace) {
+		// The epoch's manifest would have flushed what a killed process left.
+		db.recoveryUnflushed.Store(true)
+		err = db.syncLog()
 	}
 	if !errors.Is(err, ErrNoSpace) {
 		return err

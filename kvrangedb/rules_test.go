@@ -207,6 +207,31 @@ func TestRecoveryFlushesWhatItRead(t *testing.T) {
 	f.afterCut(everyRecord).verify()
 }
 
+// With no room for a manifest, nothing else flushes what a killed process had left to the device.
+func TestRecoveryOnAFullDeviceFlushesWhatItRead(t *testing.T) {
+	for _, flushAtOpen := range []error{nil, ErrNoSpace} {
+		f := startTapped(t)
+		f.set("direct", 40, Hot)
+		f.setAlone("packed")
+		f.stopDead(true)
+		f.drive.SetCapacity(1)
+		f.drive.SetHook(func(c simkv.Command) (fault simkv.Fault) {
+			if c.Op == simkv.OpFlush {
+				fault.Err = flushAtOpen
+			}
+			return fault
+		})
+		f.start()
+		f.verify()
+		if flushAtOpen != nil {
+			f.mustFail(f.Sync(), flushAtOpen)
+			f.drive.SetHook(nil)
+			f.must(f.Sync())
+		}
+		f.afterCut(everyRecord).verify()
+	}
+}
+
 func TestManifestOutlivesNothingThatItNames(t *testing.T) {
 	f := startTapped(t)
 	f.setAll(40, 100, Cold)

@@ -127,7 +127,8 @@ func (db *DB) tight() bool {
 func (db *DB) admit(cost int64, b *Batch) error {
 	onlyDeletes := b.deletes == b.count
 	if !db.work.begun.Load() {
-		if err := db.sweep(); err != nil {
+		// Once the epoch has begun, reclaiming may find the room that the rest of the sweep lacked.
+		if err := db.sweep(); err != nil && (!errors.Is(err, ErrNoSpace) || !db.work.begun.Load()) {
 			return err
 		}
 	}
