@@ -103,7 +103,7 @@ func (db *DB) commit(w *writer, b *Batch, tx *Tx) error {
 	if b.err != nil || b.count == 0 {
 		return b.err
 	}
-	if err := db.log.Check(); err != nil {
+	if err := db.checkLog(b); err != nil {
 		return err
 	}
 	db.planHomes(w, b, tx == nil)

@@ -99,6 +99,30 @@ func TestDeleteOutlastsASweepThatFindsTheDeviceFull(t *testing.T) {
 	f.verify()
 }
 
+// Where usage is unreliable, the log can be the first to find that a crash's leftovers fill the device.
+func TestLogThatFindsTheDeviceFullHasRoomReclaimed(t *testing.T) {
+	f := startFixture(t, simkv.Config{Capacity: 4 << 20, Misleading: true}, Options{manual: true})
+	f.setAll(100, 1000, Auto)
+	f.must(f.Sync())
+	leftover := f.first(record.Object).Plus(1 << 20)
+	f.stopDead(true)
+	f.must(f.drive.Store(leftover.Key(), []byte("leftover")))
+	f.start()
+	full := true
+	f.drive.SetHook(func(c simkv.Command) (fault simkv.Fault) {
+		id, _ := record.ParseKey(c.Key)
+		if full = full && id != leftover; full && c.Op == simkv.OpStore && id.Kind == record.Log {
+			fault.Err = ErrNoSpace
+		}
+		return fault
+	})
+	f.unset(numberedKey(0))
+	f.mustFail(f.Sync(), ErrNoSpace)
+	f.unset(numberedKey(1))
+	f.restart()
+	f.verify()
+}
+
 func TestWritesResumeWhenOthersMakeRoom(t *testing.T) {
 	t.Parallel()
 	for _, misleading := range []bool{false, true} {

@@ -125,7 +125,6 @@ func (db *DB) tight() bool {
 
 // admit decides on a commit for which the budget is too small, and renews the budget. The caller holds space.mu.
 func (db *DB) admit(cost int64, b *Batch) error {
-	onlyDeletes := b.deletes == b.count
 	if !db.work.begun.Load() {
 		// Once the epoch has begun, reclaiming may find the room that the rest of the sweep lacked.
 		if err := db.sweep(); err != nil && (!errors.Is(err, ErrNoSpace) || !db.work.begun.Load()) {
@@ -136,17 +135,40 @@ func (db *DB) admit(cost int64, b *Batch) error {
 	if !errors.Is(err, ErrNoSpace) {
 		return err
 	}
-	// What is committed while this reclaims may come too late for it, and so counts as new.
-	now := db.activity()
-	if now == db.space.reclaimed && (db.opts.manual || time.Since(db.space.reclaimedAt) < time.Second) && !onlyDeletes {
+	if err := db.reclaimFor(b, err); err != nil {
 		return err
 	}
-	if reclaimErr := db.reclaim(); reclaimErr != nil && !errors.Is(reclaimErr, ErrNoSpace) {
-		return errors.Join(err, reclaimErr)
+	return db.grant(cost, b, true)
+}
+
+// checkLog fails while an earlier log record cannot be written. If that is for want of room, it reclaims first.
+func (db *DB) checkLog(b *Batch) error {
+	err := db.log.Check()
+	if err == nil || !errors.Is(err, ErrNoSpace) {
+		return err
+	}
+	db.space.mu.Lock()
+	defer db.space.mu.Unlock()
+	if err := db.reclaimFor(b, err); err != nil {
+		return err
+	}
+	return db.log.Check()
+}
+
+// reclaimFor reclaims room for b, which met the error full. It returns nil if b is worth trying again. The caller
+// holds space.mu.
+func (db *DB) reclaimFor(b *Batch, full error) error {
+	// What is committed while this reclaims may come too late for it, and so counts as new.
+	now, onlyDeletes := db.activity(), b.deletes == b.count
+	if now == db.space.reclaimed && (db.opts.manual || time.Since(db.space.reclaimedAt) < time.Second) && !onlyDeletes {
+		return full
+	}
+	if err := db.reclaim(); err != nil && !errors.Is(err, ErrNoSpace) {
+		return errors.Join(full, err)
 	}
 	db.space.reclaimed, db.space.reclaimedAt = now, time.Now()
 	db.space.borrowed.Store(0)
-	return db.grant(cost, b, true)
+	return nil
 }
 
 func (db *DB) activity() activity {
