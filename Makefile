@@ -12,8 +12,8 @@ build:
 	CGO_ENABLED=0 go build -o bin/ ./cmd/...
 
 # The packages whose goroutines share memory.
-CONCURRENT := ./kvrangedb ./internal/lsmindex ./internal/memtable ./device/... ./rask ./flexspace ./internal/fscore \
-	./internal/fusefs ./cmd/tablefs-mount
+CONCURRENT := ./kvrangedb ./internal/index/lsm ./kvrangedb/internal/memtable ./device/... ./rask ./flexspace ./internal/fs/fscore \
+	./internal/fs/fusefs ./cmd/tablefs-mount
 
 # "make lint" runs vet.
 TEST := go test -vet=off -p 3 -timeout 15m
@@ -54,10 +54,10 @@ dist:
 
 # Adds what is new to the listings in api/.
 api:
-	KVR_RECORD_API=1 go test -vet=off -count=1 -run '^TestAPI$$' ./internal/apitest ./cmd/...
+	KVR_RECORD_API=1 go test -vet=off -count=1 -run '^TestAPI$$' ./internal/testing/apitest ./cmd/...
 
-# Writes internal/frozen/testdata/$(NAME), which must not exist.
+# Writes api/frozen/testdata/$(NAME), which must not exist.
 freeze:
 	$(if $(NAME),,$(error name the release, as in "make freeze NAME=v1"))
-	KVR_FREEZE=$(NAME) go test -vet=off -count=1 -run '^TestFreeze$$' ./internal/frozen
-	go test -vet=off -count=1 ./internal/frozen
+	KVR_FREEZE=$(NAME) go test -vet=off -count=1 -run '^TestFreeze$$' ./api/frozen
+	go test -vet=off -count=1 ./api/frozen

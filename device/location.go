@@ -8,7 +8,7 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/kvrangedb/kvr/internal/scheme"
+	"github.com/kvrangedb/kvr/internal/base/scheme"
 )
 
 // ErrLocation means that a location is malformed, or names a back end that the program did not import.

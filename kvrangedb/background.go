@@ -4,7 +4,7 @@ import (
 	"errors"
 	"time"
 
-	"github.com/kvrangedb/kvr/internal/manifest"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/manifest"
 )
 
 const (

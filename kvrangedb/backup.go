@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/kvrangedb/kvr/internal/lsmindex"
+	"github.com/kvrangedb/kvr/internal/index/lsm"
 )
 
 // Backup copies the store, as it is when the call begins, into a new one at location. Reads and writes go on
@@ -54,10 +54,10 @@ func (s *Snapshot) fill(ctx context.Context, to *DB, report *Report, progress Pr
 		return nil
 	}
 	var b Batch
-	err := s.readAll(ctx, report, progress, func(_ *scan, e *lsmindex.Entry, value []byte) error {
+	err := s.readAll(ctx, report, progress, func(_ *scan, e *lsm.Entry, value []byte) error {
 		l := locate(e)
 		opts := PutOptions{Placement: Cold, Tag: l.tag}
-		if l.Away || e.Flags&lsmindex.Direct != 0 {
+		if l.Away || e.Flags&lsm.Direct != 0 {
 			opts.Placement = Hot
 		}
 		if b.PutWith(e.Key, value, opts); b.Size() < 256<<10 {

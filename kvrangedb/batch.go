@@ -3,7 +3,7 @@ package kvrangedb
 import (
 	"fmt"
 
-	"github.com/kvrangedb/kvr/internal/pack"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/pack"
 )
 
 // Batch is writes that [DB.Apply] commits together, in order. The zero value is empty and ready.

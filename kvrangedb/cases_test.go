@@ -14,9 +14,9 @@ import (
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/device/simkv"
-	"github.com/kvrangedb/kvr/internal/lsmindex"
-	"github.com/kvrangedb/kvr/internal/record"
-	"github.com/kvrangedb/kvr/internal/testgen"
+	"github.com/kvrangedb/kvr/internal/base/record"
+	"github.com/kvrangedb/kvr/internal/index/lsm"
+	"github.com/kvrangedb/kvr/internal/testing/testgen"
 )
 
 func TestSpaceReturnsUnasked(t *testing.T) {
@@ -215,7 +215,7 @@ func TestFiltersHideNoKey(t *testing.T) {
 					opts = IterOptions{Prefix: g.Bound(), KeysOnly: true}
 				}
 				want := slices.DeleteFunc(slices.Clone(sorted), func(key string) bool {
-					return !bytes.HasPrefix([]byte(key), opts.Prefix) || !(lsmindex.Range{Start: opts.LowerBound, End: opts.UpperBound}).Contains([]byte(key))
+					return !bytes.HasPrefix([]byte(key), opts.Prefix) || !(lsm.Range{Start: opts.LowerBound, End: opts.UpperBound}).Contains([]byte(key))
 				})
 				it, err := f.NewIter(&opts)
 				f.must(err)

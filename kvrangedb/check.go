@@ -6,10 +6,10 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/kvrangedb/kvr/internal/ledger"
-	"github.com/kvrangedb/kvr/internal/lsmindex"
-	"github.com/kvrangedb/kvr/internal/manifest"
-	"github.com/kvrangedb/kvr/internal/record"
+	"github.com/kvrangedb/kvr/internal/base/record"
+	"github.com/kvrangedb/kvr/internal/index/lsm"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/ledger"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/manifest"
 )
 
 // Progress hears how many keys a long call has done, of about how many. It may be nil.
@@ -52,7 +52,7 @@ func (d Damage) String() string {
 }
 
 // addRange adds damage to a range, joining it to the last if the two touch.
-func (r *Report) addRange(keys lsmindex.Range, err error) {
+func (r *Report) addRange(keys lsm.Range, err error) {
 	if n := len(r.Damage); n > 0 {
 		if last := r.Damage[n-1].Range; last != nil && last.End != nil && bytes.Equal(last.End, keys.Start) {
 			last.End = slices.Clone(keys.End)
@@ -120,7 +120,7 @@ func (c *checker) note(err error) error {
 }
 
 // checkManifest reads what the next open would, but for the layers, which checkIndex reads, and the log.
-func (c *checker) checkManifest(current *lsmindex.Version) error {
+func (c *checker) checkManifest(current *lsm.Version) error {
 	db := c.db
 	if len(db.salvaged) > 0 {
 		return nil
@@ -132,7 +132,7 @@ func (c *checker) checkManifest(current *lsmindex.Version) error {
 	if err != nil {
 		return err
 	}
-	if _, _, err = db.index.Load(m.Directory, lsmindex.LoadOptions{Salvage: true, Previous: current}); err != nil {
+	if _, _, err = db.index.Load(m.Directory, lsm.LoadOptions{Salvage: true, Previous: current}); err != nil {
 		return err
 	}
 	_, err = ledger.Load(db.objects, m.Ledger)
@@ -140,19 +140,19 @@ func (c *checker) checkManifest(current *lsmindex.Version) error {
 }
 
 // checkLedgerHas checks that a live value is in a stretch, or in a log that the ledger does not have yet.
-func (c *checker) checkLedgerHas(s *scan, e *lsmindex.Entry, _ []byte) error {
+func (c *checker) checkLedgerHas(s *scan, e *lsm.Entry, _ []byte) error {
 	l := locate(e)
-	if _, ok := c.ledger.Find(l.ID); ok || e.Flags&lsmindex.Direct != 0 || !c.hasLedger || s.inMemtable(e.Key) {
+	if _, ok := c.ledger.Find(l.ID); ok || e.Flags&lsm.Direct != 0 || !c.hasLedger || s.inMemtable(e.Key) {
 		return nil
 	}
 	return c.note(l.ID.Damaged(fmt.Sprintf("holds key %q, and is not in the ledger", e.Key)))
 }
 
 // checkIndex checks the index, and the ledger against it. It leaves out the ranges that are known to be damaged.
-func (c *checker) checkIndex(ctx context.Context, index *lsmindex.Version, known []Damage) error {
+func (c *checker) checkIndex(ctx context.Context, index *lsm.Version, known []Damage) error {
 	whole, visited := true, 0
-	err := index.Check(func(e *lsmindex.Entry) error {
-		if l := locate(e); e.Flags&lsmindex.Direct != 0 {
+	err := index.Check(func(e *lsm.Entry) error {
+		if l := locate(e); e.Flags&lsm.Direct != 0 {
 			c.homeBytes -= int64(l.Length)
 		} else if s, ok := c.ledger.Find(l.ID); ok {
 			c.live[s.First] += int64(l.Length)
@@ -161,10 +161,10 @@ func (c *checker) checkIndex(ctx context.Context, index *lsmindex.Version, known
 			return ctx.Err()
 		}
 		return nil
-	}, func(d lsmindex.Damage) {
+	}, func(d lsm.Damage) {
 		whole = false
 		if !slices.ContainsFunc(known, func(k Damage) bool {
-			return k.Range != nil && !d.Range.Intersect(lsmindex.Range(*k.Range)).Empty()
+			return k.Range != nil && !d.Range.Intersect(lsm.Range(*k.Range)).Empty()
 		}) {
 			c.report.addRange(d.Range, d.Err)
 		}

@@ -3,15 +3,15 @@ package kvrangedb
 import (
 	"slices"
 
-	"github.com/kvrangedb/kvr/internal/ledger"
-	"github.com/kvrangedb/kvr/internal/lsmindex"
-	"github.com/kvrangedb/kvr/internal/pack"
-	"github.com/kvrangedb/kvr/internal/record"
+	"github.com/kvrangedb/kvr/internal/base/record"
+	"github.com/kvrangedb/kvr/internal/index/lsm"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/ledger"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/pack"
 )
 
 // move is the index's newest entry for a key, and its verified value.
 type move struct {
-	entry lsmindex.Entry
+	entry lsm.Entry
 	value pack.Entry
 }
 
@@ -23,7 +23,7 @@ func (db *DB) moveToCold(moves []move) error {
 	return db.changeIndex(func(c *change) error {
 		sink := &coldSink{queue: record.NewQueue(db.dev), cutter: db.newCutter()}
 		writer := pack.NewWriter(db.super.Layout, db.work.coldEnd, sink)
-		entries := make([]lsmindex.Entry, len(moves))
+		entries := make([]lsm.Entry, len(moves))
 		payloads := make([]byte, 0, len(moves)*12)
 		var moved uint64
 		for i := range moves {
@@ -32,7 +32,7 @@ func (db *DB) moveToCold(moves []move) error {
 			to.Away = from.Away
 			start := len(payloads)
 			payloads = to.AppendPayload(payloads, from.tag)
-			entries[i] = lsmindex.Entry{Key: m.entry.Key, Payload: payloads[start:], Flags: m.entry.Flags}
+			entries[i] = lsm.Entry{Key: m.entry.Key, Payload: payloads[start:], Flags: m.entry.Flags}
 			moved += uint64(to.Length)
 		}
 		writer.Seal()

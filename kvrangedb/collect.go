@@ -11,10 +11,10 @@ import (
 	"slices"
 	"time"
 
-	"github.com/kvrangedb/kvr/internal/ledger"
-	"github.com/kvrangedb/kvr/internal/lsmindex"
-	"github.com/kvrangedb/kvr/internal/pack"
-	"github.com/kvrangedb/kvr/internal/record"
+	"github.com/kvrangedb/kvr/internal/base/record"
+	"github.com/kvrangedb/kvr/internal/index/lsm"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/ledger"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/pack"
 )
 
 // collectRate is how many bytes of packs collection reads in a second, unless the garbage gets out of hand.
@@ -86,7 +86,7 @@ func (db *DB) dropDeadStretches() bool {
 // collection is one step.
 type collection struct {
 	db    *DB
-	index *lsmindex.Version
+	index *lsm.Version
 	trims *record.Queue
 	moves []move
 	// The packs that go once the moves are in the index, and what is left of each stretch, or -1 if nothing is.

@@ -9,11 +9,11 @@ import (
 	"sync"
 	"time"
 
-	"github.com/kvrangedb/kvr/internal/commitlog"
-	"github.com/kvrangedb/kvr/internal/cpu"
-	"github.com/kvrangedb/kvr/internal/lsmindex"
-	"github.com/kvrangedb/kvr/internal/memtable"
-	"github.com/kvrangedb/kvr/internal/pack"
+	"github.com/kvrangedb/kvr/internal/base/cpu"
+	"github.com/kvrangedb/kvr/internal/index/lsm"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/commitlog"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/memtable"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/pack"
 )
 
 // commits is what writers share.
@@ -231,11 +231,11 @@ func (db *DB) record(w *writer, b *Batch, t *table) time.Duration {
 	return pause(sealed, before, db.fill(t))
 }
 
-func rangeOf(e *pack.Entry) lsmindex.Range {
+func rangeOf(e *pack.Entry) lsm.Range {
 	if len(e.Value) == 0 {
-		return lsmindex.Range{Start: e.Key}
+		return lsm.Range{Start: e.Key}
 	}
-	return lsmindex.Range{Start: e.Key, End: e.Value}
+	return lsm.Range{Start: e.Key, End: e.Value}
 }
 
 // newEntry returns a log entry that is valid until the next call.

@@ -6,9 +6,9 @@ import (
 	"slices"
 
 	"github.com/kvrangedb/kvr/device"
-	"github.com/kvrangedb/kvr/internal/lsmindex"
-	"github.com/kvrangedb/kvr/internal/pack"
-	"github.com/kvrangedb/kvr/internal/record"
+	"github.com/kvrangedb/kvr/internal/base/record"
+	"github.com/kvrangedb/kvr/internal/index/lsm"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/pack"
 )
 
 // Compact makes the store as small, and as quick to read, as it can be. It flushes the memtable, merges the index,
@@ -22,7 +22,7 @@ func (db *DB) Compact(ctx context.Context) error {
 	}
 	db.current.Load().index.ForgetDamage()
 	db.sealActive()
-	if err := db.rounds(ctx, goal{urge: lsmindex.FoldAll, garbageShare: math.MaxInt16}); err != nil {
+	if err := db.rounds(ctx, goal{urge: lsm.FoldAll, garbageShare: math.MaxInt16}); err != nil {
 		return err
 	}
 	if err := db.repack(ctx); err != nil {
@@ -77,12 +77,12 @@ func (db *DB) repack(ctx context.Context) error {
 // repackStep takes a step from key from on, and returns where the next starts, or nil at the end.
 func (db *DB) repackStep(from []byte) (next []byte, err error) {
 	s := db.current.Load()
-	var scanner lsmindex.Scanner
-	scanner.Open(s.index, lsmindex.Range{}, nil)
-	var scattered []lsmindex.Entry
+	var scanner lsm.Scanner
+	scanner.Open(s.index, lsm.Range{}, nil)
+	var scattered []lsm.Entry
 	win := window{packSize: db.super.Layout.PackSize, room: db.super.Layout.SharedPayload()}
 	var size int64
-	e := scanner.Seek(from, lsmindex.Forward)
+	e := scanner.Seek(from, lsm.Forward)
 	for visited := 0; e != nil && size < db.sizes.step && visited < 8*db.sizes.memtableEntries; e, visited = scanner.Step(), visited+1 {
 		if win.add(e); win.packs > windowPacks || win.bytes >= db.sizes.step {
 			scattered, size = win.take(scattered, size)
@@ -121,7 +121,7 @@ const windowPacks = 64
 // window compares the packs that a scan of consecutive keys reads with how few it could.
 type window struct {
 	packSize, room int
-	entries        []lsmindex.Entry
+	entries        []lsm.Entry
 	bytes          int64
 	// The packs that the scan reads, and the last of them.
 	reads int
@@ -130,10 +130,10 @@ type window struct {
 	packs, weight, used int
 }
 
-func (w *window) add(e *lsmindex.Entry) {
+func (w *window) add(e *lsm.Entry) {
 	l := locate(e)
 	weight := int(l.Length) - pack.MinFraming - len(l.tag)
-	if e.Flags&(lsmindex.Direct|lsmindex.Deleted) != 0 || weight > w.packSize {
+	if e.Flags&(lsm.Direct|lsm.Deleted) != 0 || weight > w.packSize {
 		return
 	}
 	w.entries, w.bytes = append(w.entries, *e), w.bytes+int64(l.Length)
@@ -146,7 +146,7 @@ func (w *window) add(e *lsmindex.Entry) {
 }
 
 // take empties the window, and adds its entries and their size to those given if they are scattered.
-func (w *window) take(scattered []lsmindex.Entry, size int64) ([]lsmindex.Entry, int64) {
+func (w *window) take(scattered []lsm.Entry, size int64) ([]lsm.Entry, int64) {
 	if w.reads > w.packs+w.packs/8+1 {
 		scattered, size = append(scattered, w.entries...), size+w.bytes
 	}

@@ -22,7 +22,7 @@ import (
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/device/simkv"
-	"github.com/kvrangedb/kvr/internal/testgen"
+	"github.com/kvrangedb/kvr/internal/testing/testgen"
 )
 
 const crashesPerSeed = 40

@@ -7,9 +7,9 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/kvrangedb/kvr/internal/commitlog"
-	"github.com/kvrangedb/kvr/internal/lsmindex"
-	"github.com/kvrangedb/kvr/internal/record"
+	"github.com/kvrangedb/kvr/internal/base/record"
+	"github.com/kvrangedb/kvr/internal/index/lsm"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/commitlog"
 )
 
 // contents is what a store should hold.
@@ -27,7 +27,7 @@ func (c contents) apply(batch []modelWrite) {
 		case w.put:
 			c[string(w.key)] = string(w.value)
 		case w.ranged:
-			maps.DeleteFunc(c, func(key, _ string) bool { return lsmindex.Range{Start: w.key, End: w.value}.Contains([]byte(key)) })
+			maps.DeleteFunc(c, func(key, _ string) bool { return lsm.Range{Start: w.key, End: w.value}.Contains([]byte(key)) })
 		default:
 			delete(c, string(w.key))
 		}
@@ -122,10 +122,10 @@ func (db *DB) leaks() (leaked []record.ID, err error) {
 			needed[ref.ID().Plus(i)] = true
 		}
 	}
-	var scanner lsmindex.Scanner
-	scanner.Open(s.index, lsmindex.Range{}, nil)
-	for e := scanner.Seek(nil, lsmindex.Forward); e != nil; e = scanner.Step() {
-		needed[db.homeID(e.Key)] = e.Flags&lsmindex.Direct != 0
+	var scanner lsm.Scanner
+	scanner.Open(s.index, lsm.Range{}, nil)
+	for e := scanner.Seek(nil, lsm.Forward); e != nil; e = scanner.Step() {
+		needed[db.homeID(e.Key)] = e.Flags&lsm.Direct != 0
 	}
 	kinds := []record.Kind{record.Object, record.Log, record.Cold, record.Home}
 	if !db.super.Shared {

@@ -11,7 +11,7 @@ import (
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/device/array"
 	"github.com/kvrangedb/kvr/device/simkv"
-	"github.com/kvrangedb/kvr/internal/record"
+	"github.com/kvrangedb/kvr/internal/base/record"
 )
 
 var (

@@ -11,8 +11,8 @@ import (
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/device/simkv"
-	"github.com/kvrangedb/kvr/internal/lsmindex"
-	"github.com/kvrangedb/kvr/internal/record"
+	"github.com/kvrangedb/kvr/internal/base/record"
+	"github.com/kvrangedb/kvr/internal/index/lsm"
 )
 
 // startSmallStore has every kind of record: homes fresh and stale, packs plain, trimmed, cold and continued, and
@@ -67,7 +67,7 @@ func eachDamage(records image, visit func(id record.ID, how string, damaged imag
 
 func (r *Report) names(key string) bool {
 	return slices.ContainsFunc(r.Damage, func(d Damage) bool {
-		return string(d.Key) == key || d.Range != nil && lsmindex.Range(*d.Range).Contains([]byte(key))
+		return string(d.Key) == key || d.Range != nil && lsm.Range(*d.Range).Contains([]byte(key))
 	})
 }
 
@@ -226,7 +226,7 @@ func TestDamagedPartitionDoesNotStopWriteBackInOthers(t *testing.T) {
 		block = id
 		return false
 	}, nil)
-	var e lsmindex.Entry
+	var e lsm.Entry
 	f.must(failure(f.current.Load().index.Get([]byte(numberedKey(60)), &e, nil)))
 	f.drive.SetHook(nil)
 	f.must(f.drive.Damage(block.Key(), func([]byte) []byte { return nil }))

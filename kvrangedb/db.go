@@ -7,10 +7,10 @@ import (
 	"sync/atomic"
 
 	"github.com/kvrangedb/kvr/device"
-	"github.com/kvrangedb/kvr/internal/commitlog"
-	"github.com/kvrangedb/kvr/internal/lsmindex"
-	"github.com/kvrangedb/kvr/internal/manifest"
-	"github.com/kvrangedb/kvr/internal/record"
+	"github.com/kvrangedb/kvr/internal/base/record"
+	"github.com/kvrangedb/kvr/internal/index/lsm"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/commitlog"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/manifest"
 )
 
 // DB is an open store. It is safe for many goroutines.
@@ -27,7 +27,7 @@ type DB struct {
 	store    uint32
 	epoch    uint32
 	objects  *record.Objects
-	index    *lsmindex.Index
+	index    *lsm.Index
 	log      *commitlog.Log // nil if read-only
 	values   *valueCache    // nil if there is none
 	replica  *replica       // nil unless it is one

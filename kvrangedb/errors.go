@@ -5,7 +5,7 @@ import (
 	"fmt"
 
 	"github.com/kvrangedb/kvr/device"
-	"github.com/kvrangedb/kvr/internal/record"
+	"github.com/kvrangedb/kvr/internal/base/storeerr"
 )
 
 // The limits on what is written, in bytes. They hold on every device.
@@ -30,9 +30,9 @@ var (
 	// ErrBatchSize means that a batch or a transaction is larger than MaxBatchSize.
 	ErrBatchSize = errors.New("batch too large")
 	// ErrOptions means that an option is out of range, or at odds with another.
-	ErrOptions = errors.New("bad options")
+	ErrOptions = storeerr.ErrOptions
 	// ErrConflict means that a transaction wrote a key that another commit wrote after it began. It changed nothing.
-	ErrConflict = errors.New("transaction conflicts with another write")
+	ErrConflict = storeerr.ErrConflict
 	// ErrNoSpace means that the device is full. Reads and deletes still work.
 	ErrNoSpace = device.ErrNoSpace
 	// ErrCorrupt means that stored bytes are damaged or missing.
@@ -40,14 +40,14 @@ var (
 	// ErrLocked means that another opener holds the store.
 	ErrLocked = device.ErrLocked
 	// ErrFenced means that another writer has taken a shared store over. This one can only be closed.
-	ErrFenced = record.ErrTaken
+	ErrFenced = storeerr.ErrFenced
 	// ErrStale means that a replica's snapshot or iterator is so old that the writer has collected what it needs.
 	// A new one will work.
-	ErrStale = errors.New("the replica's view is too old, and the writer has collected it")
+	ErrStale = storeerr.ErrStale
 	// ErrKeyRange means that a key belongs to the other side of a split.
-	ErrKeyRange = errors.New("key outside the store's range")
+	ErrKeyRange = storeerr.ErrKeyRange
 	// ErrNotEmpty means that there is a store already where a new one was to go. It was left as it was.
-	ErrNotEmpty = errors.New("the destination already holds a store")
+	ErrNotEmpty = storeerr.ErrNotEmpty
 	// ErrReadOnly means that the store was opened for reading.
 	ErrReadOnly = device.ErrReadOnly
 	// ErrClosed means that the store, or the snapshot, iterator or transaction, was closed.

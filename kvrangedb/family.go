@@ -8,10 +8,10 @@ import (
 	"sort"
 	"strings"
 
-	"github.com/kvrangedb/kvr/internal/ledger"
-	"github.com/kvrangedb/kvr/internal/lsmindex"
-	"github.com/kvrangedb/kvr/internal/manifest"
-	"github.com/kvrangedb/kvr/internal/record"
+	"github.com/kvrangedb/kvr/internal/base/record"
+	"github.com/kvrangedb/kvr/internal/index/lsm"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/ledger"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/manifest"
 )
 
 // mayShare reports whether a relative may refer to a record of this store's.
@@ -74,7 +74,7 @@ func (db *DB) familyRecords() (set extentSet, err error) {
 
 func (db *DB) readFamilyRecords() (extentSet, error) {
 	var extents []record.Extent
-	adoptions, layers := map[uint32]uint64{}, lsmindex.References{}
+	adoptions, layers := map[uint32]uint64{}, lsm.References{}
 	err := db.eachRelative(func(store uint32, m *manifest.Manifest) error {
 		adoptions[store], extents = m.Adoptions, append(extents, m.Trash...)
 		refs, err := db.index.References(m.Directory, db.work.familyLayers)

@@ -12,10 +12,10 @@ import (
 	"time"
 
 	"github.com/kvrangedb/kvr/device/simkv"
-	"github.com/kvrangedb/kvr/internal/lsmindex"
-	"github.com/kvrangedb/kvr/internal/manifest"
-	"github.com/kvrangedb/kvr/internal/pack"
-	"github.com/kvrangedb/kvr/internal/record"
+	"github.com/kvrangedb/kvr/internal/base/record"
+	"github.com/kvrangedb/kvr/internal/index/lsm"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/manifest"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/pack"
 )
 
 // familySimulation splits, merges and checkpoints stores, and cuts the power in the middle.
@@ -264,7 +264,7 @@ func TestSplitCopiesNoValues(t *testing.T) {
 	}
 	family, err := right.Family()
 	must(err)
-	if len(family) != 2 || family[1].Name != "right" || !lsmindex.Range(family[1].Keys).Contains(cut) {
+	if len(family) != 2 || family[1].Name != "right" || !lsm.Range(family[1].Keys).Contains(cut) {
 		t.Errorf("the family is %v", family)
 	}
 	must(errors.Join(left.DeleteRange(nil, nil), left.Compact(ctx), right.DeleteRange(nil, nil), right.Compact(ctx)))

@@ -13,9 +13,9 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/kvrangedb/kvr/internal/commitlog"
-	"github.com/kvrangedb/kvr/internal/lease"
-	"github.com/kvrangedb/kvr/internal/manifest"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/commitlog"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/lease"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/manifest"
 )
 
 // tenure is the lease of a shared store's writer.

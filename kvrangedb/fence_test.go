@@ -11,7 +11,7 @@ import (
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/device/simkv"
-	"github.com/kvrangedb/kvr/internal/testgen"
+	"github.com/kvrangedb/kvr/internal/testing/testgen"
 )
 
 func newSharedSimulation(seed uint64) (s *simulation, err error) {

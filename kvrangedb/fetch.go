@@ -7,9 +7,9 @@ import (
 	"slices"
 
 	"github.com/kvrangedb/kvr/device"
-	"github.com/kvrangedb/kvr/internal/lsmindex"
-	"github.com/kvrangedb/kvr/internal/pack"
-	"github.com/kvrangedb/kvr/internal/record"
+	"github.com/kvrangedb/kvr/internal/base/record"
+	"github.com/kvrangedb/kvr/internal/index/lsm"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/pack"
 )
 
 // locator is what an index entry says of its value. For a direct one, the pointer has only a length.
@@ -18,14 +18,14 @@ type locator struct {
 	tag []byte
 }
 
-func locate(e *lsmindex.Entry) (l locator) {
+func locate(e *lsm.Entry) (l locator) {
 	switch {
-	case e.Flags&lsmindex.Deleted != 0:
+	case e.Flags&lsm.Deleted != 0:
 	case e.Flags&uncommitted != 0:
 		var own pack.Entry
 		own.Parse(e.Payload)
 		l.tag = own.Tag
-	case e.Flags&lsmindex.Direct != 0:
+	case e.Flags&lsm.Direct != 0:
 		var length int
 		length, l.tag = pack.ParseHomePayload(e.Payload)
 		l.Length = uint32(length)
@@ -121,7 +121,7 @@ func (f *fetcher) next(key []byte) *want {
 }
 
 // add asks for the value of an entry that is no tombstone, and returns its length.
-func (f *fetcher) add(e *lsmindex.Entry) int {
+func (f *fetcher) add(e *lsm.Entry) int {
 	w := f.next(e.Key)
 	switch {
 	case e.Flags&uncommitted != 0:
@@ -129,7 +129,7 @@ func (f *fetcher) add(e *lsmindex.Entry) int {
 		copy(w.raw, e.Payload)
 		w.entry.Parse(w.raw)
 		return 0
-	case e.Flags&lsmindex.Direct != 0:
+	case e.Flags&lsm.Direct != 0:
 		length, _ := pack.ParseHomePayload(e.Payload)
 		w.from.ID, w.from.Length = f.db.homeID(e.Key), uint32(length)
 	default:

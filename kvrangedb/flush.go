@@ -4,14 +4,14 @@ import (
 	"errors"
 	"slices"
 
-	"github.com/kvrangedb/kvr/internal/ledger"
-	"github.com/kvrangedb/kvr/internal/lsmindex"
-	"github.com/kvrangedb/kvr/internal/record"
+	"github.com/kvrangedb/kvr/internal/base/record"
+	"github.com/kvrangedb/kvr/internal/index/lsm"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/ledger"
 )
 
 // change is one edit of the index, with what it does to the ledger. It takes effect whole or not at all.
 type change struct {
-	*lsmindex.Edit
+	*lsm.Edit
 	// The packs that the new entries are in, and the length of the entries that they have at their homes.
 	stretches []ledger.Stretch
 	homeBytes int64
@@ -26,10 +26,10 @@ type liveChange struct {
 	bytes int64
 }
 
-func (c *change) drop(e *lsmindex.Entry) {
+func (c *change) drop(e *lsm.Entry) {
 	switch l := locate(e); {
-	case e.Flags&lsmindex.Deleted != 0:
-	case e.Flags&lsmindex.Direct != 0:
+	case e.Flags&lsm.Deleted != 0:
+	case e.Flags&lsm.Direct != 0:
 		c.homeBytes -= int64(l.Length)
 	default:
 		c.liveBytes = append(c.liveBytes, liveChange{l.ID, -int64(l.Length)})
@@ -42,7 +42,7 @@ func (db *DB) changeIndex(fill func(*change) error) error {
 	objectsFrom, coldFrom := db.objects.Next(), w.coldEnd
 	c := new(change)
 	c.Edit = db.current.Load().index.Edit(c.drop)
-	var version *lsmindex.Version
+	var version *lsm.Version
 	var obsolete []record.Ref
 	err := fill(c)
 	if err == nil {
@@ -126,13 +126,13 @@ func (db *DB) flush(t *table) error {
 // deleteAhead applies the oldest table's range deletes to the index a step at a time, and returns what is left for
 // the last step. All at once, their tombstones could take more room than a full device has. Readers see no change,
 // as the table hides those keys already, and its log is durable before any manifest that has the steps.
-func (db *DB) deleteAhead(ranges []lsmindex.Range) ([]lsmindex.Range, error) {
+func (db *DB) deleteAhead(ranges []lsm.Range) ([]lsm.Range, error) {
 	for {
 		now, later := db.current.Load().index.FirstStep(ranges)
 		if len(later) == 0 {
 			return now, nil
 		}
-		err := db.changeIndex(func(c *change) error { return c.Add(slices.Values([]lsmindex.Entry{}), now) })
+		err := db.changeIndex(func(c *change) error { return c.Add(slices.Values([]lsm.Entry{}), now) })
 		if err = errors.Join(err, db.settleIfCostly()); err != nil {
 			return nil, err
 		}

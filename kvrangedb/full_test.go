@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"github.com/kvrangedb/kvr/device/simkv"
-	"github.com/kvrangedb/kvr/internal/record"
+	"github.com/kvrangedb/kvr/internal/base/record"
 )
 
 // fillUp writes new keys until the device is full, and returns how many went in.

@@ -5,8 +5,8 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/kvrangedb/kvr/internal/lsmindex"
-	"github.com/kvrangedb/kvr/internal/memtable"
+	"github.com/kvrangedb/kvr/internal/index/lsm"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/memtable"
 )
 
 // reader is a pinned view, and the scratch memory to read through it. It is for one goroutine.
@@ -15,9 +15,9 @@ type reader struct {
 	view
 	// The pool hands a processor the same reader again, so this keeps processors on counters of their own.
 	ownStripe int
-	tally     lsmindex.Tally
+	tally     lsm.Tally
 	fetcher   fetcher
-	entry     lsmindex.Entry
+	entry     lsm.Entry
 	arena     []byte
 }
 
@@ -43,7 +43,7 @@ func (r *reader) detach() {
 	}
 	f.db, f.state, f.cache, f.wants, f.arena, f.room = nil, nil, nil, f.wants[:0], nil, nil
 	r.unpin()
-	r.db, r.entry = nil, lsmindex.Entry{}
+	r.db, r.entry = nil, lsm.Entry{}
 }
 
 // useArena makes the fetcher put values in the reader's own memory.
@@ -66,14 +66,14 @@ func (r *reader) request(key []byte) (asked bool, err error) {
 	}
 	if !found {
 		switch verdict, err := r.state.index.Find(key, e, &r.tally); verdict {
-		case lsmindex.Absent:
+		case lsm.Absent:
 			return false, r.explain(err)
-		case lsmindex.AskHome:
+		case lsm.AskHome:
 			r.fetcher.addHome(key)
 			return true, nil
 		}
 	}
-	if e.Flags&lsmindex.Deleted != 0 {
+	if e.Flags&lsm.Deleted != 0 {
 		return false, nil
 	}
 	r.fetcher.add(e)
@@ -98,7 +98,7 @@ func (r *reader) outcome(i int) ([]byte, error) {
 	switch {
 	case err != nil:
 		return nil, r.explain(err)
-	case !found || r.entry.Flags&lsmindex.Deleted != 0:
+	case !found || r.entry.Flags&lsm.Deleted != 0:
 		return nil, ErrNotFound
 	}
 	f.add(&r.entry)

@@ -16,10 +16,10 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/kvrangedb/kvr/internal/ledger"
-	"github.com/kvrangedb/kvr/internal/lsmindex"
-	"github.com/kvrangedb/kvr/internal/manifest"
-	"github.com/kvrangedb/kvr/internal/record"
+	"github.com/kvrangedb/kvr/internal/base/record"
+	"github.com/kvrangedb/kvr/internal/index/lsm"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/ledger"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/manifest"
 )
 
 // Split moves the keys from key on into a new store on the same device, which [Options.Name] then opens, with a
@@ -35,11 +35,11 @@ func (db *DB) Split(ctx context.Context, key []byte, name string) error {
 	key = slices.Clone(key)
 	return db.handOver(ctx, name, mustBeNew, func(child *DB) error {
 		f := &db.work.family
-		whole, moved := db.work.keys(), lsmindex.Range{Start: key, End: f.End}
+		whole, moved := db.work.keys(), lsm.Range{Start: key, End: f.End}
 		if !whole.Contains(key) || bytes.Equal(key, f.Start) {
 			return fmt.Errorf("%w: splitting at %q would leave one side no keys", ErrKeyRange, key)
 		}
-		db.setBounds(lsmindex.Range{Start: f.Start, End: key})
+		db.setBounds(lsm.Range{Start: f.Start, End: key})
 		return db.commitHandover(child, moved, true, func() error { return child.adopt(db, moved) }, func() error {
 			shares, err := db.sharesOf(moved)
 			if err == nil {
@@ -105,7 +105,7 @@ func (db *DB) foldAll() error {
 	db.sealActive()
 	_, err := db.flushSealed(goal{})
 	for more := true; more && err == nil; {
-		more, err = db.compactIndex(goal{urge: lsmindex.FoldAll})
+		more, err = db.compactIndex(goal{urge: lsm.FoldAll})
 	}
 	return err
 }
@@ -116,7 +116,7 @@ func (db *DB) DropCheckpoint(ctx context.Context, name string) error {
 		if !other.work.family.Frozen {
 			return fmt.Errorf("%w: %q is not a checkpoint", ErrOptions, name)
 		}
-		if err := other.changeIndex(func(c *change) error { return c.Replace(lsmindex.Range{}, nil) }); err != nil {
+		if err := other.changeIndex(func(c *change) error { return c.Replace(lsm.Range{}, nil) }); err != nil {
 			return err
 		}
 		other.dropDeadStretches()
@@ -189,7 +189,7 @@ func (db *DB) openRelative(name string, expect expectation) (*DB, error) {
 }
 
 // commitHandover hands over the keys of r. Prepare changes the other store, and commit this one.
-func (db *DB) commitHandover(other *DB, r lsmindex.Range, born bool, prepare, commit func() error) error {
+func (db *DB) commitHandover(other *DB, r lsm.Range, born bool, prepare, commit func() error) error {
 	giver := other
 	if born {
 		giver = db
@@ -228,7 +228,7 @@ func (db *DB) commitHandover(other *DB, r lsmindex.Range, born bool, prepare, co
 	return db.writeManifest(false)
 }
 
-func (c *change) cutAround(r lsmindex.Range) error {
+func (c *change) cutAround(r lsm.Range) error {
 	if err := c.Cut(r.Start); err != nil || r.End == nil {
 		return err
 	}
@@ -236,9 +236,9 @@ func (c *change) cutAround(r lsmindex.Range) error {
 }
 
 // sharesOf returns the stretches that the keys of r have values in, each with those keys' share of it.
-func (db *DB) sharesOf(r lsmindex.Range) (shares []ledger.Stretch, err error) {
+func (db *DB) sharesOf(r lsm.Range) (shares []ledger.Stretch, err error) {
 	live := map[record.ID]int64{}
-	err = db.current.Load().index.Entries(r, func(e *lsmindex.Entry) {
+	err = db.current.Load().index.Entries(r, func(e *lsm.Entry) {
 		l := locate(e)
 		if s, ok := db.work.ledger.Find(l.ID); ok {
 			live[s.First] += int64(l.Length)
@@ -253,7 +253,7 @@ func (db *DB) sharesOf(r lsmindex.Range) (shares []ledger.Stretch, err error) {
 }
 
 // adopt gives this store the partitions that from has for r, where it has no keys of its own.
-func (db *DB) adopt(from *DB, r lsmindex.Range) error {
+func (db *DB) adopt(from *DB, r lsm.Range) error {
 	shares, err := from.sharesOf(r)
 	if err != nil {
 		return err
@@ -310,11 +310,11 @@ func (db *DB) awaitDecision(p manifest.Pending) error {
 	return decider.Close()
 }
 
-func (db *DB) setBounds(bounds lsmindex.Range) {
+func (db *DB) setBounds(bounds lsm.Range) {
 	db.commits.mu.Lock()
 	defer db.commits.mu.Unlock()
 	db.publish(func(s *state) { s.bounds = bounds })
 }
 
 // keys returns the keys that the next manifest will give the store.
-func (w *work) keys() lsmindex.Range { return lsmindex.Range{Start: w.family.Start, End: w.family.End} }
+func (w *work) keys() lsm.Range { return lsm.Range{Start: w.family.Start, End: w.family.End} }

@@ -12,8 +12,8 @@ import (
 	"github.com/kvrangedb/kvr/device"
 	_ "github.com/kvrangedb/kvr/device/samsungkv"
 	"github.com/kvrangedb/kvr/device/simkv"
-	"github.com/kvrangedb/kvr/internal/storetest"
 	"github.com/kvrangedb/kvr/kvrangedb"
+	"github.com/kvrangedb/kvr/kvrangedb/storetest"
 	"github.com/kvrangedb/kvr/rangefilter"
 )
 

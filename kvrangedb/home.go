@@ -7,11 +7,11 @@ package kvrangedb
 // index has are exactly those up to some ticket, and a reader that finds a later one knows to ignore it.
 
 import (
-	"github.com/kvrangedb/kvr/internal/commitlog"
-	"github.com/kvrangedb/kvr/internal/lsmindex"
-	"github.com/kvrangedb/kvr/internal/memtable"
-	"github.com/kvrangedb/kvr/internal/pack"
-	"github.com/kvrangedb/kvr/internal/record"
+	"github.com/kvrangedb/kvr/internal/base/record"
+	"github.com/kvrangedb/kvr/internal/index/lsm"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/commitlog"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/memtable"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/pack"
 )
 
 // homeWrite is a put whose value belongs at its home. Unless that is created, the value goes into the log.
@@ -48,9 +48,9 @@ func (db *DB) planHomes(w *writer, b *Batch, create bool) {
 // mayHaveHome guesses, from memory, whether creating key's home would be a wasted command.
 func (s *state) mayHaveHome(key []byte) bool {
 	hash := memtable.Hash(key)
-	var e lsmindex.Entry
+	var e lsm.Entry
 	for _, t := range s.tables {
-		if t.View().Get(hash, key, &e) && e.Flags&(lsmindex.Direct|lsmindex.Stale) != 0 {
+		if t.View().Get(hash, key, &e) && e.Flags&(lsm.Direct|lsm.Stale) != 0 {
 			return true
 		}
 	}

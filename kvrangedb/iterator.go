@@ -4,7 +4,7 @@ import (
 	"bytes"
 	"iter"
 
-	"github.com/kvrangedb/kvr/internal/lsmindex"
+	"github.com/kvrangedb/kvr/internal/index/lsm"
 )
 
 // IterOptions bounds an iterator, and tells it what to expect. The slices are copied.
@@ -28,9 +28,9 @@ type Iterator struct {
 	// Nil once closed.
 	scan *scan
 	// The current entry, or nil.
-	entry *lsmindex.Entry
+	entry *lsm.Entry
 	// With no entry: the direction in which the keys ran out, or 0.
-	ranOut lsmindex.Direction
+	ranOut lsm.Direction
 	err    error
 }
 
@@ -53,7 +53,7 @@ func (it *Iterator) usable() bool {
 	return true
 }
 
-func (it *Iterator) arrive(e *lsmindex.Entry) bool {
+func (it *Iterator) arrive(e *lsm.Entry) bool {
 	if it.entry = e; e == nil {
 		it.ranOut = it.scan.dir
 		if it.err == nil {
@@ -63,7 +63,7 @@ func (it *Iterator) arrive(e *lsmindex.Entry) bool {
 	return e != nil
 }
 
-func (it *Iterator) seek(key []byte, dir lsmindex.Direction) bool {
+func (it *Iterator) seek(key []byte, dir lsm.Direction) bool {
 	if !it.usable() {
 		return false
 	}
@@ -72,29 +72,29 @@ func (it *Iterator) seek(key []byte, dir lsmindex.Direction) bool {
 }
 
 // Seek goes to the first key at or after key.
-func (it *Iterator) Seek(key []byte) bool { return it.seek(key, lsmindex.Forward) }
+func (it *Iterator) Seek(key []byte) bool { return it.seek(key, lsm.Forward) }
 
 // SeekLT goes to the last key before key.
 func (it *Iterator) SeekLT(key []byte) bool {
 	if key == nil {
 		key = []byte{}
 	}
-	return it.seek(key, lsmindex.Backward)
+	return it.seek(key, lsm.Backward)
 }
 
 // First goes to the first key.
-func (it *Iterator) First() bool { return it.seek(nil, lsmindex.Forward) }
+func (it *Iterator) First() bool { return it.seek(nil, lsm.Forward) }
 
 // Last goes to the last key.
-func (it *Iterator) Last() bool { return it.seek(nil, lsmindex.Backward) }
+func (it *Iterator) Last() bool { return it.seek(nil, lsm.Backward) }
 
 // Next goes to the next key.
-func (it *Iterator) Next() bool { return it.move(lsmindex.Forward) }
+func (it *Iterator) Next() bool { return it.move(lsm.Forward) }
 
 // Prev goes to the previous key.
-func (it *Iterator) Prev() bool { return it.move(lsmindex.Backward) }
+func (it *Iterator) Prev() bool { return it.move(lsm.Backward) }
 
-func (it *Iterator) move(dir lsmindex.Direction) bool {
+func (it *Iterator) move(dir lsm.Direction) bool {
 	switch {
 	case !it.usable():
 		return false

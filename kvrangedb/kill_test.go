@@ -13,7 +13,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/kvrangedb/kvr/internal/testgen"
+	"github.com/kvrangedb/kvr/internal/testing/testgen"
 )
 
 const (

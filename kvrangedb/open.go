@@ -9,11 +9,11 @@ import (
 
 	"github.com/kvrangedb/kvr/device"
 	_ "github.com/kvrangedb/kvr/device/simkv" // directories, "sim:" and "mem:"
-	"github.com/kvrangedb/kvr/internal/arraymember"
-	"github.com/kvrangedb/kvr/internal/lsmindex"
-	"github.com/kvrangedb/kvr/internal/manifest"
-	"github.com/kvrangedb/kvr/internal/pack"
-	"github.com/kvrangedb/kvr/internal/record"
+	"github.com/kvrangedb/kvr/internal/base/arraymember"
+	"github.com/kvrangedb/kvr/internal/base/record"
+	"github.com/kvrangedb/kvr/internal/index/lsm"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/manifest"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/pack"
 )
 
 // Open opens the store at a location, and makes one if there is none. A location is a directory, or SCHEME:ADDRESS
@@ -187,8 +187,8 @@ func (db *DB) loadSuper() error {
 	return nil
 }
 
-func (db *DB) newIndex() *lsmindex.Index {
-	config := lsmindex.Config{
+func (db *DB) newIndex() *lsm.Index {
+	config := lsm.Config{
 		Objects:         db.objects,
 		CacheSize:       db.opts.IndexCacheSize,
 		BlockSize:       db.sizes.block,
@@ -197,7 +197,7 @@ func (db *DB) newIndex() *lsmindex.Index {
 		KeptBytes:       db.sizes.memtable * 15 / 100,
 		RewriteBytes:    int(db.sizes.step),
 		LoadParallelism: max(db.limits.QueueDepth, runtime.GOMAXPROCS(0)),
-		Weigh:           func(e *lsmindex.Entry) int64 { return int64(locate(e).Length) },
+		Weigh:           func(e *lsm.Entry) int64 { return int64(locate(e).Length) },
 		Wake:            db.wakeWorker,
 	}
 	if db.opts.manual {
@@ -206,7 +206,7 @@ func (db *DB) newIndex() *lsmindex.Index {
 	if !db.opts.DisableRangeFilter {
 		config.Filter = &db.opts.RangeFilter
 	}
-	return lsmindex.New(config)
+	return lsm.New(config)
 }
 
 // first returns the start of one of this epoch's streams.

@@ -14,9 +14,9 @@ import (
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/device/simkv"
-	"github.com/kvrangedb/kvr/internal/manifest"
-	"github.com/kvrangedb/kvr/internal/record"
-	"github.com/kvrangedb/kvr/internal/wire"
+	"github.com/kvrangedb/kvr/internal/base/record"
+	"github.com/kvrangedb/kvr/internal/base/wire"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/manifest"
 )
 
 // filesUnder returns the contents of every file, by path.

@@ -5,67 +5,67 @@ import (
 
 	"github.com/tidwall/btree"
 
-	"github.com/kvrangedb/kvr/internal/lsmindex"
+	"github.com/kvrangedb/kvr/internal/index/lsm"
 )
 
 // uncommitted marks an entry of a transaction's own. Its payload is the log entry, value and all.
-const uncommitted lsmindex.Flags = 0x80
+const uncommitted lsm.Flags = 0x80
 
 // ownWrites is a transaction's writes in key order. Nil has none.
 type ownWrites struct {
-	tree *btree.BTreeG[lsmindex.Entry]
+	tree *btree.BTreeG[lsm.Entry]
 }
 
-func (o *ownWrites) set(e lsmindex.Entry) {
+func (o *ownWrites) set(e lsm.Entry) {
 	if o.tree == nil {
-		less := func(a, b lsmindex.Entry) bool { return bytes.Compare(a.Key, b.Key) < 0 }
+		less := func(a, b lsm.Entry) bool { return bytes.Compare(a.Key, b.Key) < 0 }
 		o.tree = btree.NewBTreeGOptions(less, btree.Options{NoLocks: true})
 	}
 	o.tree.Set(e)
 }
 
-func (o *ownWrites) get(key []byte, e *lsmindex.Entry) (found bool) {
+func (o *ownWrites) get(key []byte, e *lsm.Entry) (found bool) {
 	if o != nil && o.tree != nil {
-		*e, found = o.tree.Get(lsmindex.Entry{Key: key})
+		*e, found = o.tree.Get(lsm.Entry{Key: key})
 	}
 	return found
 }
 
 // over returns a cursor with the writes so far on top of committed.
-func (o *ownWrites) over(committed lsmindex.Cursor) lsmindex.Cursor {
+func (o *ownWrites) over(committed lsm.Cursor) lsm.Cursor {
 	if o == nil || o.tree == nil {
 		return committed
 	}
-	m := new(lsmindex.Merger)
+	m := new(lsm.Merger)
 	m.Add(&ownCursor{tree: o.tree.Copy()})
 	m.Add(committed)
 	return m
 }
 
 type ownCursor struct {
-	tree  *btree.BTreeG[lsmindex.Entry]
-	dir   lsmindex.Direction
-	entry lsmindex.Entry
+	tree  *btree.BTreeG[lsm.Entry]
+	dir   lsm.Direction
+	entry lsm.Entry
 }
 
-func (c *ownCursor) Seek(key []byte, dir lsmindex.Direction) *lsmindex.Entry {
+func (c *ownCursor) Seek(key []byte, dir lsm.Direction) *lsm.Entry {
 	c.dir = dir
-	if key == nil && dir == lsmindex.Backward {
+	if key == nil && dir == lsm.Backward {
 		c.entry, _ = c.tree.Max()
 		return &c.entry
 	}
-	return c.first(key, dir == lsmindex.Forward)
+	return c.first(key, dir == lsm.Forward)
 }
 
-func (c *ownCursor) Step() *lsmindex.Entry { return c.first(c.entry.Key, false) }
+func (c *ownCursor) Step() *lsm.Entry { return c.first(c.entry.Key, false) }
 
 // first goes to the first entry past key, or at it if inclusive.
-func (c *ownCursor) first(key []byte, inclusive bool) (found *lsmindex.Entry) {
+func (c *ownCursor) first(key []byte, inclusive bool) (found *lsm.Entry) {
 	walk := c.tree.Ascend
-	if c.dir == lsmindex.Backward {
+	if c.dir == lsm.Backward {
 		walk = c.tree.Descend
 	}
-	walk(lsmindex.Entry{Key: key}, func(e lsmindex.Entry) bool {
+	walk(lsm.Entry{Key: key}, func(e lsm.Entry) bool {
 		if inclusive || !bytes.Equal(e.Key, key) {
 			c.entry, found = e, &c.entry
 		}

@@ -4,13 +4,13 @@ import (
 	"context"
 	"slices"
 
-	"github.com/kvrangedb/kvr/internal/lsmindex"
-	"github.com/kvrangedb/kvr/internal/memtable"
+	"github.com/kvrangedb/kvr/internal/index/lsm"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/memtable"
 )
 
 // readAll calls visit with each live entry and its value, read past the value cache. It goes round what is damaged,
 // and adds that to report.
-func (s *Snapshot) readAll(ctx context.Context, report *Report, progress Progress, visit func(*scan, *lsmindex.Entry, []byte) error) error {
+func (s *Snapshot) readAll(ctx context.Context, report *Report, progress Progress, visit func(*scan, *lsm.Entry, []byte) error) error {
 	sc, err := openScan(s, &IterOptions{ScanLength: 1 << 62})
 	if err != nil {
 		return err
@@ -20,7 +20,7 @@ func (s *Snapshot) readAll(ctx context.Context, report *Report, progress Progres
 	total := s.view.state.index.Stats().Entries
 	// Everything before from has been visited, or reported.
 	for from := []byte{}; from != nil; {
-		for e := sc.seek(from, lsmindex.Forward); e != nil; e = sc.step() {
+		for e := sc.seek(from, lsm.Forward); e != nil; e = sc.step() {
 			var w *want
 			e, w = sc.value(e)
 			w.err = sc.explain(w.err)
@@ -51,7 +51,7 @@ func (s *Snapshot) readAll(ctx context.Context, report *Report, progress Progres
 			return sc.err
 		}
 		next := slices.Clone(s.view.state.index.NextBoundary(from))
-		report.addRange(lsmindex.Range{Start: from, End: next}, sc.err)
+		report.addRange(lsm.Range{Start: from, End: next}, sc.err)
 		from = next
 	}
 	return nil
@@ -59,7 +59,7 @@ func (s *Snapshot) readAll(ctx context.Context, report *Report, progress Progres
 
 // inMemtable reports whether the view has key in a memtable.
 func (v *view) inMemtable(key []byte) bool {
-	var e lsmindex.Entry
+	var e lsm.Entry
 	hash := memtable.Hash(key)
 	return slices.ContainsFunc(v.tables, func(t memtable.View) bool { return t.Get(hash, key, &e) })
 }

@@ -4,7 +4,7 @@ import (
 	"slices"
 	"sync/atomic"
 
-	"github.com/kvrangedb/kvr/internal/record"
+	"github.com/kvrangedb/kvr/internal/base/record"
 )
 
 // recentPacks holds the packs of small values that were read last. Values that were written together tend to be read

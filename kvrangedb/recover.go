@@ -6,13 +6,13 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/kvrangedb/kvr/internal/commitlog"
-	"github.com/kvrangedb/kvr/internal/ledger"
-	"github.com/kvrangedb/kvr/internal/lsmindex"
-	"github.com/kvrangedb/kvr/internal/manifest"
-	"github.com/kvrangedb/kvr/internal/memtable"
-	"github.com/kvrangedb/kvr/internal/pack"
-	"github.com/kvrangedb/kvr/internal/record"
+	"github.com/kvrangedb/kvr/internal/base/record"
+	"github.com/kvrangedb/kvr/internal/index/lsm"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/commitlog"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/ledger"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/manifest"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/memtable"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/pack"
 )
 
 // findManifest returns the newest manifest, if the options allow opening the store that it describes.
@@ -78,7 +78,7 @@ func (db *DB) recover() error {
 			return err
 		}
 	}
-	version, directory, err := db.index.Load(m.Directory, lsmindex.LoadOptions{Salvage: db.opts.Salvage})
+	version, directory, err := db.index.Load(m.Directory, lsm.LoadOptions{Salvage: db.opts.Salvage})
 	if err != nil {
 		return err
 	}

@@ -9,13 +9,13 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/kvrangedb/kvr/internal/commitlog"
-	"github.com/kvrangedb/kvr/internal/lease"
-	"github.com/kvrangedb/kvr/internal/ledger"
-	"github.com/kvrangedb/kvr/internal/lsmindex"
-	"github.com/kvrangedb/kvr/internal/manifest"
-	"github.com/kvrangedb/kvr/internal/memtable"
-	"github.com/kvrangedb/kvr/internal/record"
+	"github.com/kvrangedb/kvr/internal/base/record"
+	"github.com/kvrangedb/kvr/internal/index/lsm"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/commitlog"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/lease"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/ledger"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/manifest"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/memtable"
 )
 
 const followInterval = 100 * time.Millisecond
@@ -126,7 +126,7 @@ func (db *DB) followManifest(old *state) error {
 		return err
 	}
 	s := &state{manifest: head.ID}
-	if s.index, _, err = db.index.Load(m.Directory, lsmindex.LoadOptions{Previous: old.index}); err != nil {
+	if s.index, _, err = db.index.Load(m.Directory, lsm.LoadOptions{Previous: old.index}); err != nil {
 		return err
 	}
 	stretches, err := ledger.Load(db.objects, m.Ledger)

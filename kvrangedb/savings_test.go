@@ -8,7 +8,7 @@ import (
 	"testing"
 
 	"github.com/kvrangedb/kvr/device/simkv"
-	"github.com/kvrangedb/kvr/internal/record"
+	"github.com/kvrangedb/kvr/internal/base/record"
 )
 
 func (f *fixture) getAll(n int) {

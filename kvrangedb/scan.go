@@ -5,9 +5,9 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/kvrangedb/kvr/internal/lsmindex"
-	"github.com/kvrangedb/kvr/internal/memtable"
-	"github.com/kvrangedb/kvr/internal/record"
+	"github.com/kvrangedb/kvr/internal/base/record"
+	"github.com/kvrangedb/kvr/internal/index/lsm"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/memtable"
 )
 
 // maxPrefetchBytes bounds the values that an iterator reads ahead, as maxCommands bounds their number.
@@ -19,22 +19,22 @@ const maxPrefetchBytes = 2 << 20
 // values are fetched together, and the scan steps through the window before it uses the cursor again.
 type scan struct {
 	*reader
-	bounds   lsmindex.Range
+	bounds   lsm.Range
 	hint     int
 	keysOnly bool
 	// uncached reads values past the value cache.
 	uncached bool
 
-	index   lsmindex.Scanner
+	index   lsm.Scanner
 	overlay memtable.Overlay
-	cursor  lsmindex.Cursor
-	dir     lsmindex.Direction
+	cursor  lsm.Cursor
+	dir     lsm.Direction
 	// ended is set once the cursor has run out, with err if it failed.
 	ended bool
 	err   error
 
 	// The fetcher has the values of the window's entries, except perhaps the last.
-	window []lsmindex.Entry
+	window []lsm.Entry
 	at     int
 	// Since the last seek: the steps, and the values fetched past the hint.
 	steps, unhinted int
@@ -72,9 +72,9 @@ func (s *scan) setBounds(opts *IterOptions) {
 		buf = append(buf, b...)
 		return buf[len(buf)-len(b):]
 	}
-	s.bounds = lsmindex.Range{Start: hold(opts.LowerBound), End: hold(opts.UpperBound)}
+	s.bounds = lsm.Range{Start: hold(opts.LowerBound), End: hold(opts.UpperBound)}
 	if len(opts.Prefix) > 0 {
-		prefixed := lsmindex.Range{Start: hold(opts.Prefix)}
+		prefixed := lsm.Range{Start: hold(opts.Prefix)}
 		n := len(opts.Prefix)
 		for n > 0 && opts.Prefix[n-1] == 0xFF {
 			n--
@@ -100,16 +100,16 @@ func (s *scan) close() {
 }
 
 // seek goes to the first live entry at or after key, or backward to the last before it. Nil is the far end.
-func (s *scan) seek(key []byte, dir lsmindex.Direction) *lsmindex.Entry {
+func (s *scan) seek(key []byte, dir lsm.Direction) *lsm.Entry {
 	s.dropWindow()
 	s.dir, s.ended, s.err, s.steps, s.unhinted = dir, false, nil, 0, 0
 	s.seeks++
 	ahead := s.bounds
-	if dir == lsmindex.Forward {
-		ahead = ahead.Intersect(lsmindex.Range{Start: key})
+	if dir == lsm.Forward {
+		ahead = ahead.Intersect(lsm.Range{Start: key})
 		key = ahead.Start
 	} else {
-		ahead = ahead.Intersect(lsmindex.Range{End: key})
+		ahead = ahead.Intersect(lsm.Range{End: key})
 		key = ahead.End
 	}
 	if ahead.Empty() {
@@ -120,16 +120,16 @@ func (s *scan) seek(key []byte, dir lsmindex.Direction) *lsmindex.Entry {
 }
 
 // live goes on from e, where the cursor is, to an entry that is no tombstone.
-func (s *scan) live(e *lsmindex.Entry) *lsmindex.Entry {
+func (s *scan) live(e *lsm.Entry) *lsm.Entry {
 	for ; e != nil; e = s.cursor.Step() {
-		if s.dir == lsmindex.Forward {
+		if s.dir == lsm.Forward {
 			if s.bounds.End != nil && bytes.Compare(e.Key, s.bounds.End) >= 0 {
 				break
 			}
 		} else if bytes.Compare(e.Key, s.bounds.Start) < 0 {
 			break
 		}
-		if e.Flags&lsmindex.Deleted == 0 {
+		if e.Flags&lsm.Deleted == 0 {
 			return e
 		}
 		if s.skipped++; s.skipped >= 1<<12 {
@@ -151,7 +151,7 @@ func (s *scan) noteSkipped() {
 	}
 }
 
-func (s *scan) step() *lsmindex.Entry {
+func (s *scan) step() *lsm.Entry {
 	s.steps++
 	if len(s.window) > 0 {
 		if s.at+1 < len(s.window) {
@@ -175,7 +175,7 @@ func (s *scan) dropWindow() {
 }
 
 // value returns the fetched value of the current entry, and the entry, which may have moved into the window.
-func (s *scan) value(current *lsmindex.Entry) (*lsmindex.Entry, *want) {
+func (s *scan) value(current *lsm.Entry) (*lsm.Entry, *want) {
 	f := &s.fetcher
 	if len(s.window) > 0 && s.at < len(f.wants) {
 		return current, &f.wants[s.at]
@@ -212,7 +212,7 @@ func (s *scan) windowLength() int {
 	}
 	// Doubling wastes at most as many reads as were used. A bound ahead suggests that the range will be read whole.
 	n := max(1, s.unhinted)
-	if s.hint <= 0 && (s.dir == lsmindex.Forward && s.bounds.End != nil || s.dir == lsmindex.Backward && s.bounds.Start != nil) {
+	if s.hint <= 0 && (s.dir == lsm.Forward && s.bounds.End != nil || s.dir == lsm.Backward && s.bounds.Start != nil) {
 		n = max(n, 4)
 	}
 	n = min(n, maxCommands)

@@ -4,8 +4,8 @@ import (
 	"errors"
 	"slices"
 
-	"github.com/kvrangedb/kvr/internal/manifest"
-	"github.com/kvrangedb/kvr/internal/record"
+	"github.com/kvrangedb/kvr/internal/base/record"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/manifest"
 )
 
 // beginEpoch writes the epoch's first manifest, which records where the last epoch ended, unless that is done.

@@ -11,9 +11,9 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/kvrangedb/kvr/internal/ballast"
-	"github.com/kvrangedb/kvr/internal/pack"
-	"github.com/kvrangedb/kvr/internal/record"
+	"github.com/kvrangedb/kvr/internal/base/record"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/ballast"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/pack"
 )
 
 const (

@@ -6,11 +6,11 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/kvrangedb/kvr/internal/lsmindex"
-	"github.com/kvrangedb/kvr/internal/manifest"
-	"github.com/kvrangedb/kvr/internal/memtable"
-	"github.com/kvrangedb/kvr/internal/pack"
-	"github.com/kvrangedb/kvr/internal/record"
+	"github.com/kvrangedb/kvr/internal/base/record"
+	"github.com/kvrangedb/kvr/internal/index/lsm"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/manifest"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/memtable"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/pack"
 )
 
 // stripes is how many ways the counters that every read touches are split, so that readers share no cache line.
@@ -24,12 +24,12 @@ func nextStripe() int { return int(lastStripe.Add(1) % stripes) }
 // deleted or overwritten on the device.
 type state struct {
 	tables []*table // newest first
-	index  *lsmindex.Version
+	index  *lsm.Version
 	// The index has the homes of this epoch up to lastTicket, and refers to no cold pack or object from these ends on.
 	lastTicket, coldEnd, objectEnd uint64
 	marks                          manifest.Marks
 	// bounds is the keys that the store may hold. Only a split narrows them.
-	bounds lsmindex.Range
+	bounds lsm.Range
 	// The manifest that a read-only store has its index from, and for a replica where the log after that starts.
 	manifest, tail record.ID
 

@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/kvrangedb/kvr/device"
-	"github.com/kvrangedb/kvr/internal/lsmindex"
+	"github.com/kvrangedb/kvr/internal/index/lsm"
 )
 
 // Stats is what a store holds, and what it has done since it was opened. An iterator is counted when it is closed.
@@ -127,13 +127,13 @@ func handIn(to *atomic.Uint64, from *uint64) {
 	}
 }
 
-func (m *readMeters) addTally(t *lsmindex.Tally) {
+func (m *readMeters) addTally(t *lsm.Tally) {
 	handIn(&m.indexHits, &t.CacheHits)
 	handIn(&m.indexMisses, &t.CacheMisses)
 	handIn(&m.filterSkips, &t.FilterSkips)
 }
 
-func (m *readMeters) add(t *lsmindex.Tally, f *fetcher) {
+func (m *readMeters) add(t *lsm.Tally, f *fetcher) {
 	m.addTally(t)
 	handIn(&m.valueReads, &f.reads)
 	handIn(&m.valueHits, &f.cacheHits)

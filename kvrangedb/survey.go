@@ -1,17 +1,17 @@
 package kvrangedb
 
 import (
-	"github.com/kvrangedb/kvr/internal/lsmindex"
-	"github.com/kvrangedb/kvr/internal/pack"
-	"github.com/kvrangedb/kvr/internal/record"
+	"github.com/kvrangedb/kvr/internal/base/record"
+	"github.com/kvrangedb/kvr/internal/index/lsm"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/pack"
 )
 
 // survey is what one record of a stretch holds.
 type survey struct {
 	entries []pack.Survivor
 	// For each entry, the index's if that points at it, and else one with no key.
-	current []lsmindex.Entry
-	tally   lsmindex.Tally
+	current []lsm.Entry
+	tally   lsm.Tally
 	// err is the damage that kept the record from being judged.
 	err error
 }
@@ -47,8 +47,8 @@ func (c *collection) survey(first record.ID, values [][]byte) (surveys []survey,
 	return surveys, broken || assembler.Midway(), lookups.Wait()
 }
 
-func (v *survey) lookUp(index *lsmindex.Version) error {
-	v.current = make([]lsmindex.Entry, len(v.entries))
+func (v *survey) lookUp(index *lsm.Version) error {
+	v.current = make([]lsm.Entry, len(v.entries))
 	for i := range v.entries {
 		e, current := &v.entries[i], &v.current[i]
 		if op := e.Op(); op != pack.Put && op != pack.PutAway {
@@ -59,7 +59,7 @@ func (v *survey) lookUp(index *lsmindex.Version) error {
 			return err
 		}
 		if l := locate(current); !found || l.ID != e.From.ID || l.Offset != e.From.Offset {
-			*current = lsmindex.Entry{}
+			*current = lsm.Entry{}
 		}
 	}
 	return nil

@@ -4,9 +4,9 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/kvrangedb/kvr/internal/commitlog"
-	"github.com/kvrangedb/kvr/internal/manifest"
-	"github.com/kvrangedb/kvr/internal/record"
+	"github.com/kvrangedb/kvr/internal/base/record"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/commitlog"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/manifest"
 )
 
 // sweep deletes what crashes have left behind.

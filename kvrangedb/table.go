@@ -5,11 +5,11 @@ import (
 	"slices"
 	"sync/atomic"
 
-	"github.com/kvrangedb/kvr/internal/commitlog"
-	"github.com/kvrangedb/kvr/internal/ledger"
-	"github.com/kvrangedb/kvr/internal/lsmindex"
-	"github.com/kvrangedb/kvr/internal/memtable"
-	"github.com/kvrangedb/kvr/internal/pack"
+	"github.com/kvrangedb/kvr/internal/index/lsm"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/commitlog"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/ledger"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/memtable"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/pack"
 )
 
 // maxSealed is how many memtables may wait for their flush before writers have to wait too.
@@ -101,20 +101,20 @@ func (t *table) replay(ops []commitlog.Op) {
 
 // apply adds a logged operation.
 func (t *table) apply(op *commitlog.Op, hash uint64) {
-	e := lsmindex.Entry{Key: op.Key}
+	e := lsm.Entry{Key: op.Key}
 	switch op.Op {
 	case pack.DeleteRange:
 		t.deletes++
-		t.DeleteRange(lsmindex.Range{Start: op.Key, End: op.Extra})
+		t.DeleteRange(lsm.Range{Start: op.Key, End: op.Extra})
 		return
 	case pack.Delete:
 		t.deletes++
-		e.Flags = lsmindex.Deleted
+		e.Flags = lsm.Deleted
 	case pack.PutHome:
 		t.homeBytes += int64(op.HomeLength)
-		e.Flags, e.Payload = lsmindex.Direct, pack.AppendHomePayload(t.payload[:0], op.HomeLength, op.Extra)
+		e.Flags, e.Payload = lsm.Direct, pack.AppendHomePayload(t.payload[:0], op.HomeLength, op.Extra)
 	case pack.PutAway:
-		e.Flags = lsmindex.Stale
+		e.Flags = lsm.Stale
 		fallthrough
 	default:
 		e.Payload = op.At.AppendPayload(t.payload[:0], op.Extra)

@@ -5,9 +5,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/kvrangedb/kvr/internal/lease"
-	"github.com/kvrangedb/kvr/internal/manifest"
-	"github.com/kvrangedb/kvr/internal/record"
+	"github.com/kvrangedb/kvr/internal/base/record"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/lease"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/manifest"
 )
 
 // trash is records that nothing new refers to. They are deleted once a durable manifest agrees, and no reader is

@@ -4,9 +4,9 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/kvrangedb/kvr/internal/lsmindex"
-	"github.com/kvrangedb/kvr/internal/memtable"
-	"github.com/kvrangedb/kvr/internal/pack"
+	"github.com/kvrangedb/kvr/internal/index/lsm"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/memtable"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/pack"
 )
 
 // Tx is a transaction. It reads the store as it was when it began, with its own writes on top. It is for one
@@ -117,11 +117,11 @@ func (tx *Tx) PutWith(key, value []byte, opts PutOptions) error {
 
 // Delete removes key, when the transaction commits.
 func (tx *Tx) Delete(key []byte) error {
-	return tx.write(lsmindex.Deleted, func() { tx.batch.Delete(key) })
+	return tx.write(lsm.Deleted, func() { tx.batch.Delete(key) })
 }
 
 // write makes one write. If that is past a limit, the transaction goes on without it.
-func (tx *Tx) write(flags lsmindex.Flags, add func()) error {
+func (tx *Tx) write(flags lsm.Flags, add func()) error {
 	if tx.snapshot.closed.Load() {
 		return ErrClosed
 	}
@@ -133,7 +133,7 @@ func (tx *Tx) write(flags lsmindex.Flags, add func()) error {
 	}
 	var e pack.Entry
 	e.Parse(tx.batch.data[start:])
-	tx.own.set(lsmindex.Entry{Key: e.Key, Payload: e.Raw, Flags: flags})
+	tx.own.set(lsm.Entry{Key: e.Key, Payload: e.Raw, Flags: flags})
 	return nil
 }
 

@@ -5,8 +5,8 @@ import (
 
 	"github.com/maypok86/otter/v2"
 
-	"github.com/kvrangedb/kvr/internal/pack"
-	"github.com/kvrangedb/kvr/internal/record"
+	"github.com/kvrangedb/kvr/internal/base/record"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/pack"
 )
 
 // valueCache holds verified entries by their place on the device, and a few whole packs. What a pack has at a place

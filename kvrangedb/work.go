@@ -11,11 +11,11 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/kvrangedb/kvr/internal/ledger"
-	"github.com/kvrangedb/kvr/internal/lsmindex"
-	"github.com/kvrangedb/kvr/internal/manifest"
-	"github.com/kvrangedb/kvr/internal/memtable"
-	"github.com/kvrangedb/kvr/internal/record"
+	"github.com/kvrangedb/kvr/internal/base/record"
+	"github.com/kvrangedb/kvr/internal/index/lsm"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/ledger"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/manifest"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/memtable"
 )
 
 // work is what maintenance keeps between rounds.
@@ -26,7 +26,7 @@ type work struct {
 	mu sync.Mutex
 	// What the next manifest will say, beside the current state.
 	ledger     *ledger.Ledger
-	directory  lsmindex.Directory
+	directory  lsm.Directory
 	closedLogs []manifest.ClosedLog
 	logStart   uint64
 	coldEnd    record.ID
@@ -48,12 +48,12 @@ type work struct {
 	repacking   int
 	sortSpace   memtable.SortSpace
 	// The layers that the family had when it was last read.
-	familyLayers lsmindex.References
+	familyLayers lsm.References
 }
 
 // goal is how far a round goes.
 type goal struct {
-	urge lsmindex.Urge
+	urge lsm.Urge
 	// A partition is written back if one in this many of its keys is stale. 0 means any.
 	staleShare int
 	// Packs are collected while the garbage is more than this share of the live bytes, and some slack.
@@ -63,12 +63,12 @@ type goal struct {
 }
 
 var (
-	busyGoal    = goal{lsmindex.Routine, 4, 0.5, true}
-	tidyGoal    = goal{lsmindex.Reclaim, 0, 0.25, true}
-	idleGoal    = goal{lsmindex.Idle, 0, 0.25, true}
-	restGoal    = goal{lsmindex.FoldAll, 0, 0.25, true}
-	reclaimGoal = goal{lsmindex.FoldAll, 0, 0.03, false}
-	compactGoal = goal{lsmindex.Rewrite, 0, 0.02, false}
+	busyGoal    = goal{lsm.Routine, 4, 0.5, true}
+	tidyGoal    = goal{lsm.Reclaim, 0, 0.25, true}
+	idleGoal    = goal{lsm.Idle, 0, 0.25, true}
+	restGoal    = goal{lsm.FoldAll, 0, 0.25, true}
+	reclaimGoal = goal{lsm.FoldAll, 0, 0.03, false}
+	compactGoal = goal{lsm.Rewrite, 0, 0.02, false}
 )
 
 // maintain runs a piece of maintenance.
@@ -93,7 +93,7 @@ func (db *DB) round(g goal) (more bool, err error) {
 		did, err := step(g)
 		more, errs = more || did, append(errs, err)
 	}
-	if g.urge >= lsmindex.Idle {
+	if g.urge >= lsm.Idle {
 		db.dropSpareMemory()
 	}
 	return more, errors.Join(append(errs, db.settle())...)

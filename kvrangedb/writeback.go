@@ -11,10 +11,10 @@ import (
 	"slices"
 
 	"github.com/kvrangedb/kvr/device"
-	"github.com/kvrangedb/kvr/internal/lsmindex"
-	"github.com/kvrangedb/kvr/internal/memtable"
-	"github.com/kvrangedb/kvr/internal/pack"
-	"github.com/kvrangedb/kvr/internal/record"
+	"github.com/kvrangedb/kvr/internal/base/record"
+	"github.com/kvrangedb/kvr/internal/index/lsm"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/memtable"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/pack"
 )
 
 // attempt is the circumstances in which a partition was written back. Trying again is of use once they change.
@@ -31,7 +31,7 @@ func (db *DB) writeBack(g goal) (did bool, err error) {
 	if len(w.closedLogs) > 0 {
 		return false, nil
 	}
-	var due []lsmindex.Backlog
+	var due []lsm.Backlog
 	for b := range s.index.Backlogs() {
 		if b.Stale*g.staleShare >= b.Keys || g.staleShare == 0 {
 			due = append(due, b)
@@ -54,13 +54,13 @@ func (db *DB) writeBack(g goal) (did bool, err error) {
 }
 
 // staleEntries picks a step's worth of entries, and returns the partitions that will then have nothing left to try.
-func (db *DB) staleEntries(s *state, due []lsmindex.Backlog) (entries []lsmindex.Entry, finished map[string]attempt, err error) {
+func (db *DB) staleEntries(s *state, due []lsm.Backlog) (entries []lsm.Entry, finished map[string]attempt, err error) {
 	// A reader may leave while its tables are read here, so none may be recycled.
 	db.forgetSpentTable()
 	readers := db.oldReaders()
 	finished = map[string]attempt{}
 	budget := db.sizes.step
-	var scanner lsmindex.Scanner
+	var scanner lsm.Scanner
 	for _, b := range due {
 		behind := slices.DeleteFunc(slices.Clone(readers), func(r *state) bool { return r.index.Number() >= b.Changed })
 		now := attempt{b.Changed, math.MaxUint64, string(b.End)}
@@ -70,8 +70,8 @@ func (db *DB) staleEntries(s *state, due []lsmindex.Backlog) (entries []lsmindex
 		if last, ok := db.work.writtenBack[string(b.Start)]; budget > 0 && (!ok || last != now) {
 			release := s.index.Hold(b.Start)
 			scanner.Open(s.index, b.Range, nil)
-			for e := scanner.Seek(b.Start, lsmindex.Forward); e != nil && b.Contains(e.Key) && budget > 0; e = scanner.Step() {
-				if e.Flags&lsmindex.Stale != 0 && !slices.ContainsFunc(behind, func(r *state) bool { return r.mayReadHome(e.Key) }) {
+			for e := scanner.Seek(b.Start, lsm.Forward); e != nil && b.Contains(e.Key) && budget > 0; e = scanner.Step() {
+				if e.Flags&lsm.Stale != 0 && !slices.ContainsFunc(behind, func(r *state) bool { return r.mayReadHome(e.Key) }) {
 					entries = append(entries, *e)
 					budget -= int64(locate(e).Length) + int64(len(e.Key)) + 64
 				}
@@ -90,7 +90,7 @@ func (db *DB) staleEntries(s *state, due []lsmindex.Backlog) (entries []lsmindex
 
 // mayReadHome reports whether a reader of s can be led to key's home.
 func (s *state) mayReadHome(key []byte) bool {
-	var e lsmindex.Entry
+	var e lsm.Entry
 	hash := memtable.Hash(key)
 	for _, t := range s.tables {
 		if t.View().Get(hash, key, &e) {
@@ -98,10 +98,10 @@ func (s *state) mayReadHome(key []byte) bool {
 		}
 	}
 	found, _ := s.index.Get(key, &e, nil)
-	return !found || e.Flags&lsmindex.Direct != 0
+	return !found || e.Flags&lsm.Direct != 0
 }
 
-func (db *DB) settleHomes(s *state, entries []lsmindex.Entry) (bool, error) {
+func (db *DB) settleHomes(s *state, entries []lsm.Entry) (bool, error) {
 	// On a full device, values stay packed rather than be held twice for a while.
 	mayWrite := !db.tight()
 	queue := record.NewQueue(db.dev)
@@ -111,14 +111,14 @@ func (db *DB) settleHomes(s *state, entries []lsmindex.Entry) (bool, error) {
 	if err := queue.Wait(); err != nil {
 		return false, err
 	}
-	entries = slices.DeleteFunc(entries, func(e lsmindex.Entry) bool { return e.Flags&lsmindex.Stale != 0 })
+	entries = slices.DeleteFunc(entries, func(e lsm.Entry) bool { return e.Flags&lsm.Stale != 0 })
 	if len(entries) == 0 {
 		return false, nil
 	}
 	err := db.changeIndex(func(c *change) error {
 		for i := range entries {
 			// The old entry is dropped, and its length with it, so a value that stays packed is counted again.
-			if l := locate(&entries[i]); entries[i].Flags&lsmindex.Direct != 0 {
+			if l := locate(&entries[i]); entries[i].Flags&lsm.Direct != 0 {
 				c.homeBytes += int64(l.Length)
 			} else if l.Length > 0 {
 				c.liveBytes = append(c.liveBytes, liveChange{l.ID, int64(l.Length)})
@@ -134,7 +134,7 @@ func (db *DB) settleHomes(s *state, entries []lsmindex.Entry) (bool, error) {
 
 // settleHome puts the home of e right, and makes e what the index should then have. It leaves e Stale if the home
 // belongs to a newer commit.
-func (db *DB) settleHome(s *state, e *lsmindex.Entry, mayWrite bool) error {
+func (db *DB) settleHome(s *state, e *lsm.Entry, mayWrite bool) error {
 	id, l := db.homeID(e.Key), locate(e)
 	home, stamp, err := db.readHome(id)
 	absent := errors.Is(err, ErrNotFound)
@@ -152,7 +152,7 @@ func (db *DB) settleHome(s *state, e *lsmindex.Entry, mayWrite bool) error {
 	if l.Away && mayWrite && !foreign {
 		switch err := db.bringHome(s, e, id, absent); {
 		case err == nil:
-			e.Flags, e.Payload = lsmindex.Direct, pack.AppendHomePayload(nil, int(l.Length), l.tag)
+			e.Flags, e.Payload = lsm.Direct, pack.AppendHomePayload(nil, int(l.Length), l.tag)
 			return nil
 		case errors.Is(err, device.ErrExists):
 			return nil
@@ -165,14 +165,14 @@ func (db *DB) settleHome(s *state, e *lsmindex.Entry, mayWrite bool) error {
 			return err
 		}
 	}
-	if e.Flags &^= lsmindex.Stale; l.Away {
+	if e.Flags &^= lsm.Stale; l.Away {
 		l.Away = false
 		e.Payload = l.AppendPayload(nil, l.tag)
 	}
 	return nil
 }
 
-func (db *DB) bringHome(s *state, e *lsmindex.Entry, id record.ID, absent bool) error {
+func (db *DB) bringHome(s *state, e *lsm.Entry, id record.ID, absent bool) error {
 	var f fetcher
 	f.begin(db, s)
 	f.cache = nil

@@ -6,7 +6,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/kvrangedb/kvr/internal/fscore"
+	"github.com/kvrangedb/kvr/internal/fs/fscore"
 )
 
 func (fsys *FS) change(op, name string, follow bool, c fscore.Change) error {

@@ -5,7 +5,7 @@ import (
 	"context"
 	"fmt"
 
-	"github.com/kvrangedb/kvr/internal/fscore"
+	"github.com/kvrangedb/kvr/internal/fs/fscore"
 	"github.com/kvrangedb/kvr/internal/kv/kvdb"
 	"github.com/kvrangedb/kvr/kvrangedb"
 )

@@ -6,7 +6,7 @@ import (
 	"io/fs"
 	"path"
 
-	"github.com/kvrangedb/kvr/internal/fscore"
+	"github.com/kvrangedb/kvr/internal/fs/fscore"
 )
 
 type dirEntry struct {

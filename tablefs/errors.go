@@ -6,7 +6,7 @@ import (
 	"os"
 	"syscall"
 
-	"github.com/kvrangedb/kvr/internal/fscore"
+	"github.com/kvrangedb/kvr/internal/fs/fscore"
 	"github.com/kvrangedb/kvr/kvrangedb"
 )
 

@@ -9,8 +9,8 @@ import (
 	"os"
 	"sync"
 
-	"github.com/kvrangedb/kvr/internal/fscore"
-	"github.com/kvrangedb/kvr/internal/fsstore"
+	"github.com/kvrangedb/kvr/internal/fs/fscore"
+	"github.com/kvrangedb/kvr/internal/fs/fsstore"
 	"github.com/kvrangedb/kvr/internal/kv/kvdb"
 	"github.com/kvrangedb/kvr/kvrangedb"
 )
@@ -45,7 +45,12 @@ var (
 // or a newer format, is refused, untouched, with [kvrangedb.ErrIncompatible].
 func Open(location string, opts *Options) (*FS, error) {
 	opts = cmp.Or(opts, &Options{})
-	db, err := fsstore.Open(location, kvrangedb.Options{ReadOnly: opts.ReadOnly, Logger: opts.Logger})
+	if !opts.ReadOnly {
+		if err := fsstore.Inspect(kvrangedb.Open(location, &kvrangedb.Options{ReadOnly: true, ValueCacheSize: -1})); err != nil {
+			return nil, err
+		}
+	}
+	db, err := kvrangedb.Open(location, &kvrangedb.Options{ReadOnly: opts.ReadOnly, Logger: opts.Logger})
 	if err != nil {
 		return nil, err
 	}

@@ -14,7 +14,7 @@ import (
 	"testing"
 	"testing/fstest"
 
-	"github.com/kvrangedb/kvr/internal/fsstore"
+	"github.com/kvrangedb/kvr/internal/fs/fsstore"
 	"github.com/kvrangedb/kvr/kvrangedb"
 )
 

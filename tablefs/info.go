@@ -5,7 +5,7 @@ import (
 	"path"
 	"time"
 
-	"github.com/kvrangedb/kvr/internal/fscore"
+	"github.com/kvrangedb/kvr/internal/fs/fscore"
 )
 
 // Placement says how an entry's attributes are stored. It changes cost, never results.

@@ -4,7 +4,7 @@ import (
 	"io/fs"
 	"syscall"
 
-	"github.com/kvrangedb/kvr/internal/fscore"
+	"github.com/kvrangedb/kvr/internal/fs/fscore"
 )
 
 const umask = 0o022

@@ -7,7 +7,7 @@ import (
 	"os"
 	"syscall"
 
-	"github.com/kvrangedb/kvr/internal/fscore"
+	"github.com/kvrangedb/kvr/internal/fs/fscore"
 )
 
 // Open opens a file or a directory for reading. The result is a [*File].

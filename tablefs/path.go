@@ -5,7 +5,7 @@ import (
 	"strings"
 	"syscall"
 
-	"github.com/kvrangedb/kvr/internal/fscore"
+	"github.com/kvrangedb/kvr/internal/fs/fscore"
 )
 
 // maxSymlinks is how many symbolic links one name may pass through, as on Linux.

@@ -5,7 +5,7 @@ import (
 	"os"
 	"testing"
 
-	"github.com/kvrangedb/kvr/internal/apitest"
+	"github.com/kvrangedb/kvr/internal/testing/apitest"
 )
 
 func TestAPI(t *testing.T) {

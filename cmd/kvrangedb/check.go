@@ -6,8 +6,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/kvrangedb/kvr/internal/fsstore"
-	"github.com/kvrangedb/kvr/internal/scheme"
+	"github.com/kvrangedb/kvr/internal/base/scheme"
+	"github.com/kvrangedb/kvr/internal/fs/fsstore"
 	"github.com/kvrangedb/kvr/kvrangedb"
 	"github.com/kvrangedb/kvr/tablefs"
 )

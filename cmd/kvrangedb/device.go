@@ -6,10 +6,10 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/kvrangedb/kvr/cmd/internal/printable"
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/device/devicetest"
-	"github.com/kvrangedb/kvr/internal/printable"
-	"github.com/kvrangedb/kvr/internal/scheme"
+	"github.com/kvrangedb/kvr/internal/base/scheme"
 )
 
 func deviceVerb(a *app) *cobra.Command {

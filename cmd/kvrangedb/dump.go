@@ -3,7 +3,7 @@ package main
 import (
 	"github.com/spf13/cobra"
 
-	"github.com/kvrangedb/kvr/internal/jsonl"
+	"github.com/kvrangedb/kvr/cmd/internal/jsonl"
 )
 
 func dumpVerb(a *app) *cobra.Command {

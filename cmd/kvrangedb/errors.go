@@ -8,9 +8,9 @@ import (
 	"strings"
 	"syscall"
 
+	"github.com/kvrangedb/kvr/cmd/internal/jsonl"
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/device/array"
-	"github.com/kvrangedb/kvr/internal/jsonl"
 	"github.com/kvrangedb/kvr/kvrangedb"
 )
 

@@ -5,7 +5,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/kvrangedb/kvr/internal/fsstore"
+	"github.com/kvrangedb/kvr/internal/fs/fsstore"
 	"github.com/kvrangedb/kvr/kvrangedb"
 )
 

@@ -20,7 +20,7 @@ import (
 	"time"
 	"unicode/utf8"
 
-	"github.com/kvrangedb/kvr/internal/printable"
+	"github.com/kvrangedb/kvr/cmd/internal/printable"
 	"github.com/kvrangedb/kvr/kvrangedb"
 )
 

@@ -11,7 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/kvrangedb/kvr/internal/printable"
+	"github.com/kvrangedb/kvr/cmd/internal/printable"
 	"github.com/kvrangedb/kvr/kvrangedb"
 )
 

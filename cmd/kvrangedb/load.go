@@ -8,7 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/kvrangedb/kvr/internal/jsonl"
+	"github.com/kvrangedb/kvr/cmd/internal/jsonl"
 	"github.com/kvrangedb/kvr/kvrangedb"
 )
 

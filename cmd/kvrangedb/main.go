@@ -13,8 +13,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	_ "github.com/kvrangedb/kvr/internal/backends"
-	"github.com/kvrangedb/kvr/internal/printable"
+	_ "github.com/kvrangedb/kvr/cmd/internal/backends"
+	"github.com/kvrangedb/kvr/cmd/internal/printable"
 )
 
 const programName = "kvrangedb"

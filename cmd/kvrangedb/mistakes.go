@@ -10,8 +10,8 @@ import (
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/device/simkv"
-	"github.com/kvrangedb/kvr/internal/mounttab"
-	"github.com/kvrangedb/kvr/internal/scheme"
+	"github.com/kvrangedb/kvr/internal/base/scheme"
+	"github.com/kvrangedb/kvr/internal/fs/mounttab"
 )
 
 func unknownVerb(root *cobra.Command, args []string) error {

@@ -10,8 +10,8 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/kvrangedb/kvr/internal/fusefs"
-	"github.com/kvrangedb/kvr/internal/mounttab"
+	"github.com/kvrangedb/kvr/internal/fs/fusefs"
+	"github.com/kvrangedb/kvr/internal/fs/mounttab"
 	"github.com/kvrangedb/kvr/tablefs"
 )
 

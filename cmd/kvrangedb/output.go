@@ -15,8 +15,8 @@ import (
 	"github.com/dustin/go-humanize"
 	"golang.org/x/term"
 
-	"github.com/kvrangedb/kvr/internal/jsonl"
-	"github.com/kvrangedb/kvr/internal/printable"
+	"github.com/kvrangedb/kvr/cmd/internal/jsonl"
+	"github.com/kvrangedb/kvr/cmd/internal/printable"
 )
 
 const ioBufferSize = 64 << 10

@@ -10,7 +10,7 @@ import (
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 
-	"github.com/kvrangedb/kvr/internal/fsioctl"
+	"github.com/kvrangedb/kvr/internal/fs/fsioctl"
 	"github.com/kvrangedb/kvr/kvrangedb"
 )
 

@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/kvrangedb/kvr/internal/control"
+	"github.com/kvrangedb/kvr/cmd/internal/control"
 )
 
 func statsVerb(a *app) *cobra.Command {

@@ -9,10 +9,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/kvrangedb/kvr/internal/control"
-	"github.com/kvrangedb/kvr/internal/fsstore"
-	"github.com/kvrangedb/kvr/internal/mounttab"
-	"github.com/kvrangedb/kvr/internal/scheme"
+	"github.com/kvrangedb/kvr/cmd/internal/control"
+	"github.com/kvrangedb/kvr/internal/base/scheme"
+	"github.com/kvrangedb/kvr/internal/fs/fsstore"
+	"github.com/kvrangedb/kvr/internal/fs/mounttab"
 	"github.com/kvrangedb/kvr/kvrangedb"
 )
 

@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/kvrangedb/kvr/internal/apitest"
+	"github.com/kvrangedb/kvr/internal/testing/apitest"
 )
 
 func TestAPI(t *testing.T) {

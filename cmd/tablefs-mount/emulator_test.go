@@ -7,7 +7,7 @@ import (
 	"os"
 	"testing"
 
-	"github.com/kvrangedb/kvr/internal/control"
+	"github.com/kvrangedb/kvr/cmd/internal/control"
 )
 
 // The emulator forgets everything when its process ends, so the second mount is of a backup, read from it whole.

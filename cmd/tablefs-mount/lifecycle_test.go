@@ -19,8 +19,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/kvrangedb/kvr/internal/control"
-	"github.com/kvrangedb/kvr/internal/mounttab"
+	"github.com/kvrangedb/kvr/cmd/internal/control"
+	"github.com/kvrangedb/kvr/internal/fs/mounttab"
 	"github.com/kvrangedb/kvr/kvrangedb"
 	"github.com/kvrangedb/kvr/tablefs"
 )

@@ -13,8 +13,8 @@ import (
 
 	"github.com/dustin/go-humanize"
 
-	"github.com/kvrangedb/kvr/internal/fscore"
-	"github.com/kvrangedb/kvr/internal/fusefs"
+	"github.com/kvrangedb/kvr/internal/fs/fscore"
+	"github.com/kvrangedb/kvr/internal/fs/fusefs"
 	"github.com/kvrangedb/kvr/kvrangedb"
 )
 

@@ -16,7 +16,7 @@ import (
 	"github.com/hanwen/go-fuse/v2/posixtest"
 	"golang.org/x/sys/unix"
 
-	"github.com/kvrangedb/kvr/internal/fsioctl"
+	"github.com/kvrangedb/kvr/internal/fs/fsioctl"
 	"github.com/kvrangedb/kvr/kvrangedb"
 	"github.com/kvrangedb/kvr/tablefs"
 )

@@ -15,13 +15,13 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/kvrangedb/kvr/cmd/internal/control"
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/device/array"
-	"github.com/kvrangedb/kvr/internal/control"
-	"github.com/kvrangedb/kvr/internal/fsstore"
-	"github.com/kvrangedb/kvr/internal/fusefs"
-	"github.com/kvrangedb/kvr/internal/mounttab"
-	"github.com/kvrangedb/kvr/internal/scheme"
+	"github.com/kvrangedb/kvr/internal/base/scheme"
+	"github.com/kvrangedb/kvr/internal/fs/fsstore"
+	"github.com/kvrangedb/kvr/internal/fs/fusefs"
+	"github.com/kvrangedb/kvr/internal/fs/mounttab"
 	"github.com/kvrangedb/kvr/kvrangedb"
 )
 
@@ -98,17 +98,27 @@ func checkMountPoint(c *config) error {
 const unmountPatience = time.Minute
 
 func openStore(ctx context.Context, c *config) (*kvrangedb.DB, error) {
-	db, err := fsstore.Open(c.location, c.store)
+	db, err := inspectAndOpen(c)
 	if errors.Is(err, kvrangedb.ErrLocked) {
 		ctx, cancel := context.WithTimeout(ctx, unmountPatience)
 		defer cancel()
 		control.AwaitUnmount(ctx, c.location)
-		db, err = fsstore.Open(c.location, c.store)
+		db, err = inspectAndOpen(c)
 	}
 	if err != nil {
 		return nil, explainStoreError(c, err)
 	}
 	return db, nil
+}
+
+func inspectAndOpen(c *config) (*kvrangedb.DB, error) {
+	if !c.store.ReadOnly {
+		look := kvrangedb.Options{ReadOnly: true, Name: c.store.Name, ValueCacheSize: -1}
+		if err := fsstore.Inspect(kvrangedb.Open(c.location, &look)); err != nil {
+			return nil, err
+		}
+	}
+	return kvrangedb.Open(c.location, &c.store)
 }
 
 // explainStoreError adds what to do.

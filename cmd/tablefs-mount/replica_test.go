@@ -15,7 +15,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/kvrangedb/kvr/internal/redistest"
+	"github.com/kvrangedb/kvr/internal/testing/redistest"
 	"github.com/kvrangedb/kvr/kvrangedb"
 )
 

@@ -14,11 +14,11 @@ import (
 	"runtime/debug"
 	"syscall"
 
-	"github.com/kvrangedb/kvr/internal/control"
-	"github.com/kvrangedb/kvr/internal/fscore"
-	"github.com/kvrangedb/kvr/internal/fusefs"
+	"github.com/kvrangedb/kvr/cmd/internal/control"
+	"github.com/kvrangedb/kvr/internal/fs/fscore"
+	"github.com/kvrangedb/kvr/internal/fs/fusefs"
+	"github.com/kvrangedb/kvr/internal/fs/mounttab"
 	"github.com/kvrangedb/kvr/internal/kv/kvdb"
-	"github.com/kvrangedb/kvr/internal/mounttab"
 	"github.com/kvrangedb/kvr/kvrangedb"
 )
 

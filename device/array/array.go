@@ -16,7 +16,7 @@ import (
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/device/internal/meter"
-	"github.com/kvrangedb/kvr/internal/arraymember"
+	"github.com/kvrangedb/kvr/internal/base/arraymember"
 )
 
 // ErrMembers means that the devices given are not all, and only, the members of one array. They were left

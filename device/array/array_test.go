@@ -10,7 +10,7 @@ import (
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/device/devicetest"
 	"github.com/kvrangedb/kvr/device/simkv"
-	"github.com/kvrangedb/kvr/internal/arraymember"
+	"github.com/kvrangedb/kvr/internal/base/arraymember"
 )
 
 var queued = simkv.Config{Profile: "nvme"}

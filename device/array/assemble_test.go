@@ -16,7 +16,7 @@ import (
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/device/simkv"
-	"github.com/kvrangedb/kvr/internal/arraymember"
+	"github.com/kvrangedb/kvr/internal/base/arraymember"
 )
 
 var modes = []device.Mode{device.OpenOrCreate, device.OpenExisting, device.OpenReadOnly}

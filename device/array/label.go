@@ -8,7 +8,7 @@ import (
 	"github.com/zeebo/xxh3"
 
 	"github.com/kvrangedb/kvr/device"
-	"github.com/kvrangedb/kvr/internal/arraymember"
+	"github.com/kvrangedb/kvr/internal/base/arraymember"
 )
 
 // The format is described in docs/devices.md.

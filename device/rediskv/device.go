@@ -13,7 +13,7 @@ import (
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/device/internal/drive"
 	"github.com/kvrangedb/kvr/device/internal/meter"
-	"github.com/kvrangedb/kvr/internal/record"
+	"github.com/kvrangedb/kvr/internal/base/record"
 )
 
 // maxValue is small enough not to hold up the server's one thread, and with its headers fills a size class of the

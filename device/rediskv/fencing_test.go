@@ -12,7 +12,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/kvrangedb/kvr/internal/redistest"
+	"github.com/kvrangedb/kvr/internal/testing/redistest"
 	"github.com/kvrangedb/kvr/kvrangedb"
 )
 

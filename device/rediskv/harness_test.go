@@ -17,7 +17,7 @@ import (
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/device/rediskv"
-	"github.com/kvrangedb/kvr/internal/redistest"
+	"github.com/kvrangedb/kvr/internal/testing/redistest"
 	"github.com/kvrangedb/kvr/kvrangedb"
 )
 

@@ -6,8 +6,8 @@ import (
 	"fmt"
 	"testing"
 
-	"github.com/kvrangedb/kvr/internal/storetest"
 	"github.com/kvrangedb/kvr/kvrangedb"
+	"github.com/kvrangedb/kvr/kvrangedb/storetest"
 )
 
 func testHistories(t *testing.T, p place) {

@@ -12,9 +12,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/kvrangedb/kvr/internal/fusefs"
-	"github.com/kvrangedb/kvr/internal/mounttab"
-	"github.com/kvrangedb/kvr/internal/redistest"
+	"github.com/kvrangedb/kvr/internal/fs/fusefs"
+	"github.com/kvrangedb/kvr/internal/fs/mounttab"
+	"github.com/kvrangedb/kvr/internal/testing/redistest"
 	"github.com/kvrangedb/kvr/kvrangedb"
 	"github.com/kvrangedb/kvr/tablefs"
 )

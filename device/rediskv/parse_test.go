@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/kvrangedb/kvr/device"
-	"github.com/kvrangedb/kvr/internal/scheme"
+	"github.com/kvrangedb/kvr/internal/base/scheme"
 )
 
 func TestLocation(t *testing.T) {

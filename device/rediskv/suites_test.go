@@ -10,7 +10,7 @@ import (
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/device/devicetest"
-	"github.com/kvrangedb/kvr/internal/redistest"
+	"github.com/kvrangedb/kvr/internal/testing/redistest"
 	"github.com/kvrangedb/kvr/kvrangedb"
 )
 

@@ -9,7 +9,7 @@ import (
 	"strings"
 
 	"github.com/kvrangedb/kvr/device"
-	"github.com/kvrangedb/kvr/internal/scheme"
+	"github.com/kvrangedb/kvr/internal/base/scheme"
 )
 
 func init() {

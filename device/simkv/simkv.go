@@ -13,7 +13,7 @@ import (
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/device/internal/meter"
 	"github.com/kvrangedb/kvr/device/simkv/internal/segstore"
-	"github.com/kvrangedb/kvr/internal/cpu"
+	"github.com/kvrangedb/kvr/internal/base/cpu"
 )
 
 // medium holds the records. Its callers have checked the limits.

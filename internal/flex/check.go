@@ -9,7 +9,7 @@ import (
 	"slices"
 
 	"github.com/kvrangedb/kvr/device"
-	"github.com/kvrangedb/kvr/internal/flextree"
+	"github.com/kvrangedb/kvr/internal/flex/flextree"
 	"github.com/kvrangedb/kvr/internal/kv"
 )
 

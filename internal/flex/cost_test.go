@@ -8,7 +8,7 @@ import (
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/internal/kv"
-	"github.com/kvrangedb/kvr/internal/kv/kvtest"
+	"github.com/kvrangedb/kvr/internal/testing/kvtest"
 )
 
 // commands is kvtest.Counts without the bytes.

@@ -9,7 +9,7 @@ import (
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/internal/kv"
-	"github.com/kvrangedb/kvr/internal/kv/kvtest"
+	"github.com/kvrangedb/kvr/internal/testing/kvtest"
 )
 
 // agedSpace returns a store whose space has records of every kind, and the contents of that space.

@@ -4,7 +4,7 @@ import (
 	"bytes"
 	"sync"
 
-	"github.com/kvrangedb/kvr/internal/flextree"
+	"github.com/kvrangedb/kvr/internal/flex/flextree"
 )
 
 // draft is a space as a Tx has changed it so far, with what staging will need.

@@ -9,7 +9,7 @@ import (
 	"testing"
 
 	"github.com/kvrangedb/kvr/device"
-	"github.com/kvrangedb/kvr/internal/flextree"
+	"github.com/kvrangedb/kvr/internal/flex/flextree"
 )
 
 func onlyCorrupt(t *testing.T, err error) {

@@ -6,7 +6,7 @@ import (
 	"fmt"
 
 	"github.com/kvrangedb/kvr/device"
-	"github.com/kvrangedb/kvr/internal/flextree"
+	"github.com/kvrangedb/kvr/internal/flex/flextree"
 )
 
 const formatVersion = 1

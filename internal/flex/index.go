@@ -7,7 +7,7 @@ import (
 	"math"
 
 	"github.com/kvrangedb/kvr/device"
-	"github.com/kvrangedb/kvr/internal/flextree"
+	"github.com/kvrangedb/kvr/internal/flex/flextree"
 )
 
 // index is a large space in memory: the tree of its last checkpoint, with the log applied.

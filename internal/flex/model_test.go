@@ -15,7 +15,7 @@ import (
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/internal/kv"
 	"github.com/kvrangedb/kvr/internal/kv/kvdb"
-	"github.com/kvrangedb/kvr/internal/kv/kvtest"
+	"github.com/kvrangedb/kvr/internal/testing/kvtest"
 	"github.com/kvrangedb/kvr/kvrangedb"
 )
 

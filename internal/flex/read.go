@@ -6,7 +6,7 @@ import (
 	"sync"
 
 	"github.com/kvrangedb/kvr/device"
-	"github.com/kvrangedb/kvr/internal/flextree"
+	"github.com/kvrangedb/kvr/internal/flex/flextree"
 )
 
 // buffer holds one record at a time. It remembers a data record while it waits in the pool, so that short

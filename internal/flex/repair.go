@@ -6,7 +6,7 @@ import (
 	"math"
 	"slices"
 
-	"github.com/kvrangedb/kvr/internal/flextree"
+	"github.com/kvrangedb/kvr/internal/flex/flextree"
 	"github.com/kvrangedb/kvr/internal/kv"
 )
 

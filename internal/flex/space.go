@@ -6,7 +6,7 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/kvrangedb/kvr/internal/flextree"
+	"github.com/kvrangedb/kvr/internal/flex/flextree"
 )
 
 // Space is one address space. It is safe for many goroutines: readers run in parallel, and a Tx excludes them.

@@ -12,7 +12,7 @@ import (
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/internal/kv"
-	"github.com/kvrangedb/kvr/internal/kv/kvtest"
+	"github.com/kvrangedb/kvr/internal/testing/kvtest"
 )
 
 func TestLargestSparseSpace(t *testing.T) {

@@ -5,8 +5,6 @@
 // ErrReadOnly and ErrClosed. After a crash it holds a prefix of the applied batches, each one whole.
 package kv
 
-import "github.com/kvrangedb/kvr/kvrangedb"
-
 // Store is an ordered key-value store. It is safe for many goroutines, and keeps no slice that it is given.
 type Store interface {
 	// AppendValue appends the value of key to dst, growing it as append does, or returns ErrNotFound.
@@ -32,7 +30,7 @@ type Store interface {
 const ReservePuts = 16 << 10
 
 // MaxTagSize is the longest tag.
-const MaxTagSize = kvrangedb.MaxTagSize
+const MaxTagSize = 16
 
 // Batch is a list of changes, applied in order. It copies its arguments, and is for one goroutine at a time.
 // Apply reports a bad argument.
@@ -48,21 +46,25 @@ type Batch interface {
 	Reset()
 }
 
-type (
-	// PutOptions qualifies one Put. Every engine keeps the tag, and returns it from key-only iterators.
-	PutOptions = kvrangedb.PutOptions
-	// Placement changes cost, never results, so an engine may ignore it.
-	Placement = kvrangedb.Placement
-	// Space is how full a store is. Capacity is 0 if it has no bound, and Available then means nothing.
-	Space = kvrangedb.Space
+// PutOptions qualifies one Put.
+type PutOptions struct {
+	Placement Placement
+	// Tag is kept by every engine, and returned by key-only iterators.
+	Tag []byte
+}
+
+// Placement says where a value should live. It changes cost, never results, so an engine may ignore it.
+type Placement uint8
+
+// The placements, as package kvrangedb describes them.
+const (
+	Auto Placement = iota
+	Hot
+	Cold
 )
 
-// The placements.
-const (
-	Auto = kvrangedb.Auto
-	Hot  = kvrangedb.Hot
-	Cold = kvrangedb.Cold
-)
+// Space is how full a store is, in bytes. Capacity is 0 if it has no bound, and Available then means nothing.
+type Space struct{ Capacity, Used, Available int64 }
 
 // IterOptions bounds an iterator and tells it what to fetch ahead. The store copies the bounds.
 type IterOptions struct {

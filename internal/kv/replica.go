@@ -11,7 +11,7 @@ type Replica interface {
 	Snapshot() (Snapshot, error)
 }
 
-// Snapshot is a Store whose reads are all of one moment. They may fail with kvrangedb.ErrStale.
+// Snapshot is a Store whose reads are all of one moment. They may fail with storeerr.ErrStale.
 type Snapshot interface {
 	Store
 	Close() error

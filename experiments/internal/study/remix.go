@@ -9,8 +9,8 @@ import (
 	"github.com/kvrangedb/kvr/experiments/internal/dataset"
 	"github.com/kvrangedb/kvr/experiments/internal/measure"
 	"github.com/kvrangedb/kvr/experiments/internal/results"
-	"github.com/kvrangedb/kvr/internal/lsmindex"
-	"github.com/kvrangedb/kvr/internal/record"
+	"github.com/kvrangedb/kvr/internal/base/record"
+	"github.com/kvrangedb/kvr/internal/index/lsm"
 )
 
 // runsInView is the most runs that one view covers. More take several views, and a merge of those.
@@ -26,28 +26,28 @@ var remixStudy = Study{
 }
 
 // buildRuns deals the keys at random into runs, and returns an index for each group of them.
-func buildRuns(data *dataset.Set, runs, group int) ([]*lsmindex.Version, error) {
+func buildRuns(data *dataset.Set, runs, group int) ([]*lsm.Version, error) {
 	dev, err := simkv.NewMemory(simkv.Config{})
 	if err != nil {
 		return nil, err
 	}
-	index := lsmindex.New(lsmindex.Config{
+	index := lsm.New(lsm.Config{
 		Objects:   record.NewObjects(dev, 64<<10, record.ID{Kind: record.Object, Store: 1, Epoch: 1}),
 		CacheSize: 1 << 30, BlockSize: 8<<10 - 8, PartitionKeys: 256 << 10, PartitionBytes: 16 << 20, RewriteBytes: 1 << 30,
-		Weigh: func(*lsmindex.Entry) int64 { return 0 }, Wake: func() {},
+		Weigh: func(*lsm.Entry) int64 { return 0 }, Wake: func() {},
 	})
-	entries := make([][]lsmindex.Entry, runs)
+	entries := make([][]lsm.Entry, runs)
 	for rank := range data.Records {
 		key, run := new(dataset.Key), dataset.Mix(rank)%uint64(runs)
 		data.Key(key, rank)
-		entries[run] = append(entries[run], lsmindex.Entry{Key: key[:], Payload: key[:8]})
+		entries[run] = append(entries[run], lsm.Entry{Key: key[:], Payload: key[:8]})
 	}
-	var versions []*lsmindex.Version
+	var versions []*lsm.Version
 	for chunk := range slices.Chunk(entries, group) {
 		version := index.Empty()
 		for _, run := range chunk {
-			edit := version.Edit(func(*lsmindex.Entry) {})
-			if err := errors.Join(edit.Add(slices.Values(run), nil), edit.Compact(lsmindex.FoldAll)); err != nil {
+			edit := version.Edit(func(*lsm.Entry) {})
+			if err := errors.Join(edit.Add(slices.Values(run), nil), edit.Compact(lsm.FoldAll)); err != nil {
 				return nil, err
 			}
 			if version, _, err = edit.Finish(); err != nil {
@@ -63,19 +63,19 @@ func buildRuns(data *dataset.Set, runs, group int) ([]*lsmindex.Version, error) 
 }
 
 // indexScan returns an operation that seeks at random in the versions together, and reads length keys.
-func indexScan(c *client, versions []*lsmindex.Version, length int) measure.Op {
-	merger, tally := new(lsmindex.Merger), new(lsmindex.Tally)
-	var cursor lsmindex.Cursor = merger
+func indexScan(c *client, versions []*lsm.Version, length int) measure.Op {
+	merger, tally := new(lsm.Merger), new(lsm.Tally)
+	var cursor lsm.Cursor = merger
 	for _, v := range versions {
-		scanner := new(lsmindex.Scanner)
-		scanner.Open(v, lsmindex.Range{}, tally)
+		scanner := new(lsm.Scanner)
+		scanner.Open(v, lsm.Range{}, tally)
 		if merger.Add(scanner); len(versions) == 1 {
 			cursor = scanner
 		}
 	}
 	return func(uint64) error {
 		rank := c.random.Below(c.data.Records - uint64(length) + 1)
-		entry := cursor.Seek(c.at(rank).key[:], lsmindex.Forward)
+		entry := cursor.Seek(c.at(rank).key[:], lsm.Forward)
 		for n := 1; entry != nil && c.data.IsKey(entry.Key, rank); n++ {
 			if n == length {
 				return nil

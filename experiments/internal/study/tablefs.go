@@ -10,7 +10,7 @@ import (
 	"github.com/kvrangedb/kvr/experiments/internal/results"
 	"github.com/kvrangedb/kvr/experiments/internal/systems"
 	"github.com/kvrangedb/kvr/experiments/internal/tree"
-	"github.com/kvrangedb/kvr/internal/fscore"
+	"github.com/kvrangedb/kvr/internal/fs/fscore"
 	"github.com/kvrangedb/kvr/internal/kv"
 )
 

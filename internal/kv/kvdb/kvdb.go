@@ -1,31 +1,17 @@
-// Package kvdb presents a kvrangedb.DB as a kv.Store. It adds no copy, lock or allocation.
+// Package kvdb hands a *kvrangedb.DB to the packages that are written against kv.Store.
+//
+// The adapter is in package kvrangedb, since nothing under internal imports the store. It is not exported there,
+// since that would freeze kv.Store as part of the API. So kvrangedb puts it here as it is initialised.
 package kvdb
 
-import (
-	"github.com/kvrangedb/kvr/internal/kv"
-	"github.com/kvrangedb/kvr/kvrangedb"
-)
+import "github.com/kvrangedb/kvr/internal/kv"
 
-// New returns db as a kv.Store. The caller keeps and closes db.
-func New(db *kvrangedb.DB) kv.Store { return store{db} }
-
-type store struct{ *kvrangedb.DB }
-
-func (s store) NewIter(opts kv.IterOptions) (kv.Iterator, error) { return newIter(s.DB, opts) }
-
-func newIter(r kvrangedb.Reader, opts kv.IterOptions) (kv.Iterator, error) {
-	it, err := r.NewIter(&kvrangedb.IterOptions{
-		LowerBound: opts.LowerBound, UpperBound: opts.UpperBound, ScanLength: opts.ScanLength, KeysOnly: opts.KeysOnly,
-	})
-	if err != nil {
-		return nil, err
-	}
-	return it, nil
+// DB stands for *kvrangedb.DB, and no other type.
+type DB interface {
+	Refresh() error
+	Sync() error
+	Close() error
 }
 
-func (s store) NewBatch() kv.Batch     { return new(batch) }
-func (s store) Apply(b kv.Batch) error { return s.DB.Apply(&b.(*batch).Batch) }
-
-type batch struct{ kvrangedb.Batch }
-
-func (b *batch) Put(key, value []byte, opts kv.PutOptions) { b.PutWith(key, value, opts) }
+// New returns db as a kv.Replica, with no copy, lock or allocation added. The caller keeps and closes db.
+var New func(db DB) kv.Store

@@ -7,7 +7,7 @@ import (
 	"sync"
 
 	"github.com/kvrangedb/kvr/device"
-	"github.com/kvrangedb/kvr/internal/cpu"
+	"github.com/kvrangedb/kvr/internal/base/cpu"
 )
 
 const (

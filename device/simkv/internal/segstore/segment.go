@@ -12,7 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/kvrangedb/kvr/device"
-	"github.com/kvrangedb/kvr/internal/cpu"
+	"github.com/kvrangedb/kvr/internal/base/cpu"
 )
 
 const (

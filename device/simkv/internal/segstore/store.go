@@ -18,7 +18,7 @@ import (
 	"sync/atomic"
 
 	"github.com/kvrangedb/kvr/device"
-	"github.com/kvrangedb/kvr/internal/cpu"
+	"github.com/kvrangedb/kvr/internal/base/cpu"
 )
 
 // Store is an open directory. It is safe for many goroutines. Its callers keep keys within 1 to [MaxKey] bytes and

@@ -6,7 +6,7 @@ import (
 
 	"github.com/zeebo/xxh3"
 
-	"github.com/kvrangedb/kvr/internal/cpu"
+	"github.com/kvrangedb/kvr/internal/base/cpu"
 )
 
 const (

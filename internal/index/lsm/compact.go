@@ -1,0 +1,201 @@
+package lsm
+
+import (
+	"cmp"
+	"slices"
+)
+
+// stream returns a cursor over entries and layers that drops what it supersedes.
+func (e *Edit) stream(entries []Entry, layers []*layer) Cursor {
+	m := &Merger{hide: func(newer, older *Entry) {
+		newer.Supersede(older)
+		e.drop(older)
+	}}
+	if len(entries) > 0 {
+		m.Add(NewSliceCursor(entries))
+	}
+	for _, l := range layers {
+		c := new(layerCursor)
+		c.open(e.index, l, nil)
+		m.Add(c)
+	}
+	if len(m.cursors) == 1 {
+		return m.cursors[0]
+	}
+	return m
+}
+
+// retire notes that layers are gone, with all their runs except those that successor has.
+func (e *Edit) retire(layers []*layer, successor *layer) {
+	for _, l := range layers {
+		if l.kept() {
+			e.keptBytes -= l.bytes
+			continue
+		}
+		e.rewritten += l.bytes
+		e.obsolete = append(e.obsolete, l.ref)
+		for _, r := range l.runs {
+			if successor == nil || !slices.Contains(successor.runs, r) {
+				e.replaced = append(e.replaced, r)
+			}
+		}
+	}
+}
+
+// store puts a finished layer on the device, with its new run if it has one. A layer of less than a block is kept
+// in memory instead, if mayKeep and there is room.
+func (e *Edit) store(l *layer, newRun *run, mayKeep bool) {
+	x := e.index
+	if mayKeep && l.bytes <= x.BlockSize/2 && e.keptBytes+l.bytes <= x.KeptBytes {
+		e.keptBytes += l.bytes
+		return
+	}
+	if newRun != nil {
+		newRun.store(x.Objects)
+		x.cache.adopt(newRun)
+		e.written = append(e.written, newRun)
+	}
+	e.buf = l.append(e.buf[:0])
+	l.ref = x.Objects.Put(e.buf)
+}
+
+// stack merges entries and the top layers of p into one new layer, and leaves the layers under them alone.
+func (e *Edit) stack(p *partition, entries []Entry, top int, estimate shadow) (*partition, error) {
+	defer e.index.hold(p.layers[:top])()
+	b := e.index.newLayerBuilder(nil)
+	c := e.stream(entries, p.layers[:top])
+	for entry := c.Seek(nil, Forward); entry != nil; entry = c.Step() {
+		b.layer.count(entry, 1)
+		b.write(entry)
+	}
+	l, r, err := b.finish()
+	if err = cmp.Or(c.Err(), err); err != nil {
+		return nil, err
+	}
+	if err := e.index.buildFilters(l, nil, 0, false); err != nil {
+		return nil, err
+	}
+	l.shadow = estimate
+	for _, merged := range p.layers[:top] {
+		l.shadow.add(merged.shadow)
+	}
+	e.retire(p.layers[:top], nil)
+	switch e.store(l, r, true); {
+	case l.kept():
+		e.compactions.Abort++
+	case top > 1:
+		e.compactions.Major++
+	default:
+		e.compactions.Minor++
+	}
+	return p.successor(append([]*layer{l}, p.layers[top:]...), p.changed), nil
+}
+
+// consolidate merges entries and all of p into a single layer, or into several partitions of one if it is too large.
+// If whole, the result has just one run.
+func (e *Edit) consolidate(p *partition, entries []Entry, whole bool) ([]*partition, error) {
+	total, superseded := p.census, 0
+	for i := range entries {
+		total.count(&entries[i], 1)
+	}
+	if len(p.layers) > 0 {
+		_, s := p.waiting()
+		superseded = s.keys
+	}
+	pieces := e.index.pieces(total, superseded)
+	if whole || pieces > 1 || len(p.layers) == 0 || p.bottom().kept() {
+		defer e.index.hold(p.layers)()
+		return e.rewrite(p, e.stream(entries, p.layers), total.bytes/pieces+1, pieces)
+	}
+	incoming, read := total.keys-p.bottom().keys, p.layers
+	if !readsMostOf(p.bottom(), incoming, total) {
+		read = read[:len(read)-1]
+	}
+	defer e.index.hold(read)()
+	return e.fold(p, entries, incoming)
+}
+
+// fold merges entries and the waiting layers into one run, and rebuilds the bottom layer's view around it.
+func (e *Edit) fold(p *partition, entries []Entry, incoming int) ([]*partition, error) {
+	base := p.bottom()
+	f := e.index.newFolder(base, runsToAbsorb(base, incoming), e.drop)
+	if err := f.fold(e.stream(entries, p.layers[:len(p.layers)-1])); err != nil {
+		return nil, err
+	}
+	if len(f.layer.runs) < len(base.runs) {
+		e.compactions.Major++
+	} else {
+		e.compactions.Fold++
+	}
+	l, r, err := f.finish()
+	if err != nil {
+		return nil, err
+	}
+	e.retire(p.layers, l)
+	if l == nil {
+		return []*partition{newPartition(p.lower, nil, p.changed)}, nil
+	}
+	if err := e.index.buildFilters(l, base, f.newKeys, true); err != nil {
+		return nil, err
+	}
+	e.store(l, r, false)
+	return []*partition{newPartition(p.lower, []*layer{l}, p.changed)}, nil
+}
+
+// rewrite replaces p with up to pieces partitions of one run each, made of what c yields.
+func (e *Edit) rewrite(p *partition, c Cursor, pieceBytes, pieces int) ([]*partition, error) {
+	e.retire(p.layers, nil)
+	var result []*partition
+	lower := p.lower
+	for entry := c.Seek(nil, Forward); ; {
+		b := e.index.newLayerBuilder(nil)
+		var last []byte
+		for ; entry != nil; entry = c.Step() {
+			if entry.spent() {
+				continue
+			}
+			if b.layer.bytes >= pieceBytes && len(result)+1 < pieces {
+				break
+			}
+			b.layer.count(entry, 1)
+			b.write(entry)
+			last = entry.Key
+		}
+		l, r, err := b.finish()
+		if err = cmp.Or(c.Err(), err); err != nil {
+			return nil, err
+		}
+		var layers []*layer
+		if l != nil {
+			if err := e.index.buildFilters(l, nil, 0, true); err != nil {
+				return nil, err
+			}
+			e.store(l, r, true)
+			layers = []*layer{l}
+		}
+		result = append(result, newPartition(lower, layers, p.changed))
+		if entry == nil {
+			break
+		}
+		lower = slices.Clone(separator(last, entry.Key))
+	}
+	switch {
+	case len(result) > 1:
+		e.compactions.Split++
+	case len(p.layers) > 0:
+		e.compactions.Major++
+	default:
+		e.compactions.Minor++
+	}
+	return result, nil
+}
+
+// join makes one partition of two neighbours.
+func (e *Edit) join(left, right *partition) ([]*partition, error) {
+	e.compactions.Merge++
+	both := newPartition(left.lower, slices.Concat(left.layers, right.layers), max(left.changed, right.changed))
+	if len(left.layers) == 0 || len(right.layers) == 0 {
+		return []*partition{both}, nil
+	}
+	return e.consolidate(both, nil, true)
+}

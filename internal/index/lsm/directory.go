@@ -1,0 +1,205 @@
+package lsm
+
+import (
+	"bytes"
+	"fmt"
+	"slices"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/kvrangedb/kvr/internal/base/record"
+	"github.com/kvrangedb/kvr/internal/base/wire"
+)
+
+// pagePartitions is how many partitions a page of the directory describes, at most.
+const pagePartitions = 64
+
+// Directory is the stored description of a version, in pages. The zero value has none.
+type Directory struct{ pages []page }
+
+type page struct {
+	ref        record.Ref
+	partitions []*partition
+}
+
+// Pages returns what a manifest must hold for Load.
+func (d Directory) Pages() []record.Ref {
+	refs := make([]record.Ref, len(d.pages))
+	for i, p := range d.pages {
+		refs[i] = p.ref
+	}
+	return refs
+}
+
+// Save puts the pages in which v differs from previous, and returns its directory and the pages that this replaces.
+// The caller waits for the objects.
+func (v *Version) Save(previous Directory) (Directory, []record.Ref) {
+	startingAt := map[*partition]page{}
+	for _, p := range previous.pages {
+		startingAt[p.partitions[0]] = p
+	}
+	var d Directory
+	var changed []*partition
+	putChanged := func() {
+		for partitions := range slices.Chunk(changed, pagePartitions) {
+			d.pages = append(d.pages, page{v.index.Objects.Put(wire.AppendList(nil, partitions, (*partition).append)), partitions})
+		}
+		changed = nil
+	}
+	for rest := v.partitions; len(rest) > 0; {
+		p, ok := startingAt[rest[0]]
+		n := len(p.partitions)
+		// A short page beside a change is written with it, so that pages do not dwindle.
+		if !ok || n > len(rest) || !slices.Equal(p.partitions, rest[:n]) || len(changed) > 0 && n < pagePartitions/2 {
+			changed, rest = append(changed, rest[0]), rest[1:]
+			continue
+		}
+		putChanged()
+		delete(startingAt, rest[0])
+		d.pages, rest = append(d.pages, p), rest[n:]
+	}
+	putChanged()
+	var obsolete []record.Ref
+	for _, p := range previous.pages {
+		if _, ok := startingAt[p.partitions[0]]; ok {
+			obsolete = append(obsolete, p.ref)
+		}
+	}
+	return d, obsolete
+}
+
+func (p *partition) append(b []byte) []byte {
+	b = wire.AppendBytes(b, p.lower)
+	layers := p.layers
+	if len(layers) > 0 && layers[0].kept() {
+		b = layers[0].shadow.append(wire.AppendBytes(b, layers[0].runs[0].slots[0].resident()))
+		layers = layers[1:]
+	} else {
+		b = wire.AppendBytes(b, nil)
+	}
+	return wire.AppendList(b, layers, func(l *layer, b []byte) []byte { return l.ref.Append(b) })
+}
+
+// description is a partition as a page has it.
+type description struct {
+	lower      []byte
+	kept       block
+	keptShadow shadow
+	layers     []record.Ref
+}
+
+func readDescription(in *wire.Reader) description {
+	d := description{lower: slices.Clone(in.Bytes()), kept: slices.Clone(in.Bytes())}
+	if len(d.kept) > 0 {
+		d.keptShadow = readShadow(in)
+		in.Require(d.kept.wellFormed(d.kept.len()))
+		for i := 1; in.OK() && i < d.kept.len(); i++ {
+			in.Require(bytes.Compare(d.kept.key(i-1), d.kept.key(i)) < 0)
+		}
+	}
+	d.layers = wire.List(in, record.ReadRef)
+	return d
+}
+
+// LoadOptions tunes Load.
+type LoadOptions struct {
+	// Salvage makes a damaged partition fail the reads of its own keys, and not the load.
+	Salvage bool
+	// Previous is an older version of the same index, or nil. The layers that it has are not read again.
+	Previous *Version
+}
+
+// Load reads the version that pages describe: all views and filters, and no data block.
+func (x *Index) Load(pages []record.Ref, opts LoadOptions) (*Version, Directory, error) {
+	if len(pages) == 0 {
+		return x.Empty(), Directory{}, nil
+	}
+	var all []description
+	ends := make([]int, len(pages))
+	for i, ref := range pages {
+		data, err := x.Objects.Get(ref)
+		if err != nil {
+			return nil, Directory{}, err
+		}
+		in := wire.NewReader(data)
+		descriptions := wire.List(in, readDescription)
+		in.Require(len(descriptions) > 0)
+		for _, d := range descriptions {
+			in.Require(len(all) == 0 && len(d.lower) == 0 || len(all) > 0 && bytes.Compare(all[len(all)-1].lower, d.lower) < 0)
+			all = append(all, d)
+		}
+		if err := in.Finish("directory page in " + ref.ID().String()); err != nil {
+			return nil, Directory{}, err
+		}
+		ends[i] = len(all)
+	}
+	all[0].lower = nil
+	partitions, err := x.loadPartitions(all, opts)
+	if err != nil {
+		return nil, Directory{}, err
+	}
+	var d Directory
+	start := 0
+	for i, end := range ends {
+		d.pages, start = append(d.pages, page{pages[i], partitions[start:end]}), end
+	}
+	return x.newVersion(partitions, 0, Compactions{}), d, nil
+}
+
+func (x *Index) loadPartitions(all []description, opts LoadOptions) ([]*partition, error) {
+	known := map[record.Ref]*layer{}
+	if opts.Previous != nil {
+		for _, p := range opts.Previous.partitions {
+			for _, l := range p.layers {
+				known[l.ref] = l
+			}
+		}
+		delete(known, record.Ref{})
+	}
+	partitions := make([]*partition, len(all))
+	var group errgroup.Group
+	group.SetLimit(x.LoadParallelism)
+	for i, d := range all {
+		group.Go(func() error {
+			layers, err := x.loadLayers(d, known)
+			partitions[i] = newPartition(d.lower, layers, 0)
+			if opts.Salvage && isDamage(err) {
+				partitions[i].lost, err = fmt.Errorf("index partition from key %q: %w", d.lower, err), nil
+			}
+			return err
+		})
+	}
+	return partitions, group.Wait()
+}
+
+func (x *Index) loadLayers(d description, known map[record.Ref]*layer) (layers []*layer, err error) {
+	if len(d.kept) > 0 {
+		b := x.newLayerBuilder(nil)
+		b.run.blockSize = len(d.kept)
+		var e Entry
+		for i := range d.kept.len() {
+			d.kept.entry(i, &e)
+			b.layer.count(&e, 1)
+			b.write(&e)
+		}
+		l, _, err := b.finish()
+		if err == nil {
+			err = x.buildFilters(l, nil, 0, false)
+		}
+		if err != nil {
+			return nil, err
+		}
+		l.shadow = d.keptShadow
+		layers = append(layers, l)
+	}
+	for _, ref := range d.layers {
+		l := known[ref]
+		if l == nil {
+			if l, err = x.loadLayer(ref); err != nil {
+				return nil, err
+			}
+		}
+		layers = append(layers, l)
+	}
+	return layers, nil
+}

@@ -1,0 +1,43 @@
+package lsm
+
+import "sync"
+
+// hold brings all blocks of layers into memory, outside the cache, until release. A compaction goes over a partition
+// more than once, and on a drive would wait for each block in turn. Only the goroutine that edits the index
+// may call it.
+func (x *Index) hold(layers []*layer) (release func()) {
+	var mu sync.Mutex
+	var held []*slot
+	reads := x.Objects.NewQueue()
+	for _, l := range layers {
+		for _, r := range l.runs {
+			for i := range r.slots {
+				s := &r.slots[i]
+				if s.resident() != nil {
+					continue
+				}
+				reads.Go(func() error {
+					b, err := x.readBlock(r, s)
+					if err == nil && s.fill(b) {
+						mu.Lock()
+						defer mu.Unlock()
+						held = append(held, s)
+					}
+					return err
+				})
+			}
+		}
+	}
+	_ = reads.Wait() // the first failure has stopped the rest, and whoever needs that block will meet it
+	return func() {
+		for _, s := range held {
+			s.empty()
+		}
+	}
+}
+
+// Hold keeps the blocks of the partition that has key in memory until release. It is for the goroutine that edits
+// the index, before it reads the whole partition.
+func (v *Version) Hold(key []byte) (release func()) {
+	return v.index.hold(v.partitions[v.lowers.find(key)].layers)
+}

@@ -1,0 +1,174 @@
+package lsm
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"testing"
+
+	"github.com/kvrangedb/kvr/device"
+)
+
+// newLarge returns an index of one partition with one run, which has the multiples of ten below ten times keys.
+func newLarge(t *testing.T, keys int, cacheSize int64) (m *modelled, blocks uint64) {
+	config := tinyConfig()
+	config.CacheSize, config.BlockSize, config.PartitionKeys, config.PartitionBytes = cacheSize, 1024, 1<<20, 1<<30
+	m = newModelled(t, config)
+	m.add(numbered(0, 10*keys, 10))
+	m.reload()
+	return m, uint64(len(m.partitions[0].bottom().runs[0].slots))
+}
+
+func (m *modelled) cost(do func()) device.Counters {
+	before := m.dev.Counters()
+	do()
+	return m.dev.Counters().Since(before)
+}
+
+func TestFoldReusesTheOldView(t *testing.T) {
+	m, blocks := newLarge(t, 20_000, 0)
+	oldRun := m.partitions[0].bottom().runs[0]
+	added := numbered(5, 200_000, 5000)
+	m.add(added)
+	did := m.cost(func() { m.compact(FoldAll) })
+	if runs := m.partitions[0].bottom().runs; len(runs) != 2 || runs[0] != oldRun || m.compactions.Fold != 1 {
+		t.Fatalf("there are %d runs, after %+v", len(runs), m.compactions)
+	}
+	if did.Reads > 3*uint64(len(added)) || did.Writes > 4 {
+		t.Errorf("folding %d keys into %d blocks took %+v", len(added), blocks, did)
+	}
+	m.checkWhole()
+}
+
+func TestViewOrdersItsRunsInBothDirections(t *testing.T) {
+	m, _ := newLarge(t, 400, 0)
+	for run := 1; run < maxRuns; run++ {
+		m.add(numbered(run, 4000, 10*run))
+		m.compact(FoldAll)
+	}
+	l := m.partitions[0].bottom()
+	if len(l.runs) != maxRuns {
+		t.Fatalf("there are %d runs", len(l.runs))
+	}
+	sorted := inOrder(m.live)
+	var s Scanner
+	s.Open(m.Version, Range{}, nil)
+	for _, probe := range numbered(0, 4001, 1) {
+		at, _ := slices.BinarySearchFunc(sorted, probe.Key, compareKey)
+		for dir, i := range map[Direction]int{Forward: at, Backward: at - 1} {
+			e := s.Seek(probe.Key, dir)
+			for steps := 0; steps < 3; steps, i = steps+1, i+int(dir) {
+				if inside := i >= 0 && i < len(sorted); inside != (e != nil) || inside && !bytes.Equal(e.Key, sorted[i].Key) {
+					t.Fatalf("%d steps in direction %d from %q give %+v", steps, dir, probe.Key, e)
+				} else if !inside {
+					break
+				}
+				e = s.Step()
+			}
+		}
+	}
+	blocks := 0
+	for _, r := range l.runs {
+		blocks += len(r.slots)
+	}
+	for _, dir := range []Direction{Forward, Backward} {
+		if did := m.cost(func() { m.walk(Range{}, dir) }); did.Reads != uint64(blocks) {
+			t.Errorf("a walk in direction %d over %d blocks took %d reads", dir, blocks, did.Reads)
+		}
+	}
+}
+
+func TestIndexFarLargerThanItsCache(t *testing.T) {
+	const keys, cacheSize = 20_000, 8 << 10
+	m, blocks := newLarge(t, keys, cacheSize)
+	var readers sync.WaitGroup
+	did := m.cost(func() {
+		for first := range 4 {
+			readers.Go(func() {
+				for _, want := range numbered(10*first, 10*keys, 40) {
+					var got Entry
+					if found, err := m.Get(want.Key, &got, new(Tally)); !found || !sameEntry(got, want) {
+						t.Errorf("key %q is %+v, %v", want.Key, got, err)
+					}
+				}
+			})
+		}
+		readers.Wait()
+	})
+	resident := int64(0)
+	slots := m.partitions[0].bottom().runs[0].slots
+	for i := range slots {
+		resident += int64(len(slots[i].resident()))
+	}
+	if resident > cacheSize || resident != m.Stats().CacheBytes || did.Reads > keys*105/100 {
+		t.Errorf("of %d blocks, %d bytes are resident and %d counted, after %d reads", blocks, resident, m.Stats().CacheBytes, did.Reads)
+	}
+
+	m.reload() // what the readers left in the cache depends on their timing
+	hot := []byte("00001000")
+	m.checkKey(hot)
+	var evictions uint64
+	for n := 2000; n < 10*keys; n += 1000 {
+		// One lookup each: a second would mark these blocks too, and the clock could not tell them from the hot one.
+		_, err := m.Get(fmt.Appendf(nil, "%08d", n), new(Entry), new(Tally))
+		m.must(err)
+		evictions += m.cost(func() { m.checkKey(hot) }).Reads
+	}
+	if evictions > 0 {
+		t.Fatalf("a block in constant use was evicted %d times", evictions)
+	}
+	m.checkWhole()
+}
+
+func TestTombstoneOverAHomeStaysUntilItIsSettled(t *testing.T) {
+	m := newModelled(t, tinyConfig())
+	m.add(numbered(0, 100, 1))
+	for _, flags := range []Flags{Direct, 0, Deleted} {
+		m.add(map[string]Entry{"key": {Key: []byte("key"), Flags: flags}})
+	}
+	m.compact(Rewrite)
+	if s := m.Stats(); s.Tombstones != 1 || s.StaleEntries != 1 {
+		t.Fatalf("before it is settled: %+v", s)
+	}
+	m.settleAll()
+	if s := m.Stats(); s.Tombstones != 0 || s.Entries != 100 {
+		t.Errorf("after it is settled: %+v", s)
+	}
+}
+
+func TestStepsOfRangesCoverThemExactly(t *testing.T) {
+	m := newModelled(t, tinyConfig())
+	m.add(numbered(0, 5000, 1))
+	bound := func(s string) []byte { return []byte("0000" + s) }
+	ranges := []Range{{nil, bound("0010")}, {bound("0020"), bound("2500")}, {bound("2501"), bound("2502")}, {bound("3000"), nil}}
+	var steps int
+	for later := ranges; len(later) > 0; steps++ {
+		var now []Range
+		now, later = m.FirstStep(later)
+		before := len(m.live)
+		if m.add(nil, now...); before-len(m.live) > 700 {
+			t.Errorf("one step deleted %d keys", before-len(m.live))
+		}
+	}
+	if m.checkWhole(); len(m.live) != 10+1+498 || steps < 2 {
+		t.Errorf("%d keys are left after %d steps", len(m.live), steps)
+	}
+}
+
+func TestDamagedPartitionIsOnlyAddedTo(t *testing.T) {
+	m, _ := newLarge(t, 1000, 0)
+	r := m.partitions[0].bottom().runs[0]
+	m.must(m.dev.Delete(r.blockRef(&r.slots[3]).ID().Key()))
+	m.add(numbered(1, 100, 10))
+	e := m.Edit(func(*Entry) {})
+	if err := e.Compact(Rewrite); !errors.Is(err, device.ErrCorrupt) {
+		t.Fatalf("got %v", err)
+	}
+	e.Discard()
+	m.add(numbered(2, 10_000, 5))
+	if m.checkKey([]byte("00009997")); m.NeedsCompaction(Rewrite) {
+		t.Error("compaction would try it again")
+	}
+}

@@ -1,0 +1,93 @@
+package lsm
+
+import "sync/atomic"
+
+// partition is the entries of one range of keys. Only what readers note of it, and its damage, ever change.
+type partition struct {
+	// The range starts here, and ends where the next partition starts.
+	lower  []byte
+	layers []*layer // newest first; only the first may be kept
+	// The sum over the layers.
+	census
+	// The number of the version that last added entries.
+	changed uint64
+	// Why the partition could not be loaded. It then has no layers, and every read of it fails.
+	lost error
+
+	// What the layers above the bottom one have cost readers, in filter probes.
+	heat atomic.Int64
+	// The blocks that seeks have read and one run would have spared them.
+	extraReads atomic.Int64
+	// Set when a compaction met damage, so that it is not tried again and again.
+	damaged atomic.Bool
+}
+
+func newPartition(lower []byte, layers []*layer, changed uint64) *partition {
+	p := &partition{lower: lower, layers: layers, changed: changed}
+	for _, l := range layers {
+		p.add(l.census)
+	}
+	return p
+}
+
+// successor returns a partition that has p's bottom layer, and so keeps what was noted of p.
+func (p *partition) successor(layers []*layer, changed uint64) *partition {
+	next := newPartition(p.lower, layers, changed)
+	next.heat.Store(p.heat.Load())
+	next.extraReads.Store(p.extraReads.Load())
+	next.damaged.Store(p.damaged.Load())
+	return next
+}
+
+func (p *partition) bottom() *layer { return p.layers[len(p.layers)-1] }
+
+// waiting sums the layers above the bottom one.
+func (p *partition) waiting() (c census, s shadow) {
+	for _, l := range p.layers[:max(0, len(p.layers)-1)] {
+		c.add(l.census)
+		s.add(l.shadow)
+	}
+	return c, s
+}
+
+// A seek in one more layer costs about as much as this many filter probes.
+const seekHeat = 8
+
+// foldHeat is the heat at which reads have lost a good part of what a fold costs.
+func (p *partition) foldHeat() int64 { return int64(p.keys/4 + 64) }
+
+func (x *Index) warm(p *partition, heat int) {
+	if limit := p.foldHeat(); p.heat.Load() < limit && p.heat.Add(int64(heat)) >= limit {
+		x.Wake()
+	}
+}
+
+// rewriteReads is the extra reads that cost about as much as merging the partition into one run.
+func (x *Index) rewriteReads(p *partition) int64 { return int64(4*p.bytes/x.BlockSize + 64) }
+
+// noteSeek hears that a seek in p missed the cache so many times. A cache that holds the partition misses each
+// block only once, which never adds up to a rewrite.
+func (x *Index) noteSeek(p *partition, misses uint64) {
+	if misses < 2 || len(p.layers) == 1 && len(p.bottom().runs) == 1 {
+		return
+	}
+	if limit := x.rewriteReads(p); p.extraReads.Load() < limit && p.extraReads.Add(int64(misses-1)) >= limit {
+		x.Wake()
+	}
+}
+
+// lookup finds the newest entry for key in layers.
+func (x *Index) lookup(layers []*layer, key []byte, e *Entry, tally *Tally) (bool, error) {
+	mark := fingerprint(key)
+	for i, l := range layers {
+		// Most keys are in the bottom layer, where the filter would only add a cache miss.
+		filtered := i < len(layers)-1
+		if filtered && !l.mayContain(key, tally) {
+			continue
+		}
+		if found, err := x.get(l, key, mark, filtered, e, tally); found || err != nil {
+			return found, err
+		}
+	}
+	return false, nil
+}

@@ -1,0 +1,236 @@
+package lsm
+
+import (
+	"errors"
+	"slices"
+
+	"github.com/kvrangedb/kvr/device"
+)
+
+// Urge is how much compaction is wanted. Each level includes those before it.
+type Urge uint8
+
+// The levels.
+const (
+	// Routine does what pays for itself while writes go on.
+	Routine Urge = iota
+	// Reclaim also folds what hides garbage worth the cost.
+	Reclaim
+	// Idle also folds what is a noticeable part of its partition.
+	Idle
+	// FoldAll leaves one layer in each partition.
+	FoldAll
+	// Rewrite leaves one run in each partition, with no dead entries.
+	Rewrite
+)
+
+const (
+	// Past this many layers, the top ones are merged.
+	maxLayers = 12
+	// How many of a new layer's keys are looked up to estimate its shadow.
+	shadowSamples = 12
+)
+
+// addTo gives a partition new entries, in the cheapest way that keeps it in shape.
+func (e *Edit) addTo(p *partition, entries []Entry) ([]*partition, error) {
+	if p.lost != nil {
+		return nil, p.lost
+	}
+	changed := p.successor(p.layers, e.number)
+	if len(p.layers) == 0 || p.bottom().kept() {
+		return e.consolidate(changed, entries, true)
+	}
+	// Folding at once saves writing the entries twice.
+	waiting, _ := p.waiting()
+	purge := deletesHalf(entries, p.keys)
+	if (purge || waiting.keys+len(entries) >= p.bottom().keys) && e.hasBudget() && !p.damaged.Load() {
+		result, err := e.consolidate(changed, entries, purge)
+		noteDamage(p, err)
+		return result, err
+	}
+	stacked, err := e.stack(changed, entries, layersToMerge(changed, len(entries)), e.index.estimateShadow(entries, p.layers))
+	noteDamage(p, err)
+	return []*partition{stacked}, err
+}
+
+// deletesHalf reports whether entries have a tombstone for at least every other one of so many keys. A rewrite then
+// leaves the partition no larger, where a fold could double it.
+func deletesHalf(entries []Entry, keys int) bool {
+	tombstones := 0
+	for i := 0; i < len(entries) && 2*len(entries) >= keys; i++ {
+		if entries[i].Flags&Deleted != 0 {
+			tombstones++
+		}
+	}
+	return 2*tombstones >= keys
+}
+
+func isDamage(err error) bool { return errors.Is(err, device.ErrCorrupt) }
+
+func noteDamage(p *partition, err error) {
+	if isDamage(err) {
+		p.damaged.Store(true)
+	}
+}
+
+func (e *Edit) hasBudget() bool { return e.rewritten < e.index.RewriteBytes }
+
+// layersToMerge returns how many top layers of p should go into one layer with n new entries.
+func layersToMerge(p *partition, n int) int {
+	top := 0
+	if p.layers[0].kept() {
+		top, n = 1, n+p.layers[0].keys
+	}
+	if len(p.layers)-top < maxLayers || p.damaged.Load() {
+		return top
+	}
+	// Only layers of like size are merged, so that most entries are rewritten once at most before their fold.
+	for first := true; top < len(p.layers)-1 && (first || p.layers[top].keys <= n+n/2); top, first = top+1, false {
+		n = max(n, p.layers[top].keys)
+	}
+	return top
+}
+
+// estimateShadow looks a few of entries up in layers. A failed lookup only makes the estimate low.
+func (x *Index) estimateShadow(entries []Entry, layers []*layer) shadow {
+	var s shadow
+	var old Entry
+	samples := min(len(entries), shadowSamples)
+	for i := range samples {
+		key := entries[(2*i+1)*len(entries)/(2*samples)].Key
+		if found, _ := x.lookup(layers, key, &old, nil); found {
+			s.add(shadow{1, x.Weigh(&old) + int64(old.storedSize())})
+		}
+	}
+	return shadow{s.keys * len(entries) / samples, s.garbage * int64(len(entries)) / int64(samples)}
+}
+
+// pieces returns into how many partitions entries should go, if about superseded of them will be dropped.
+func (x *Index) pieces(total census, superseded int) int {
+	keys := total.keys - min(superseded+total.deleted-min(total.deleted, total.stale), total.keys)
+	if keys < 2 {
+		return 1
+	}
+	// Each piece is a quarter full, so that it can double twice before it is rewritten.
+	quarters := max(4*keys/x.PartitionKeys, int(4*int64(total.bytes)*int64(keys)/int64(total.keys)/int64(x.PartitionBytes)))
+	if quarters < 4 {
+		return 1
+	}
+	return min(quarters, keys)
+}
+
+// readsMostOf reports whether folding so many entries into base would read most of its blocks: to place the entries,
+// or to build a translation filter.
+func readsMostOf(base *layer, incoming int, total census) bool {
+	blocks := 0
+	for _, r := range base.runs {
+		blocks += len(r.slots)
+	}
+	return incoming >= blocks || total.direct > 0 && total.direct < total.keys
+}
+
+// runsToAbsorb picks the runs of base that a fold of about incoming entries should merge into its new run.
+func runsToAbsorb(base *layer, incoming int) (absorb [maxRuns]bool) {
+	var live [maxRuns]int
+	for i := range base.view.segments() {
+		for _, selector := range base.view.segment(i).selectors {
+			live[selector>>deltaBits]++
+		}
+	}
+	var rest []int
+	for i, r := range base.runs {
+		if absorb[i] = 2*live[i] < int(r.len); absorb[i] {
+			incoming += live[i]
+		} else {
+			rest = append(rest, i)
+		}
+	}
+	if len(rest) < maxRuns {
+		return absorb
+	}
+	// The most runs for the least rewriting: the smallest, for as long as each is no larger than all before it.
+	slices.SortFunc(rest, func(a, b int) int { return live[a] - live[b] })
+	for n, i := range rest {
+		if n >= 2 && live[i] > incoming {
+			break
+		}
+		absorb[i] = true
+		incoming += live[i]
+	}
+	return absorb
+}
+
+// wants reports whether p should be compacted, and whether into a single run.
+func (x *Index) wants(p *partition, urge Urge) (compact, whole bool) {
+	if len(p.layers) == 0 || p.damaged.Load() {
+		return false, false
+	}
+	base := p.bottom()
+	dead := base.dead()
+	if dead > base.keys || p.extraReads.Load() >= x.rewriteReads(p) ||
+		urge == Rewrite && (len(p.layers) > 1 || len(base.runs) > 1 || dead > 0) {
+		return true, true
+	}
+	if len(p.layers) == 1 {
+		return false, false
+	}
+	waiting, s := p.waiting()
+	keys := int64(base.keys)
+	// A fold writes a few bytes of view and filter for each key of the partition: the garbage must outweigh that.
+	return waiting.keys >= base.keys || s.keys >= base.keys/3 && s.keys > 0 || s.garbage >= 400*keys ||
+		p.heat.Load() >= p.foldHeat() ||
+		urge >= Reclaim && (s.garbage >= 4*keys || 256*p.stale >= base.keys || 32*waiting.deleted >= base.keys) ||
+		urge >= Idle && 32*waiting.keys >= base.keys ||
+		urge >= FoldAll, false
+}
+
+func (x *Index) shouldJoin(left, right *partition) bool {
+	if left.lost != nil || right.lost != nil {
+		return false
+	}
+	return len(left.layers) == 0 || len(right.layers) == 0 ||
+		left.keys+right.keys <= x.PartitionKeys/8 && left.bytes+right.bytes <= x.PartitionBytes/8 &&
+			!left.damaged.Load() && !right.damaged.Load()
+}
+
+// NeedsCompaction reports whether Compact would do anything.
+func (v *Version) NeedsCompaction(urge Urge) bool {
+	for i, p := range v.partitions {
+		if compact, _ := v.index.wants(p, urge); compact || i > 0 && v.index.shouldJoin(v.partitions[i-1], p) {
+			return true
+		}
+	}
+	return false
+}
+
+// Compact compacts the partitions that need it, up to the edit's share of rewriting. One that turns out to be
+// damaged fails this edit, and is passed over by later ones.
+func (e *Edit) Compact(urge Urge) error {
+	old := e.partitions
+	e.partitions = make([]*partition, 0, len(old))
+	for i := 0; i < len(old); i++ {
+		p, result := old[i], old[i:i+1]
+		var err error
+		switch compact, whole := e.index.wants(p, urge); {
+		case !e.hasBudget():
+		case compact:
+			result, err = e.consolidate(p, nil, whole)
+		case i+1 < len(old) && e.index.shouldJoin(p, old[i+1]):
+			i++
+			result, err = e.join(p, old[i])
+			noteDamage(old[i], err)
+		}
+		if noteDamage(p, err); err != nil {
+			return err
+		}
+		e.partitions = append(e.partitions, result...)
+	}
+	return nil
+}
+
+// ForgetDamage lets compaction try again the partitions in which it met damage.
+func (v *Version) ForgetDamage() {
+	for _, p := range v.partitions {
+		p.damaged.Store(false)
+	}
+}

@@ -1,0 +1,158 @@
+package lsm
+
+import (
+	"iter"
+	"math"
+	"sort"
+
+	"github.com/kvrangedb/kvr/internal/base/record"
+	"github.com/kvrangedb/kvr/internal/base/wire"
+)
+
+// run is a table of entries in key order, addressed by position. It has no keys in its index block: views find them.
+type run struct {
+	// The index block. It is zero for the run of a kept layer, whose one block is always resident.
+	ref   record.Ref
+	slots []slot
+	len   uint32
+}
+
+func (r *run) blockRef(s *slot) record.Ref {
+	return record.Ref{Store: r.ref.Store, Epoch: r.ref.Epoch, Number: s.number, Size: s.size}
+}
+
+// objects yields all that the run has on the device.
+func (r *run) objects() iter.Seq[record.Ref] {
+	return func(yield func(record.Ref) bool) {
+		if r.ref.IsZero() || !yield(r.ref) {
+			return
+		}
+		for i := range r.slots {
+			if !yield(r.blockRef(&r.slots[i])) {
+				return
+			}
+		}
+	}
+}
+
+// slotAt returns the slot of the block that has the entry at pos.
+func (r *run) slotAt(pos uint32) *slot {
+	// Entries are mostly of one size, so a guess is at or beside the answer.
+	i := int(uint64(pos) * uint64(len(r.slots)) / uint64(r.len))
+	for range 3 {
+		switch s := &r.slots[i]; {
+		case pos < s.start:
+			i--
+		case pos >= s.end:
+			i++
+		default:
+			return s
+		}
+	}
+	return &r.slots[sort.Search(len(r.slots), func(i int) bool { return pos < r.slots[i].end })]
+}
+
+// appendIndex appends the index block: for each data block the step in its object number, its size and its entries.
+func (r *run) appendIndex(b []byte) []byte {
+	b = wire.Append(b, len(r.slots))
+	var previous uint64
+	for i := range r.slots {
+		s := &r.slots[i]
+		b = wire.Append(b, s.number-previous, uint64(s.size), uint64(s.end-s.start))
+		previous = s.number
+	}
+	return b
+}
+
+func decodeRun(ref record.Ref, index []byte) (*run, error) {
+	in := wire.NewReader(index)
+	r := &run{ref: ref, slots: make([]slot, in.Count())}
+	var number uint64
+	for i := range r.slots {
+		number += in.Uint64()
+		size, entries := uint32(in.Int(math.MaxUint16)), uint32(in.Int(math.MaxUint16))
+		in.Require(entries > 0 && size > entries && r.len < math.MaxInt32)
+		s := &r.slots[i]
+		s.number, s.size, s.start, s.end = number, size, r.len, r.len+entries
+		r.len += entries
+	}
+	in.Require(r.len > 0 && !ref.IsZero())
+	return r, in.Finish("index block of " + ref.ID().String())
+}
+
+// readBlock reads a block from the device.
+func (x *Index) readBlock(r *run, s *slot) (block, error) {
+	ref := r.blockRef(s)
+	data, err := x.Objects.Get(ref)
+	if err != nil {
+		return nil, err
+	}
+	if !block(data).wellFormed(int(s.end - s.start)) {
+		return nil, ref.ID().Damaged("is not an index data block")
+	}
+	return data, nil
+}
+
+// block returns a block from the cache or the device. A nil tally marks a compaction, which leaves the cache alone.
+func (x *Index) block(r *run, s *slot, tally *Tally) (block, error) {
+	if b := s.resident(); b != nil {
+		if tally != nil {
+			tally.CacheHits++
+			if !s.referenced.Load() {
+				s.referenced.Store(true)
+			}
+		}
+		return b, nil
+	}
+	b, err := x.readBlock(r, s)
+	if err == nil && tally != nil {
+		tally.CacheMisses++
+		x.cache.insert(s, b)
+	}
+	return b, err
+}
+
+// runBuilder cuts entries into blocks. The blocks stay resident until the cache adopts the run.
+type runBuilder struct {
+	blockSize int
+	open      blockBuilder
+	blocks    []block
+	len       uint32
+}
+
+// add appends e and returns its position.
+func (b *runBuilder) add(e *Entry) uint32 {
+	if len(b.open.ends) > 0 && b.open.size()+e.storedSize() > b.blockSize {
+		b.blocks = append(b.blocks, b.open.finish())
+	}
+	b.open.add(e)
+	b.len++
+	return b.len - 1
+}
+
+// finish returns the run, or nil if it has no entries.
+func (b *runBuilder) finish() *run {
+	if b.len == 0 {
+		return nil
+	}
+	return residentRun(append(b.blocks, b.open.finish()))
+}
+
+func residentRun(blocks []block) *run {
+	r := &run{slots: make([]slot, len(blocks))}
+	for i, data := range blocks {
+		s := &r.slots[i]
+		s.size, s.start, s.end = uint32(len(data)), r.len, r.len+uint32(data.len())
+		s.fill(data)
+		r.len = s.end
+	}
+	return r
+}
+
+// store puts a resident run on the device.
+func (r *run) store(objects *record.Objects) {
+	for i := range r.slots {
+		r.slots[i].number = objects.Put(r.slots[i].resident()).Number
+	}
+	r.ref = objects.Put(r.appendIndex(nil))
+}

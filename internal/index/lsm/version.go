@@ -1,0 +1,162 @@
+package lsm
+
+import (
+	"iter"
+	"slices"
+
+	"github.com/kvrangedb/kvr/internal/base/record"
+)
+
+// Version is the index at one moment.
+type Version struct {
+	index       *Index
+	partitions  []*partition
+	lowers      keyList
+	number      uint64
+	compactions Compactions
+}
+
+func (x *Index) newVersion(partitions []*partition, number uint64, compactions Compactions) *Version {
+	v := &Version{index: x, partitions: partitions, number: number, compactions: compactions}
+	for _, p := range partitions {
+		v.lowers.add(p.lower)
+	}
+	v.lowers.seal()
+	return v
+}
+
+// Number grows with each edit. It is 0 for a version that was loaded.
+func (v *Version) Number() uint64 { return v.number }
+
+// upper returns the end of partition i, which is nil for the last.
+func (v *Version) upper(i int) []byte {
+	if i+1 == len(v.partitions) {
+		return nil
+	}
+	return v.partitions[i+1].lower
+}
+
+// Verdict is what Find learnt of a key.
+type Verdict uint8
+
+// The verdicts.
+const (
+	// Absent means that the index has no entry for the key.
+	Absent Verdict = iota
+	// Found means that the entry, which may be a tombstone, was filled in.
+	Found
+	// AskHome means that the key is either Direct or absent. No block was read.
+	AskHome
+)
+
+// Find is Get, except that it leaves the blocks alone if the translation filter says that the key's home can answer.
+func (v *Version) Find(key []byte, e *Entry, tally *Tally) (Verdict, error) {
+	p := v.partitions[v.lowers.find(key)]
+	if len(p.layers) > 1 {
+		v.index.warm(p, len(p.layers)-1)
+	}
+	if p.direct > 0 && !p.mayTranslate(key) {
+		if p.mayContain(key, tally) {
+			return AskHome, nil
+		}
+		return Absent, nil
+	}
+	if found, err := v.index.lookup(p.layers, key, e, tally); !found {
+		if err == nil {
+			err = p.lost
+		}
+		return Absent, err
+	}
+	return Found, nil
+}
+
+// Get fills in the entry for key, which may be a tombstone, and reports whether there is one.
+// With a nil tally it leaves the cache as it is.
+func (v *Version) Get(key []byte, e *Entry, tally *Tally) (bool, error) {
+	p := v.partitions[v.lowers.find(key)]
+	if p.lost != nil {
+		return false, p.lost
+	}
+	return v.index.lookup(p.layers, key, e, tally)
+}
+
+// MayHaveHome reports whether the filters allow that key has a home. It reads nothing, and is false if they cannot tell.
+func (v *Version) MayHaveHome(key []byte) bool {
+	p := v.partitions[v.lowers.find(key)]
+	return p.direct+p.stale > 0 && v.index.Filter != nil && p.mayContain(key, nil)
+}
+
+func (p *partition) mayTranslate(key []byte) bool {
+	for _, l := range p.layers {
+		if l.mayTranslate(key) {
+			return true
+		}
+	}
+	return false
+}
+
+func (p *partition) mayContain(key []byte, tally *Tally) bool {
+	for i := len(p.layers) - 1; i >= 0; i-- {
+		if p.layers[i].mayContain(key, tally) {
+			return true
+		}
+	}
+	return false
+}
+
+// Objects yields every object that the version's partitions have on the device.
+func (v *Version) Objects() iter.Seq[record.Ref] {
+	return func(yield func(record.Ref) bool) {
+		for _, p := range v.partitions {
+			for _, l := range p.layers {
+				for ref := range l.objects() {
+					if !yield(ref) {
+						return
+					}
+				}
+			}
+		}
+	}
+}
+
+// FirstStep cuts ranges, which are in key order, where they have passed over as much of v as one edit may rewrite.
+func (v *Version) FirstStep(ranges []Range) (now, later []Range) {
+	size, next := 0, 0
+	for n, r := range ranges {
+		for i := max(next, v.lowers.find(r.Start)); i < len(v.partitions); i++ {
+			p := v.partitions[i]
+			if r.Intersect(Range{Start: p.lower}).Empty() {
+				break
+			}
+			if size >= v.index.RewriteBytes {
+				now, later = slices.Clone(ranges[:n]), slices.Clone(ranges[n:])
+				if before := r.Intersect(Range{End: p.lower}); !before.Empty() {
+					now, later[0].Start = append(now, before), p.lower
+				}
+				return now, later
+			}
+			size, next = size+p.bytes, i+1
+		}
+	}
+	return ranges, nil
+}
+
+// Backlog describes a partition that has Stale entries, all in one layer.
+type Backlog struct {
+	Range
+	Stale, Keys int
+	// Changed is the number of the oldest version known to have all of the partition's entries.
+	Changed uint64
+}
+
+// Backlogs yields the partitions that are ready for write-back, in key order.
+func (v *Version) Backlogs() iter.Seq[Backlog] {
+	return func(yield func(Backlog) bool) {
+		for i, p := range v.partitions {
+			if len(p.layers) == 1 && p.stale > 0 && !p.damaged.Load() &&
+				!yield(Backlog{Range{p.lower, v.upper(i)}, p.stale, p.keys, p.changed}) {
+				return
+			}
+		}
+	}
+}

@@ -1,0 +1,104 @@
+package manifest
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+
+	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/internal/base/record"
+	"github.com/kvrangedb/kvr/internal/base/wire"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/pack"
+)
+
+const magic = "KVRangeDB"
+
+// Version is the format that this code writes, and the newest that it reads.
+const Version = 1
+
+// The features that a store can require of its reader.
+const (
+	featureShared = 1 << iota
+	knownFeatures = 1<<iota - 1
+)
+
+// Super is what never changes in a store.
+type Super struct {
+	Shared bool
+	// Seed keys the hash that gives a key's home.
+	Seed   uint64
+	Layout pack.Layout
+	Name   string
+}
+
+// The bounds of a layout's span.
+const (
+	MinSpan = 64
+	MaxSpan = 1<<20 + 512
+)
+
+func superID(store uint32) record.ID { return record.ID{Kind: record.Super, Store: store} }
+
+func (s Super) encode() []byte {
+	var features uint64
+	if s.Shared {
+		features = featureShared
+	}
+	b := wire.Append([]byte(magic), Version, features, s.Seed, uint64(s.Layout.PackSize), uint64(s.Layout.Span))
+	return wire.AppendBytes(b, []byte(s.Name))
+}
+
+func decodeSuper(id record.ID, value []byte) (Super, error) {
+	body, err := id.Unwrap(value)
+	hasMagic := len(value) > record.ChecksumSize && bytes.HasPrefix(value[record.ChecksumSize:], []byte(magic))
+	switch {
+	case err != nil:
+		return Super{}, err
+	case !hasMagic:
+		return Super{}, fmt.Errorf("%w: its superblock is another program's", device.ErrIncompatible)
+	}
+	in := wire.NewReader(body[len(magic):])
+	version, features := in.Uint64(), in.Uint64()
+	if version > Version || features&^knownFeatures != 0 {
+		return Super{}, fmt.Errorf("%w: it has format %d with features %#x, and this version reads up to format %d with features %#x",
+			device.ErrIncompatible, version, features, Version, knownFeatures)
+	}
+	s := Super{features&featureShared != 0, in.Uint64(), pack.Layout{PackSize: in.Int(pack.MaxPackSize), Span: in.Int(MaxSpan)}, string(in.Bytes())}
+	in.Require(s.Layout.PackSize > 0 && s.Layout.Span >= MinSpan)
+	return s, in.Finish("superblock")
+}
+
+// LoadSuper reads a store's superblock, or returns device.ErrNoStore.
+func LoadSuper(dev device.Device, store uint32) (Super, error) {
+	id := superID(store)
+	value, err := dev.Retrieve(id.Key(), nil)
+	if err == nil {
+		return decodeSuper(id, value)
+	}
+	if errors.Is(err, device.ErrNotFound) {
+		// The root hint is written first, and says 0 until the store has been opened.
+		switch epoch, err := readHint(dev, store, 0); {
+		case epoch == 0 && (err == nil || errors.Is(err, device.ErrNotFound)):
+			return Super{}, device.ErrNoStore
+		case err != nil:
+			return Super{}, err
+		}
+	}
+	return Super{}, id.Needed(err)
+}
+
+// CreateSuper makes an empty store. If another opener was quicker, its superblock stays.
+func CreateSuper(dev device.Device, store uint32, s Super) error {
+	for _, r := range []struct {
+		id   record.ID
+		body []byte
+	}{{hintID(store, 0), wire.Append(nil, 0)}, {superID(store), s.encode()}} {
+		if err := dev.Create(r.id.Key(), r.id.Wrap(nil, r.body)); err != nil && !errors.Is(err, device.ErrExists) {
+			return fmt.Errorf("write %v: %w", r.id, err)
+		}
+		if err := dev.Flush(); err != nil {
+			return fmt.Errorf("flush %v: %w", r.id, err)
+		}
+	}
+	return nil
+}

@@ -1,0 +1,140 @@
+package manifest
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/internal/base/record"
+	"github.com/kvrangedb/kvr/internal/base/storeerr"
+	"github.com/kvrangedb/kvr/internal/base/wire"
+)
+
+// Writer writes the manifests of one epoch. It is for one goroutine at a time.
+//
+// A manifest is deleted only once a flushed hint has passed it, so probing from a hint meets no gap.
+type Writer struct {
+	dev    device.Device
+	shared bool
+	next   record.ID
+	// The manifest that the last stored hint names, and the oldest that is not deleted.
+	hinted, oldest uint64
+	// The records of earlier epochs that can go once the root hint names this one.
+	inherited          []record.ID
+	taken, rootIsMoved bool
+}
+
+// NewWriter prepares the epoch after head's last. It writes nothing yet.
+func NewWriter(dev device.Device, head Head, shared bool) *Writer {
+	w := &Writer{dev: dev, shared: shared, next: head.ID, oldest: 1}
+	w.next.Epoch, w.next.Number = head.LastEpoch+1, 1
+	w.inherit(head)
+	return w
+}
+
+func (w *Writer) inherit(head Head) {
+	if head.ID.Epoch == 0 {
+		return
+	}
+	// A clean close leaves one manifest, or two if the power fails just then. The sweep finds any others.
+	w.inherited = []record.ID{head.ID}
+	if head.ID.Number > 1 {
+		w.inherited = append(w.inherited, head.ID.Plus(^uint64(0)))
+	}
+	// A shared store keeps its hints, as they are what stops a paused writer from taking an epoch again.
+	if !w.shared {
+		w.inherited = append(w.inherited, hintID(head.ID.Store, head.ID.Epoch))
+	}
+}
+
+// Head returns the manifest that the last Commit to succeed wrote.
+func (w *Writer) Head() record.ID { return w.next.Plus(^uint64(0)) }
+
+// Take claims the epoch, unless that is done. It must succeed before anything of the epoch is written. In a shared
+// store it returns storeerr.ErrFenced if another writer was quicker.
+func (w *Writer) Take() error {
+	if w.taken {
+		return nil
+	}
+	id := hintID(w.next.Store, w.next.Epoch)
+	// Were this hint to outlast the one before it, whoever took that epoch again would think itself fenced.
+	if w.shared {
+		if err := w.dev.Flush(); err != nil {
+			return fmt.Errorf("flush before %v: %w", id, err)
+		}
+	}
+	err := w.dev.Create(id.Key(), id.Wrap(nil, wire.Append(nil, 0)))
+	switch exists := errors.Is(err, device.ErrExists); {
+	case exists && w.shared:
+		err = storeerr.ErrFenced
+	case exists:
+		err = nil
+	}
+	if w.taken = err == nil; err != nil {
+		return fmt.Errorf("write %v: %w", id, err)
+	}
+	return nil
+}
+
+// Commit flushes the device, then makes the manifest whose body is given the durable head. After an error it may
+// be the head or not, and what it names must stay until another Commit succeeds. A seal gives storeerr.ErrFenced.
+func (w *Writer) Commit(body record.Ref) error {
+	if err := w.Tidy(); err != nil {
+		return err
+	}
+	for {
+		err := w.next.CreateOnce(w.dev, w.next.Wrap(nil, body.Append(nil)))
+		if err == nil {
+			break
+		}
+		if !errors.Is(err, storeerr.ErrFenced) {
+			return err
+		}
+		// Either a seal, or an earlier attempt that failed and took effect.
+		present, loadErr := w.next.Load(w.dev)
+		if loadErr != nil {
+			return loadErr
+		}
+		if len(present) == 0 {
+			return err
+		}
+		w.next.Number++
+	}
+	if err := w.dev.Flush(); err != nil {
+		return fmt.Errorf("flush %v: %w", w.next, err)
+	}
+	// Hints only save probes and free manifests, so one that fails can wait for the next commit.
+	if w.storeHint(w.next.Epoch, w.next.Number) {
+		w.hinted = w.next.Number
+		w.rootIsMoved = w.rootIsMoved || w.storeHint(0, uint64(w.next.Epoch))
+	}
+	w.next.Number++
+	return nil
+}
+
+func (w *Writer) storeHint(epoch uint32, value uint64) bool {
+	id := hintID(w.next.Store, epoch)
+	return w.dev.Store(id.Key(), id.Wrap(nil, wire.Append(nil, value))) == nil
+}
+
+// Tidy flushes the device, and then deletes the manifests that the hints have passed.
+func (w *Writer) Tidy() error {
+	if err := w.dev.Flush(); err != nil {
+		return fmt.Errorf("flush before %v: %w", w.next, err)
+	}
+	for id := w.next; w.oldest < w.hinted; w.oldest++ {
+		if id.Number = w.oldest; w.dev.Delete(id.Key()) != nil {
+			break // the next call tries again
+		}
+	}
+	for w.rootIsMoved && len(w.inherited) > 0 && w.dev.Delete(w.inherited[0].Key()) == nil {
+		w.inherited = w.inherited[1:]
+	}
+	return nil
+}
+
+// Passed reports whether id is a manifest or a hint that can go once the device has been flushed.
+func (w *Writer) Passed(id record.ID) bool {
+	return w.rootIsMoved && !w.shared && id.Epoch != 0 && id.Epoch < w.next.Epoch &&
+		(id.Kind == record.Manifest || id.Kind == record.Hint)
+}

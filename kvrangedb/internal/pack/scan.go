@@ -1,0 +1,69 @@
+package pack
+
+import (
+	"errors"
+	"slices"
+
+	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/internal/base/record"
+)
+
+// Fetch returns private copies of the records of extent, read at once. An absent one is nil.
+func Fetch(dev device.Device, extent record.Extent) ([][]byte, error) {
+	keys, values, errs := make([][]byte, extent.Count), make([][]byte, extent.Count), make([]error, extent.Count)
+	for i := range keys {
+		keys[i] = extent.First.Plus(uint64(i)).Key()
+	}
+	device.View(dev, keys, func(i int, value []byte, err error) {
+		if values[i], errs[i] = nil, nil; err == nil {
+			values[i] = append([]byte{}, value...)
+		} else if !errors.Is(err, device.ErrNotFound) {
+			errs[i] = extent.First.Plus(uint64(i)).Needed(err)
+		}
+	})
+	if i := slices.IndexFunc(errs, func(err error) bool { return err != nil }); i >= 0 {
+		return nil, errs[i]
+	}
+	return values, nil
+}
+
+// Assembler turns consecutive records into verified entries. It starts at the start of an entry.
+type Assembler struct {
+	// Span is the layout's.
+	Span int
+	// An entry that goes on in the next record.
+	partial []byte
+	from    Pointer
+}
+
+// Midway reports whether an entry is unfinished.
+func (a *Assembler) Midway() bool { return a.partial != nil }
+
+// Add calls visit with each entry that ends in r. It takes r's bytes over, and the entries point into them.
+func (a *Assembler) Add(id record.ID, r *Record, visit func(Survivor) error) error {
+	complete := func(p Pointer, raw []byte) error {
+		if len(raw) < int(p.Length) {
+			// Only a full record is continued. Otherwise a damaged length would pass for a commit cut short.
+			if a.partial = nil; len(r.Payload) < a.Span {
+				return id.Damaged("has a malformed entry")
+			}
+			a.partial, a.from = raw[:len(raw):len(raw)], p
+			return nil
+		}
+		a.partial = nil
+		s := Survivor{From: p}
+		if err := s.Verify(raw, p); err != nil {
+			return err
+		}
+		s.From.Away = s.Op() == PutAway
+		return visit(s)
+	}
+	switch {
+	case a.Midway() != (r.Form == Continued):
+		a.partial = nil
+		return id.Damaged("does not go with the record before it")
+	case a.Midway():
+		return complete(a.from, append(a.partial, r.Payload...))
+	}
+	return r.Slots(id, complete)
+}

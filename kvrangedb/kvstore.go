@@ -1,0 +1,58 @@
+package kvrangedb
+
+import (
+	"github.com/kvrangedb/kvr/internal/kv"
+	"github.com/kvrangedb/kvr/internal/kv/kvdb"
+)
+
+func init() {
+	kvdb.New = func(db kvdb.DB) kv.Store { return kvStore{db.(*DB)} }
+}
+
+// kvStore is a DB as the file system and FlexSpace see it.
+type kvStore struct{ *DB }
+
+var _ kv.Replica = kvStore{}
+
+func (s kvStore) NewIter(opts kv.IterOptions) (kv.Iterator, error) { return newKVIter(s.DB, opts) }
+func (s kvStore) NewBatch() kv.Batch                               { return new(kvBatch) }
+func (s kvStore) Apply(b kv.Batch) error                           { return s.DB.Apply(&b.(*kvBatch).Batch) }
+func (s kvStore) Space() kv.Space                                  { return kv.Space(s.DB.Space()) }
+func (s kvStore) Follows() bool                                    { return s.replica != nil }
+
+func (s kvStore) Snapshot() (kv.Snapshot, error) {
+	at, err := s.NewSnapshot()
+	if err != nil {
+		return nil, err
+	}
+	return kvSnapshot{s, at}, nil
+}
+
+func newKVIter(r Reader, opts kv.IterOptions) (kv.Iterator, error) {
+	it, err := r.NewIter(&IterOptions{
+		LowerBound: opts.LowerBound, UpperBound: opts.UpperBound, ScanLength: opts.ScanLength, KeysOnly: opts.KeysOnly,
+	})
+	if err != nil {
+		return nil, err
+	}
+	return it, nil
+}
+
+type kvBatch struct{ Batch }
+
+var placements = [...]Placement{kv.Auto: Auto, kv.Hot: Hot, kv.Cold: Cold}
+
+func (b *kvBatch) Put(key, value []byte, opts kv.PutOptions) {
+	b.PutWith(key, value, PutOptions{Placement: placements[opts.Placement], Tag: opts.Tag})
+}
+
+// kvSnapshot takes from its Store only what reads no keys.
+type kvSnapshot struct {
+	kv.Store
+	at *Snapshot
+}
+
+func (s kvSnapshot) AppendValue(dst, key []byte) ([]byte, error)      { return s.at.AppendValue(dst, key) }
+func (s kvSnapshot) GetMany(keys [][]byte) ([][]byte, error)          { return s.at.GetMany(keys) }
+func (s kvSnapshot) NewIter(opts kv.IterOptions) (kv.Iterator, error) { return newKVIter(s.at, opts) }
+func (s kvSnapshot) Close() error                                     { return s.at.Close() }
