@@ -1,7 +1,3 @@
-// Building Pebble again for the race detector would take longer than these tests do.
-
-//go:build !race
-
 package kvrangedb_test
 
 import (
@@ -17,7 +13,7 @@ import (
 	"github.com/kvrangedb/kvr/rangefilter"
 )
 
-func TestHistoriesAgreeWithPebble(t *testing.T) {
+func TestHistoriesAgreeWithAMap(t *testing.T) {
 	for seed := range uint64(3) {
 		h := storetest.History{Seed: seed, Steps: steps(12_000), Keys: 3000, PackSize: 512, Options: kvrangedb.Options{MemtableSize: 4 << 10}}
 		// What a background worker gets to do depends on its timing, so one history has none, and must do everything.
@@ -41,7 +37,7 @@ func TestHistoriesAgreeWithPebble(t *testing.T) {
 	}
 }
 
-// Every run is compared with Pebble at every step, so they all agree with each other.
+// Every run is compared with a map at every step, so they all agree with each other.
 func TestOneHistoryUnderManyOptions(t *testing.T) {
 	const small = 8 << 10
 	for name, c := range map[string]struct {

@@ -1,5 +1,3 @@
-//go:build !race
-
 package rediskv_test
 
 import (
@@ -11,10 +9,13 @@ import (
 )
 
 func testHistories(t *testing.T, p place) {
-	skipIfShort(t)
-	for seed := range uint64(2) {
+	seeds, steps := uint64(2), 1500
+	if testing.Short() {
+		seeds, steps = 1, 500
+	}
+	for seed := range seeds {
 		t.Run(fmt.Sprint("history", seed), func(t *testing.T) {
-			history := storetest.History{Seed: seed, Steps: 1500, Keys: 500, Options: kvrangedb.Options{MemtableSize: 16 << 10}}
+			history := storetest.History{Seed: seed, Steps: steps, Keys: 500, Options: kvrangedb.Options{MemtableSize: 16 << 10}}
 			did := history.Run(t, openDevice(t, p.Location(fmt.Sprint("prefix=history", seed))))
 			if did.Failures > 0 || did.Flushes == 0 {
 				t.Errorf("maintenance did %+v", did)

@@ -1,31 +1,26 @@
 package storetest
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
 
-	"github.com/cockroachdb/pebble/v2"
-
 	"github.com/kvrangedb/kvr/kvrangedb"
 )
 
-func (r *run) compareGet(theirs pebble.Reader, key, got []byte, err error) {
-	stored, closer, wantErr := theirs.Get(key)
-	if errors.Is(wantErr, pebble.ErrNotFound) {
+func (r *run) compareGet(theirs oracle, key, got []byte, err error) {
+	want, present := theirs.get(key)
+	if !present {
 		if !errors.Is(err, kvrangedb.ErrNotFound) {
 			r.must(errors.Join(fmt.Errorf("absent key %q gives %.40q", key, got), err))
 		}
 		return
 	}
-	r.must(errors.Join(err, wantErr))
-	_, want := split(stored)
-	r.same("the value", key, got, want)
-	r.must(closer.Close())
+	r.must(err)
+	r.same("the value", key, got, want.value)
 }
 
-func (r *run) compareGets(ours kvrangedb.Reader, theirs pebble.Reader) {
+func (r *run) compareGets(ours kvrangedb.Reader, theirs oracle) {
 	key := r.Key()
 	switch r.IntN(8) {
 	case 0:
@@ -36,7 +31,8 @@ func (r *run) compareGets(ours kvrangedb.Reader, theirs pebble.Reader) {
 		values, err := ours.GetMany(keys)
 		r.must(err)
 		for i, value := range values {
-			if err = nil; value == nil {
+			var err error
+			if value == nil {
 				err = kvrangedb.ErrNotFound
 			}
 			r.compareGet(theirs, keys[i], value, err)
@@ -51,39 +47,28 @@ func (r *run) compareGets(ours kvrangedb.Reader, theirs pebble.Reader) {
 	}
 }
 
-// iterators is the two sides of a scan. Pebble's has no bounds: they are applied here, as the contract words them.
+// iterators is the two sides of a scan.
 type iterators struct {
 	*run
-	opts   kvrangedb.IterOptions
 	ours   *kvrangedb.Iterator
-	theirs *pebble.Iterator
+	theirs *cursor
 }
 
-func (r *run) iterate(ours kvrangedb.Reader, theirs pebble.Reader, opts kvrangedb.IterOptions) *iterators {
-	its := &iterators{run: r, opts: opts}
-	var err error
-	its.ours, err = ours.NewIter(&opts)
+func (r *run) iterate(ours kvrangedb.Reader, theirs oracle, opts kvrangedb.IterOptions) *iterators {
+	it, err := ours.NewIter(&opts)
 	r.must(err)
-	its.theirs, err = theirs.NewIter(&pebble.IterOptions{SkipPoint: its.outside})
-	r.must(err)
-	return its
-}
-
-func (its *iterators) outside(key []byte) bool {
-	return bytes.Compare(key, its.opts.LowerBound) < 0 || !bytes.HasPrefix(key, its.opts.Prefix) ||
-		its.opts.UpperBound != nil && bytes.Compare(key, its.opts.UpperBound) >= 0
+	return &iterators{run: r, ours: it, theirs: theirs.cursor(opts)}
 }
 
 func (its *iterators) agree(move string, got, want, withValue bool) bool {
 	its.must(its.ours.Err())
 	if got != want || got != its.ours.Valid() {
-		its.must(fmt.Errorf("%s with %q gives %v at %q, want %v", move, fmt.Sprint(its.opts), got, its.ours.Key(), want))
+		its.must(fmt.Errorf("%s with %q gives %v at %q, want %v", move, fmt.Sprint(its.theirs.opts), got, its.ours.Key(), want))
 	}
 	if !got {
 		return false
 	}
-	key := its.theirs.Key()
-	tag, value := split(its.theirs.Value())
+	key, value, tag := its.theirs.key, its.theirs.value, its.theirs.tag
 	if withValue {
 		ourValue, err := its.ours.Value()
 		its.must(err)
@@ -94,9 +79,9 @@ func (its *iterators) agree(move string, got, want, withValue bool) bool {
 	return true
 }
 
-func (its *iterators) close() { its.must(errors.Join(its.ours.Close(), its.theirs.Close())) }
+func (its *iterators) close() { its.must(its.ours.Close()) }
 
-func (r *run) compareScan(ours kvrangedb.Reader, theirs pebble.Reader) {
+func (r *run) compareScan(ours kvrangedb.Reader, theirs oracle) {
 	opts := kvrangedb.IterOptions{ScanLength: []int{0, 1, 2, 7, 1000}[r.IntN(5)], KeysOnly: r.IntN(5) == 0}
 	switch r.IntN(4) {
 	case 0:
@@ -114,27 +99,22 @@ func (r *run) compareScan(ours kvrangedb.Reader, theirs pebble.Reader) {
 	valid, forward := false, true
 	for range 1 + r.IntN(25) {
 		withValue, key := r.IntN(3) > 0, r.Bound()
-		// Pebble takes no empty key. No key lies between that and this one.
-		theirKey := key
-		if len(key) == 0 {
-			theirKey = []byte{0}
-		}
 		if r.IntN(8) == 0 {
 			forward = !forward
 		}
 		switch seek, toEnd := !valid || r.IntN(12) == 0, r.IntN(4) == 0; {
 		case seek && forward && toEnd:
-			valid = its.agree("First", its.ours.First(), its.theirs.First(), withValue)
+			valid = its.agree("First", its.ours.First(), its.theirs.first(), withValue)
 		case seek && toEnd:
-			valid = its.agree("Last", its.ours.Last(), its.theirs.Last(), withValue)
+			valid = its.agree("Last", its.ours.Last(), its.theirs.last(), withValue)
 		case seek && forward:
-			valid = its.agree("Seek", its.ours.Seek(key), its.theirs.SeekGE(theirKey), withValue)
+			valid = its.agree("Seek", its.ours.Seek(key), its.theirs.seek(key), withValue)
 		case seek:
-			valid = its.agree("SeekLT", its.ours.SeekLT(key), its.theirs.SeekLT(theirKey), withValue)
+			valid = its.agree("SeekLT", its.ours.SeekLT(key), its.theirs.seekLT(key), withValue)
 		case forward:
-			valid = its.agree("Next", its.ours.Next(), its.theirs.Next(), withValue)
+			valid = its.agree("Next", its.ours.Next(), its.theirs.next(), withValue)
 		default:
-			valid = its.agree("Prev", its.ours.Prev(), its.theirs.Prev(), withValue)
+			valid = its.agree("Prev", its.ours.Prev(), its.theirs.prev(), withValue)
 		}
 		if !valid && r.IntN(2) == 0 {
 			break
@@ -145,8 +125,8 @@ func (r *run) compareScan(ours kvrangedb.Reader, theirs pebble.Reader) {
 func (r *run) compareAll() {
 	its := r.iterate(r.db, r.oracle, kvrangedb.IterOptions{})
 	defer its.close()
-	for ok := its.agree("First", its.ours.First(), its.theirs.First(), true); ok; {
-		ok = its.agree("Next", its.ours.Next(), its.theirs.Next(), true)
+	for ok := its.agree("First", its.ours.First(), its.theirs.first(), true); ok; {
+		ok = its.agree("Next", its.ours.Next(), its.theirs.next(), true)
 	}
 	report, err := r.db.Check(context.Background(), nil)
 	r.must(err)

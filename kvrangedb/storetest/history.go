@@ -1,46 +1,63 @@
-// Package storetest runs seeded random histories on a store and on Pebble, and compares every result. It is for tests.
+// Package storetest checks that a store gives right results on a device. It is for the tests of a back end, after
+// those of package devicetest, which check the device by itself.
+//
+// A [History] is a seeded random sequence of writes, range deletes, transactions, snapshots, reads, scans in both
+// directions, compactions and reopenings. It runs on a store and on an ordered map in memory, and every result must
+// be the same. A failure names the seed and the step.
+//
+//	func TestHistory(t *testing.T) {
+//		h := storetest.History{Seed: 1, Steps: 3000, Keys: 1000}
+//		h.Options.MemtableSize = 16 << 10 // small, so that maintenance has work to do
+//		h.Run(t, openEmptyDevice(t))
+//	}
+//
+// A history has one writer and no crashes. Which operations a seed gives may change from one release to the next.
 package storetest
 
 import (
 	"bytes"
 	"context"
 	"errors"
-	"slices"
 	"testing"
-
-	"github.com/cockroachdb/pebble/v2"
-	"github.com/cockroachdb/pebble/v2/vfs"
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/internal/testing/testgen"
 	"github.com/kvrangedb/kvr/kvrangedb"
 )
 
+const (
+	defaultPackSize = 4096
+	minPackSize     = 16 // below which the generator has no room for its kinds of value
+)
+
 // History describes a run. One seed gives the same operations whatever the device and the options.
 type History struct {
-	Seed        uint64
+	Seed uint64
+	// Steps is how many operations there are, and Keys about how many different keys they use.
 	Steps, Keys int
 	// PackSize scales the values. 0 means 4096.
 	PackSize int
-	Options  kvrangedb.Options
+	// Options is what the store is opened with.
+	Options kvrangedb.Options
 }
 
 // Run runs the history on dev, which must be empty and stays open. It returns the sum of what maintenance did.
 func (h History) Run(t testing.TB, dev device.Device) kvrangedb.MaintenanceStats {
 	t.Helper()
-	oracle, err := pebble.Open("", &pebble.Options{FS: vfs.NewMem(), Logger: quiet{pebble.DefaultLogger}})
-	if err != nil {
-		t.Fatal(err)
+	if h.Keys <= 0 {
+		t.Fatalf("storetest: Keys is %d, and must be positive", h.Keys)
 	}
 	if h.PackSize == 0 {
-		h.PackSize = 4096
+		h.PackSize = defaultPackSize
 	}
-	r := &run{History: h, Gen: testgen.New(h.Seed, h.Keys, h.PackSize), t: t, dev: dev, oracle: oracle}
+	if h.PackSize < minPackSize {
+		t.Fatalf("storetest: PackSize is %d, and must be 0 or at least %d", h.PackSize, minPackSize)
+	}
+	r := &run{History: h, Gen: testgen.New(h.Seed, h.Keys, h.PackSize), t: t, dev: dev, oracle: newOracle()}
 	r.open()
 	defer func() {
 		r.closeSnapshots(0)
 		_ = r.db.Close() // it is closed already, unless the test has failed
-		r.must(oracle.Close())
 	}()
 	for r.step = 0; r.step < h.Steps; r.step++ {
 		r.takeStep()
@@ -51,17 +68,13 @@ func (h History) Run(t testing.TB, dev device.Device) kvrangedb.MaintenanceStats
 	return r.done
 }
 
-type quiet struct{ pebble.Logger }
-
-func (quiet) Infof(string, ...any) {}
-
 type run struct {
 	History History
 	*testgen.Gen
 	t         testing.TB
 	dev       device.Device
 	db        *kvrangedb.DB
-	oracle    *pebble.DB
+	oracle    oracle
 	snapshots []snapshots
 	step      int
 	done      kvrangedb.MaintenanceStats
@@ -69,7 +82,7 @@ type run struct {
 
 type snapshots struct {
 	ours   *kvrangedb.Snapshot
-	theirs *pebble.Snapshot
+	theirs oracle
 }
 
 func (r *run) must(err error) {
@@ -112,14 +125,14 @@ func (r *run) reopen() {
 
 func (r *run) closeSnapshots(keep int) {
 	for len(r.snapshots) > keep {
-		r.must(errors.Join(r.snapshots[0].ours.Close(), r.snapshots[0].theirs.Close()))
+		r.must(r.snapshots[0].ours.Close())
 		r.snapshots = r.snapshots[1:]
 	}
 }
 
 func (r *run) takeStep() {
 	var ours kvrangedb.Reader = r.db
-	var theirs pebble.Reader = r.oracle
+	theirs := r.oracle
 	if n := r.IntN(4); n < len(r.snapshots) {
 		ours, theirs = r.snapshots[n].ours, r.snapshots[n].theirs
 	}
@@ -137,7 +150,7 @@ func (r *run) takeStep() {
 	case n < 1990:
 		snapshot, err := r.db.NewSnapshot()
 		r.must(err)
-		r.snapshots = append(r.snapshots, snapshots{snapshot, r.oracle.NewSnapshot()})
+		r.snapshots = append(r.snapshots, snapshots{snapshot, r.oracle.fork()})
 		r.closeSnapshots(2)
 	case n < 1996:
 		r.closeSnapshots(len(r.snapshots) / 2)
@@ -149,21 +162,17 @@ func (r *run) takeStep() {
 	}
 }
 
-// put returns a put, and what the oracle stores for it: the tag's length, the tag and the value.
-func (r *run) put() (key, value []byte, opts kvrangedb.PutOptions, stored []byte) {
+func (r *run) randomPut() (key, value []byte, opts kvrangedb.PutOptions) {
 	key, value = r.Key(), r.Value()
 	if r.IntN(4) == 0 {
 		opts.Placement = kvrangedb.Placement(r.IntN(3))
 		opts.Tag = value[:min(len(value), r.IntN(kvrangedb.MaxTagSize+1))]
 	}
-	return key, value, opts, slices.Concat([]byte{byte(len(opts.Tag))}, opts.Tag, value)
+	return key, value, opts
 }
-
-func split(stored []byte) (tag, value []byte) { return stored[1 : 1+stored[0]], stored[1+stored[0]:] }
 
 func (r *run) write(ops int) {
 	var ours kvrangedb.Batch
-	theirs := r.oracle.NewBatch()
 	// Now and then deletes take over for a while, so that the index also shrinks.
 	deletes := 25
 	if r.step/max(1, r.History.Steps/8)%4 == 3 {
@@ -174,40 +183,34 @@ func (r *run) write(ops int) {
 		case n < deletes && r.IntN(4000/deletes) == 0:
 			start, end := r.Range()
 			ours.DeleteRange(start, end)
-			if end == nil {
-				end = bytes.Repeat([]byte{0xFF}, 64)
-			}
-			if start == nil {
-				start = []byte{0}
-			}
-			if bytes.Compare(start, end) < 0 {
-				r.must(theirs.DeleteRange(start, end, nil))
-			}
+			r.oracle.deleteRange(start, end)
 		case n < deletes:
 			key := r.Key()
 			ours.Delete(key)
-			r.must(theirs.Delete(key, nil))
+			r.oracle.delete(key)
 		default:
-			key, value, opts, stored := r.put()
+			key, value, opts := r.randomPut()
 			ours.PutWith(key, value, opts)
-			r.must(theirs.Set(key, stored, nil))
+			r.oracle.put(key, value, opts.Tag)
 		}
 	}
-	r.must(errors.Join(r.db.Apply(&ours), theirs.Commit(pebble.NoSync)))
+	r.must(r.db.Apply(&ours))
 }
 
 func (r *run) transact() {
-	theirs, abandon := r.oracle.NewIndexedBatch(), errors.New("abandoned")
+	theirs, abandon := r.oracle.fork(), errors.New("abandoned")
 	err := r.db.Update(func(tx *kvrangedb.Tx) error {
 		for range 1 + r.IntN(12) {
-			key, value, opts, stored := r.put()
+			key, value, opts := r.randomPut()
 			switch r.IntN(5) {
 			case 0:
-				r.must(errors.Join(tx.Delete(key), theirs.Delete(key, nil)))
+				r.must(tx.Delete(key))
+				theirs.delete(key)
 			case 1:
 				r.compareScan(tx, theirs)
 			default:
-				r.must(errors.Join(tx.PutWith(key, value, opts), theirs.Set(key, stored, nil)))
+				r.must(tx.PutWith(key, value, opts))
+				theirs.put(key, value, opts.Tag)
 			}
 			got, err := tx.Get(key)
 			r.compareGet(theirs, key, got, err)
@@ -215,7 +218,8 @@ func (r *run) transact() {
 		if r.IntN(4) == 0 {
 			return abandon
 		}
-		return theirs.Commit(pebble.NoSync)
+		r.oracle = theirs
+		return nil
 	})
 	if !errors.Is(err, abandon) {
 		r.must(err)
