@@ -41,14 +41,15 @@ type array struct {
 }
 
 var (
-	_ device.Viewer    = (*array)(nil)
-	_ device.Reclaimer = (*array)(nil)
+	_ device.Viewer     = (*array)(nil)
+	_ device.Reclaimer  = (*array)(nil)
+	_ device.ManyLister = (*array)(nil)
 )
 
 // New returns the array that members make up. If none of them belongs to an array, [device.OpenOrCreate] forms one,
 // and the other modes return [device.ErrNoStore]. Closing the array closes the members; if New fails they stay open.
 //
-// The array is a [device.Viewer] and a [device.Reclaimer].
+// The array is a [device.Viewer], a [device.Reclaimer] and a [device.ManyLister].
 func New(members []device.Device, mode device.Mode) (device.Device, error) {
 	if err := checkCount(len(members)); err != nil {
 		return nil, err

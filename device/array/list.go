@@ -20,8 +20,12 @@ type page struct {
 	err    error
 }
 
-// List has all members list at once, and calls visit on the caller's goroutine.
 func (a *array) List(prefix device.Prefix, visit func(key []byte) error) error {
+	return a.ListMany([]device.Prefix{prefix}, visit)
+}
+
+// ListMany has all members list at once, and calls visit on the caller's goroutine.
+func (a *array) ListMany(prefixes []device.Prefix, visit func(key []byte) error) error {
 	a.meter.Lists.Add(1)
 	var stopped atomic.Bool
 	places := make([]int, len(a.members))
@@ -30,7 +34,7 @@ func (a *array) List(prefix device.Prefix, visit func(key []byte) error) error {
 	}
 	pages := fanIn(places, len(places), func(place int, pages chan<- page) {
 		var p page
-		err := a.members[place].List(prefix, func(key []byte) error {
+		err := device.ListMany(a.members[place], prefixes, func(key []byte) error {
 			if stopped.Load() {
 				return errStopped
 			}

@@ -33,6 +33,7 @@ func Checks() []Check {
 		{"buffers", sandboxed(checkBuffers)},
 		{"view", sandboxed(checkView)},
 		{"list", sandboxed(checkList)},
+		{"list-many", sandboxed(checkListMany)},
 		{"list-while-writing", sandboxed(checkListWhileWriting)},
 		{"claim", sandboxed(checkClaim)},
 		{"usage", sandboxed(checkUsage)},

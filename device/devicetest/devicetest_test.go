@@ -62,6 +62,7 @@ type (
 	paddedKeys        struct{ device.Device }
 	replacingRetrieve struct{ device.Device }
 	onePageList       struct{ device.Device }
+	firstPrefixOnly   struct{ device.Device }
 	openClaim         struct{ device.Device }
 	idleCounters      struct{ device.Device }
 )
@@ -89,6 +90,10 @@ func (d onePageList) List(prefix device.Prefix, visit func([]byte) error) error 
 	})
 }
 
+func (d firstPrefixOnly) ListMany(prefixes []device.Prefix, visit func([]byte) error) error {
+	return d.List(prefixes[0], visit)
+}
+
 func TestChecksCatchBrokenDevices(t *testing.T) {
 	broken := map[string]device.Device{
 		"create":       overwritingCreate{newDevice(t)},
@@ -98,6 +103,7 @@ func TestChecksCatchBrokenDevices(t *testing.T) {
 		"key-identity": paddedKeys{newDevice(t)},
 		"buffers":      replacingRetrieve{newDevice(t)},
 		"list":         onePageList{newDevice(t)},
+		"list-many":    firstPrefixOnly{newDevice(t)},
 		"claim":        openClaim{newDevice(t)},
 		"counters":     idleCounters{newDevice(t)},
 	}

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/kvrangedb/kvr/device"
 )
@@ -61,6 +62,47 @@ func checkList(s *sandbox) error {
 		}
 	}
 	return nil
+}
+
+// checkListMany asks for two of three prefixes that hold keys, and for one that holds none.
+func checkListMany(s *sandbox) error {
+	var prefixes [4]device.Prefix
+	for i := range prefixes {
+		prefixes[i] = s.prefix
+		prefixes[i][1] ^= byte(i)
+	}
+	asked, unasked := prefixes[:3], prefixes[3]
+	var keys [][]byte
+	for i := range 20 {
+		keys = append(keys, s.keyUnder(asked[i%2]))
+	}
+	for _, key := range append(keys, s.keyUnder(unasked)) {
+		if err := s.dev.Store(key, nil); err != nil {
+			return step("Store", err)
+		}
+	}
+	seen, before := map[string]bool{}, s.dev.Counters()
+	err := device.ListMany(s.dev, asked, func(key []byte) error {
+		if !slices.ContainsFunc(asked, func(p device.Prefix) bool { return bytes.HasPrefix(key, p[:]) }) {
+			return fmt.Errorf("it named %x under the prefixes %x", key, asked)
+		}
+		seen[string(key)] = true
+		_, err := s.dev.Exist(key) // a visitor may use the device
+		return err
+	})
+	if err != nil {
+		return step("ListMany", err)
+	}
+	_, onePass := s.dev.(device.ManyLister)
+	if lists := s.dev.Counters().Since(before).Lists; onePass && lists != 1 {
+		return fmt.Errorf("a call of ListMany counted as %d listings", lists)
+	}
+	stop, visits := errors.New("the visitor's own error"), 0
+	err = device.ListMany(s.dev, asked, func([]byte) error { visits++; return stop })
+	if visits > 1 {
+		return fmt.Errorf("a call of ListMany made %d visits, though the first returned an error", visits)
+	}
+	return errors.Join(wantError("a stopped ListMany", err, stop), wantSeen(seen, keys))
 }
 
 // checkListWhileWriting has the visitor delete half of the keys, overwrite the rest, and add others.

@@ -14,17 +14,16 @@ import (
 
 var errUnstableListing = errors.New("the drive's listing changed while it was read: is other software writing to it?")
 
-// List reads all keys before it visits one, because any write may reorder the drive's listing.
+var _ device.ManyLister = (*namespace)(nil)
+
 func (n *namespace) List(prefix device.Prefix, visit func(key []byte) error) error {
+	return n.ListMany([]device.Prefix{prefix}, visit)
+}
+
+// ListMany reads all keys before it visits one, because any write may reorder the drive's listing.
+func (n *namespace) ListMany(prefixes []device.Prefix, visit func(key []byte) error) error {
 	n.meter.Lists.Add(1)
-	return drive.Collect(func(add func([]byte) error) error {
-		return n.walk(func(key []byte) error {
-			if !bytes.HasPrefix(key, prefix[:]) {
-				return nil
-			}
-			return add(key)
-		})
-	}, visit)
+	return drive.Collect(func(add func([]byte) error) error { return n.walk(drive.OnlyUnder(prefixes, add)) }, visit)
 }
 
 // walk calls each with every key on the drive, while writes wait. Each page starts at the last key of the one before.

@@ -268,6 +268,18 @@ func TestListBesideAWriter(t *testing.T) {
 	}
 }
 
+func TestListManyReadsTheDriveOnce(t *testing.T) {
+	f := listedFake(t, 1500, false)
+	dev, ignore := f.mustOpen(), func([]byte) error { return nil }
+	must(t, dev.List(device.Prefix{1}, ignore))
+	onePass := len(f.io)
+	f.fail()
+	must(t, device.ListMany(dev, []device.Prefix{{1}, {2}, {3}, {4}, {5}, {6}}, ignore))
+	if len(f.io) != onePass {
+		t.Errorf("six prefixes took %d commands, and one takes %d", len(f.io), onePass)
+	}
+}
+
 func TestListReportsLosingItsPlace(t *testing.T) {
 	for _, wraps := range []bool{false, true} {
 		f := listedFake(t, 1500, wraps)

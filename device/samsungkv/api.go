@@ -107,10 +107,11 @@ func (a *api) openSpace(name string) error {
 	return exclusive(func() C.int32_t { return C.kv_open_space(&a.c, cString(name)) })
 }
 
-// openIterator also returns a handle with errIteratorOpen: the one that has this prefix already.
-func (a *api) openIterator(prefix device.Prefix) (uint8, error) {
+// openIterator also returns a handle with errIteratorOpen: the one that has this filter already.
+func (a *api) openIterator(f filter) (uint8, error) {
 	var iterator C.uint8_t
-	err := shared(func() C.int32_t { return C.kv_open_iterator(&a.c, (*C.uint8_t)(&prefix[0]), &iterator) })
+	mask, pattern := (*C.uint8_t)(&f.mask[0]), (*C.uint8_t)(&f.pattern[0])
+	err := shared(func() C.int32_t { return C.kv_open_iterator(&a.c, mask, pattern, &iterator) })
 	return uint8(iterator), err
 }
 

@@ -266,8 +266,8 @@ func FuzzDecodeBatch(f *testing.F) {
 	f.Add([]byte("\x05\x00\x00\x00abcde\x04\x00\x00\x00zzzz"), uint32(2))
 	f.Add([]byte("abcdeabcdf"), uint32(2))
 	f.Fuzz(func(t *testing.T, records []byte, count uint32) {
-		err := decodeBatch(records, count, device.Prefix([]byte("abcd")), func(key []byte) error {
-			if !bytes.HasPrefix(key, []byte("abcd")) || len(key) > 255 {
+		err := decodeBatch(records, count, func(key []byte) error {
+			if len(key) > 255 {
 				t.Errorf("decoded the key %q", key)
 			}
 			return nil

@@ -57,7 +57,7 @@ func TestLeftoverIteratorsOnEmulator(t *testing.T) {
 	must(t, errors.Join(dev.Store([]byte("oldP key"), nil), dev.Store([]byte("mine key"), nil)))
 	for _, prefix := range []string{"oldP", "mine"} {
 		for i := range byte(iteratorHandles) {
-			_, _ = dev.(*ssd).api.openIterator(device.Prefix{'o', 'l', 'd', 'A' + i}) // some are open already
+			_, _ = dev.(*ssd).api.openIterator(filterOf(device.Prefix{'o', 'l', 'd', 'A' + i})) // some are open already
 		}
 		if n, err := countKeys(dev, prefix); n != 1 || err != nil {
 			t.Errorf("listed %d keys under %s, %v", n, prefix, err)

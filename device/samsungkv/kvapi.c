@@ -78,11 +78,11 @@ int32_t kv_submit(kv_drive *d, kv_operation operation, kv_command *c) {
 	}
 }
 
-int32_t kv_open_iterator(kv_drive *d, const uint8_t prefix[4], uint8_t *iterator) {
+int32_t kv_open_iterator(kv_drive *d, const uint8_t mask[4], const uint8_t pattern[4], uint8_t *iterator) {
 	int32_t keys_only = 0;
 	kv_filter filter;
-	memset(filter.mask, 0xFF, sizeof filter.mask);
-	memcpy(filter.pattern, prefix, sizeof filter.pattern);
+	memcpy(filter.mask, mask, sizeof filter.mask);
+	memcpy(filter.pattern, pattern, sizeof filter.pattern);
 	return d->api.create_iterator(d->space, &keys_only, &filter, iterator);
 }
 

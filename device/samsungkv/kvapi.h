@@ -93,7 +93,7 @@ int32_t kv_find_space(kv_drive *d, char name[KV_NAME_SIZE]);
 int32_t kv_create_space(kv_drive *d, char *name);
 int32_t kv_open_space(kv_drive *d, char *name);
 int32_t kv_submit(kv_drive *d, kv_operation operation, kv_command *c);
-int32_t kv_open_iterator(kv_drive *d, const uint8_t prefix[4], uint8_t *iterator);
+int32_t kv_open_iterator(kv_drive *d, const uint8_t mask[4], const uint8_t pattern[4], uint8_t *iterator);
 int32_t kv_next(kv_drive *d, uint8_t iterator, uint8_t records[KV_BATCH_SIZE], kv_batch *batch);
 int32_t kv_close_iterator(kv_drive *d, uint8_t iterator);
 

@@ -3,7 +3,6 @@
 package samsungkv
 
 import (
-	"bytes"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -16,14 +15,32 @@ import (
 // iteratorHandles is how many iterators a drive has. They are numbered from 1.
 const iteratorHandles = 16
 
-// List reads all keys before it visits one. A drive allows one iterator for each prefix, and cannot say whose it
-// is; with one listing at a time, and none of the caller's code inside it, any other handle is a leftover.
-func (d *ssd) List(prefix device.Prefix, visit func(key []byte) error) error {
-	d.meter.Lists.Add(1)
-	return drive.Collect(func(add func([]byte) error) error { return d.gather(prefix, add) }, visit)
+// filter selects the keys whose first bytes equal pattern in the bits of mask. The zero filter selects all keys.
+// The emulator misses keys under a mask that is neither empty nor full.
+type filter struct{ mask, pattern device.Prefix }
+
+func filterOf(prefix device.Prefix) filter {
+	return filter{device.Prefix{0xFF, 0xFF, 0xFF, 0xFF}, prefix}
 }
 
-func (d *ssd) gather(prefix device.Prefix, add func(key []byte) error) (err error) {
+var _ device.ManyLister = (*ssd)(nil)
+
+func (d *ssd) List(prefix device.Prefix, visit func(key []byte) error) error {
+	return d.ListMany([]device.Prefix{prefix}, visit)
+}
+
+// ListMany reads all keys before it visits one. A drive allows one iterator for each filter, and cannot say whose
+// it is; with one listing at a time, and none of the caller's code inside it, any other handle is a leftover.
+func (d *ssd) ListMany(prefixes []device.Prefix, visit func(key []byte) error) error {
+	d.meter.Lists.Add(1)
+	var f filter
+	if len(prefixes) == 1 {
+		f = filterOf(prefixes[0])
+	}
+	return drive.Collect(func(add func([]byte) error) error { return d.gather(f, drive.OnlyUnder(prefixes, add)) }, visit)
+}
+
+func (d *ssd) gather(f filter, add func(key []byte) error) (err error) {
 	if err := d.gate.Enter(); err != nil {
 		return err
 	}
@@ -36,7 +53,7 @@ func (d *ssd) gather(prefix device.Prefix, add func(key []byte) error) (err erro
 	}
 	defer unlock()
 
-	iterator, err := d.takeIterator(prefix)
+	iterator, err := d.takeIterator(f)
 	if err != nil {
 		return fmt.Errorf("start a listing: %w", err)
 	}
@@ -47,7 +64,7 @@ func (d *ssd) gather(prefix device.Prefix, add func(key []byte) error) (err erro
 		if err != nil {
 			return fmt.Errorf("continue a listing: %w", err)
 		}
-		if err := decodeBatch(records, count, prefix, add); err != nil || end {
+		if err := decodeBatch(records, count, add); err != nil || end {
 			return err
 		}
 	}
@@ -55,9 +72,9 @@ func (d *ssd) gather(prefix device.Prefix, add func(key []byte) error) (err erro
 }
 
 // takeIterator opens an iterator, and closes as few as it must of those that crashed processes left on the drive.
-func (d *ssd) takeIterator(prefix device.Prefix) (uint8, error) {
+func (d *ssd) takeIterator(f filter) (uint8, error) {
 	for victim := uint8(1); ; victim++ {
-		iterator, err := d.api.openIterator(prefix)
+		iterator, err := d.api.openIterator(f)
 		switch {
 		case victim > iteratorHandles:
 			return iterator, err
@@ -74,8 +91,8 @@ func (d *ssd) takeIterator(prefix device.Prefix) (uint8, error) {
 	}
 }
 
-// decodeBatch adds the keys of count records, each a little-endian uint32 length and a key, that have the prefix.
-func decodeBatch(records []byte, count uint32, prefix device.Prefix, add func(key []byte) error) error {
+// decodeBatch adds the keys of count records, each a little-endian uint32 length and a key.
+func decodeBatch(records []byte, count uint32, add func(key []byte) error) error {
 	const header = 4
 	for range count {
 		if len(records) < header {
@@ -85,10 +102,8 @@ func decodeBatch(records []byte, count uint32, prefix device.Prefix, add func(ke
 		if records = records[header:]; length > uint32(min(len(records), math.MaxUint8)) {
 			return fmt.Errorf("%w: the drive lists a key of %d bytes", device.ErrCorrupt, length)
 		}
-		if bytes.HasPrefix(records[:length], prefix[:]) {
-			if err := add(records[:length]); err != nil {
-				return err
-			}
+		if err := add(records[:length]); err != nil {
+			return err
 		}
 		records = records[length:]
 	}

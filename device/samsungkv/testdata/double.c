@@ -307,7 +307,8 @@ int kvs_close_key_space(drive *d) {
 int kvs_create_iterator(drive *d, int32_t *type, uint8_t filter[8], uint8_t *out) {
 	SHARED;
 	LOCK(d);
-	REQUIRE(*type == 0 && memcmp(filter, "\xff\xff\xff\xff", 4) == 0); // partial masks miss keys
+	REQUIRE(*type == 0);
+	REQUIRE(AT(uint32_t, filter, 0) == UINT32_MAX || AT(uint64_t, filter, 0) == 0); // partial masks miss keys
 	int unused = 0;
 	for (int i = HANDLES; i >= 1; i--) {
 		if (!d->iterators[i].open) unused = i;
@@ -329,7 +330,7 @@ int kvs_iterate_next(drive *d, uint8_t handle, void *list) {
 	uint32_t count = 0, size = 0;
 	for (; it->bucket < BUCKETS && size < BATCH / 2; it->bucket++) {
 		for (pair *p = d->buckets[it->bucket]; p; p = p->next) {
-			if (memcmp(p->key, it->filter + 4, 4) != 0) continue;
+			if (it->filter[0] && memcmp(p->key, it->filter + 4, 4) != 0) continue;
 			REQUIRE(size + 4 + p->key_length <= BATCH);
 			memcpy(out + size, &p->key_length, 4);
 			memcpy(out + size + 4, p->key, p->key_length);
