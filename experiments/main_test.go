@@ -13,6 +13,7 @@ import (
 	"github.com/kvrangedb/kvr/experiments/internal/runner"
 	"github.com/kvrangedb/kvr/experiments/internal/study"
 	"github.com/kvrangedb/kvr/experiments/internal/systems"
+	"github.com/kvrangedb/kvr/internal/testing/need"
 )
 
 func TestMain(m *testing.M) {
@@ -59,7 +60,7 @@ func TestEveryStudy(t *testing.T) {
 			t.Parallel()
 			file, out := runTiny(t, "--study", s.Name, "--target", t.TempDir())
 			if len(file.Skipped) > 0 {
-				t.Skip(file.Skipped)
+				need.Missing(t, "%s", file.Skipped)
 			}
 			for _, c := range s.Cases(file.Settings.Scale) {
 				c.Study = s.Name

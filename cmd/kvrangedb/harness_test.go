@@ -21,6 +21,7 @@ import (
 	"unicode/utf8"
 
 	"github.com/kvrangedb/kvr/cmd/internal/printable"
+	"github.com/kvrangedb/kvr/internal/testing/need"
 	"github.com/kvrangedb/kvr/kvrangedb"
 )
 
@@ -193,7 +194,7 @@ func (p *process) pipeOut() io.Closer {
 func (sh shell) smallDisk(name, size string) {
 	sh.must(os.Mkdir(sh.path(name), 0o755))
 	if err := syscall.Mount("tmpfs", sh.path(name), "tmpfs", 0, "size="+size); err != nil {
-		sh.Skipf("cannot mount a tmpfs: %v", err)
+		need.Missing(sh, "cannot mount a tmpfs: %v", err)
 	}
 	sh.Cleanup(func() { sh.must(syscall.Unmount(sh.path(name), syscall.MNT_DETACH)) })
 }

@@ -12,13 +12,14 @@ import (
 
 	"github.com/kvrangedb/kvr/internal/fs/fusefs"
 	"github.com/kvrangedb/kvr/internal/fs/mounttab"
+	"github.com/kvrangedb/kvr/internal/testing/need"
 	"github.com/kvrangedb/kvr/tablefs"
 )
 
 // mount builds tablefs-mount, and serves the store "s" on "mnt" until the test ends.
 func (sh shell) mount() {
 	if err := fusefs.CheckSystem(false); err != nil {
-		sh.Skip(err)
+		need.Missing(sh, "%v", err)
 	}
 	if testing.Short() {
 		sh.Skip("builds tablefs-mount, which -short leaves out")
@@ -46,7 +47,7 @@ func (sh shell) mount() {
 		select {
 		case <-exited:
 			if strings.Contains(log.String(), "CAP_SYS_ADMIN") {
-				sh.Skip(&log)
+				need.Missing(sh, "%s", &log)
 			}
 			sh.Fatal(&log)
 		default:

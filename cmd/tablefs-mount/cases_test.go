@@ -19,6 +19,8 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
+
+	"github.com/kvrangedb/kvr/internal/testing/need"
 )
 
 // slack is how much of the store may stay in use after everything is removed: what it has yet to collect.
@@ -58,7 +60,7 @@ func TestATemporaryFileCanBeGivenAName(t *testing.T) {
 	m := mounted(t)
 	f, err := os.OpenFile(m.dir, unix.O_TMPFILE|os.O_RDWR, 0o644)
 	if errors.Is(err, unix.EOPNOTSUPP) {
-		t.Skip("this kernel does not pass O_TMPFILE to FUSE")
+		need.Missing(t, "this kernel does not pass O_TMPFILE to FUSE")
 	}
 	must(t, err)
 	_, err = f.WriteString("data")
@@ -167,7 +169,7 @@ func TestCachedInodesAreBounded(t *testing.T) {
 		}
 	}
 	if !m.kernelPrunes() {
-		t.Skip("this kernel cannot be asked to forget inodes that were looked up")
+		need.Missing(t, "this kernel cannot be asked to forget inodes that were looked up")
 	}
 	m.sh("ls -lR >/dev/null")
 	eventually(t, "the kernel to forget", func() bool { return m.stats().CachedInodes < 2*limit })
@@ -245,7 +247,7 @@ func TestAttributesAreCopiedAndACLsRefused(t *testing.T) {
 	if output, err := m.shAs(nil, `mkdir "$BASE/src"; cd "$BASE/src"
 		for mode in 444 664 755; do echo x >$mode; setfattr -n user.mode -v $mode $mode; chmod $mode $mode; done
 		cp -a . ../acl; setfacl -m u:4242:r ../acl/*`); err != nil {
-		t.Skipf("the host has no attributes or ACLs: %s", output)
+		need.Missing(t, "the host has no attributes or ACLs: %s", output)
 	}
 	m.sh(`cp -a "$BASE/src" cp; rsync -aX "$BASE/src/" rsync; rsync -aX "$BASE/acl/" rsync-acl`)
 	for _, script := range []string{`cp -a "$BASE/acl" cp-acl`, "setfacl -m u:4242:r cp/444"} {

@@ -20,6 +20,7 @@ import (
 	"github.com/kvrangedb/kvr/cmd/internal/control"
 	"github.com/kvrangedb/kvr/internal/fs/fusefs"
 	"github.com/kvrangedb/kvr/internal/fs/mounttab"
+	"github.com/kvrangedb/kvr/internal/testing/need"
 	"github.com/kvrangedb/kvr/kvrangedb"
 	"github.com/kvrangedb/kvr/tablefs"
 )
@@ -92,19 +93,9 @@ func eventually(t testing.TB, what string, done func() bool) {
 	}
 }
 
-func needRoot(t testing.TB) {
-	if os.Geteuid() != 0 {
-		t.Skip("needs root")
-	}
-}
+func needRoot(t testing.TB) { need.Root(t) }
 
-func needPrograms(t testing.TB, names ...string) {
-	for _, name := range names {
-		if _, err := exec.LookPath(name); err != nil {
-			t.Skipf("needs %s", name)
-		}
-	}
-}
+func needPrograms(t testing.TB, names ...string) { need.Programs(t, names...) }
 
 // scaled returns full, or short with -short.
 func scaled(full, short int) int {
@@ -148,7 +139,7 @@ func (b *lockedBuffer) String() string {
 func newMount(t testing.TB, options ...string) *mount {
 	t.Helper()
 	if err := fusefs.CheckSystem(false); err != nil {
-		t.Skip(err)
+		need.Missing(t, "%v", err)
 	}
 	base, err := os.MkdirTemp("", "tablefs-test")
 	must(t, errors.Join(err, os.Chmod(base, 0o755)))
@@ -209,7 +200,7 @@ func (m *mount) launch(server *exec.Cmd) {
 	eventually(m.t, "the mount", func() bool { return strings.Contains(m.log.String(), "mounted ") || len(exited) > 0 })
 	if len(exited) > 0 {
 		if strings.Contains(m.log.String(), "CAP_SYS_ADMIN") {
-			m.t.Skip(m.log)
+			need.Missing(m.t, "%s", m.log)
 		}
 		m.t.Fatalf("the server ended: %v: %s", <-exited, m.log)
 	}

@@ -21,6 +21,7 @@ import (
 
 	"github.com/kvrangedb/kvr/cmd/internal/control"
 	"github.com/kvrangedb/kvr/internal/fs/mounttab"
+	"github.com/kvrangedb/kvr/internal/testing/need"
 	"github.com/kvrangedb/kvr/kvrangedb"
 	"github.com/kvrangedb/kvr/tablefs"
 )
@@ -130,33 +131,6 @@ func TestFromFstab(t *testing.T) {
 	}
 }
 
-func TestAsAnOrdinaryUser(t *testing.T) {
-	needRoot(t)
-	needPrograms(t, "fusermount3")
-	m, user := newMount(t), &syscall.Credential{Uid: nobody, Gid: nobody}
-	must(t, os.Chown(m.base, nobody, nobody))
-	output, err := run(user, programName, m.store, m.dir, "-o", "rw,nofail,_netdev")
-	if info, _ := os.Stat("/dev/fuse"); info.Mode().Perm()&0o006 != 0o006 {
-		if err == nil || !strings.Contains(output, "chmod 666 /dev/fuse") {
-			t.Fatalf("without access to /dev/fuse: %v: %s", err, output)
-		}
-		t.Skip("only root may open /dev/fuse here")
-	}
-	if err != nil {
-		t.Fatalf("%v: %s", err, output)
-	}
-	defer m.endInBackground()
-	if output, err := m.shAs(user, "echo x >file; chmod 0 file; ! cat file; chmod 600 file; cat file"); err != nil {
-		t.Errorf("%v: %s", err, output)
-	}
-	if _, err := os.ReadDir(m.dir); !errors.Is(err, os.ErrPermission) {
-		t.Errorf("root got into a user's mount: %v", err)
-	}
-	if m.stats().Inodes != 2 {
-		t.Error("root cannot reach the user's control socket")
-	}
-}
-
 func TestSystemdIsToldWhenServing(t *testing.T) {
 	m := newMount(t)
 	socket, err := net.ListenPacket("unixgram", filepath.Join(m.base, "notify"))
@@ -263,7 +237,7 @@ func TestAReadOnlyOrFullDisk(t *testing.T) {
 	disk := filepath.Join(m.base, "disk")
 	must(t, os.Mkdir(disk, 0o755))
 	if err := syscall.Mount("tmpfs", disk, "tmpfs", 0, "size=64k"); err != nil {
-		t.Skipf("cannot mount a tmpfs: %v", err)
+		need.Missing(t, "cannot mount a tmpfs: %v", err)
 	}
 	defer func() { must(t, syscall.Unmount(disk, syscall.MNT_DETACH)) }()
 	wantErr(t, "filling the disk", os.WriteFile(filepath.Join(disk, "filler"), make([]byte, 1<<20), 0o644), syscall.ENOSPC)

@@ -15,6 +15,8 @@ import (
 	"testing"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/kvrangedb/kvr/internal/testing/need"
 )
 
 // A player makes seeded system calls under one directory. Two with the same seed make the same calls.
@@ -175,7 +177,7 @@ func TestRandomCallsAgreeWithTheHost(t *testing.T) {
 	hostRoot := filepath.Join(m.base, "host")
 	must(t, os.Mkdir(hostRoot, 0o755))
 	if err := unix.Setxattr(m.base, "user.probe", nil, 0); err != nil {
-		t.Skipf("the host's file system has no extended attributes: %v", err)
+		need.Missing(t, "the host's file system has no extended attributes: %v", err)
 	}
 	const describe = `; find . -mindepth 1 \( -type d -printf '%p %m %U\n' \) -o -printf '%p %y %m %U %n %s %l\n' | sort; find . -type f -exec cksum {} + | sort`
 	for seed := range uint64(scaled(8, 1)) {

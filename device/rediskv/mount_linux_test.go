@@ -14,6 +14,7 @@ import (
 
 	"github.com/kvrangedb/kvr/internal/fs/fusefs"
 	"github.com/kvrangedb/kvr/internal/fs/mounttab"
+	"github.com/kvrangedb/kvr/internal/testing/need"
 	"github.com/kvrangedb/kvr/internal/testing/redistest"
 	"github.com/kvrangedb/kvr/kvrangedb"
 	"github.com/kvrangedb/kvr/tablefs"
@@ -26,7 +27,7 @@ var buildMount = sync.OnceValues(func() ([]byte, error) {
 func testMount(t *testing.T, location string) {
 	skipIfShort(t)
 	if err := fusefs.CheckSystem(false); err != nil {
-		t.Skip(err)
+		need.Missing(t, "%v", err)
 	}
 	base := mounttab.RealPath(t.TempDir())
 	ctx, cancel := context.WithTimeout(context.Background(), 4*redistest.Patience)
@@ -83,7 +84,7 @@ func withMount(ctx context.Context, t *testing.T, base, location string, use fun
 		text, _ := os.ReadFile(logPath)
 		switch {
 		case strings.Contains(string(text), "CAP_SYS_ADMIN"):
-			t.Skip(string(text))
+			need.Missing(t, "%s", text)
 		case len(exited) > 0:
 			t.Fatalf("the mount did not start: %s", text)
 		case strings.Contains(string(text), "mounted "):
