@@ -6,6 +6,9 @@ import "fmt"
 type Limits struct {
 	// MinKey and MaxKey bound the length of a key, and MaxValue that of a value, in bytes.
 	MinKey, MaxKey, MaxValue int
+	// OversizeValue, if it is above MaxValue, bounds the values that the device tries to carry though its host may
+	// refuse them, with ErrValueSize. It serves data that was laid out for a higher MaxValue.
+	OversizeValue int
 	// OptimalValue is the value size below which smaller stores are no faster.
 	OptimalValue int
 	// A record adds at most RecordOverhead + len(key) + max(len(value), MinCharge) to Usage.Used.
@@ -19,13 +22,14 @@ type Limits struct {
 	Remote bool
 }
 
-// Check returns ErrKeySize or ErrValueSize if a record of these lengths is outside the limits.
+// Check returns ErrKeySize or ErrValueSize if a record of these lengths is outside the limits. An oversize value
+// passes.
 func (l *Limits) Check(keyLen, valueLen int) error {
 	if keyLen < l.MinKey || keyLen > l.MaxKey {
 		return fmt.Errorf("%w: %d bytes, and the device takes %d to %d", ErrKeySize, keyLen, l.MinKey, l.MaxKey)
 	}
-	if valueLen > l.MaxValue {
-		return fmt.Errorf("%w: %d bytes, and the device takes up to %d", ErrValueSize, valueLen, l.MaxValue)
+	if longest := max(l.MaxValue, l.OversizeValue); valueLen > longest {
+		return fmt.Errorf("%w: %d bytes, and the device takes up to %d", ErrValueSize, valueLen, longest)
 	}
 	return nil
 }

@@ -180,9 +180,9 @@ func (db *DB) loadSuper() error {
 		return fmt.Errorf("%w: the two stores have records of different sizes", ErrIncompatible)
 	case db.opts.Shared && !db.super.Shared && !db.opts.partial:
 		return fmt.Errorf("%w: Shared is set, and the store was made without it", ErrOptions)
-	case !db.opts.ReadOnly && db.super.Layout.Span+pack.HeaderSize > db.limits.MaxValue:
+	case !db.opts.ReadOnly && db.limits.Check(record.KeySize, db.super.Layout.Span+pack.HeaderSize) != nil:
 		return fmt.Errorf("%w: the store has records of up to %d bytes, and the device now takes only %d",
-			ErrIncompatible, db.super.Layout.Span+pack.HeaderSize, db.limits.MaxValue)
+			ErrIncompatible, db.super.Layout.Span+pack.HeaderSize, max(db.limits.MaxValue, db.limits.OversizeValue))
 	}
 	return nil
 }

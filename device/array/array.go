@@ -79,6 +79,7 @@ func commonLimits(members []device.Device) device.Limits {
 		l := member.Limits()
 		all.MinKey = max(all.MinKey, l.MinKey)
 		all.MaxKey = min(all.MaxKey, l.MaxKey)
+		all.OversizeValue = min(max(all.MaxValue, all.OversizeValue), max(l.MaxValue, l.OversizeValue))
 		all.MaxValue = min(all.MaxValue, l.MaxValue)
 		all.OptimalValue = min(max(all.OptimalValue, l.OptimalValue), all.MaxValue)
 		all.RecordOverhead = max(all.RecordOverhead, l.RecordOverhead)
@@ -86,6 +87,9 @@ func commonLimits(members []device.Device) device.Limits {
 		all.QueueDepth += l.QueueDepth
 		all.Remote = all.Remote || l.Remote
 		all.UsageUnreliable = all.UsageUnreliable || l.UsageUnreliable
+	}
+	if all.OversizeValue <= all.MaxValue {
+		all.OversizeValue = 0
 	}
 	if all.QueueDepth == len(members) {
 		all.QueueDepth = 1 // every member works on the caller's processor, so the array does

@@ -125,8 +125,8 @@ func checkPastLimits(s *sandbox) error {
 			wantError("Retrieve"+what, retrieveErr, device.ErrKeySize),
 			wantError("Exist"+what, existErr, device.ErrKeySize))
 	}
-	if s.limits.MaxValue <= 512<<20 {
-		large, absent := make([]byte, s.limits.MaxValue+1), s.key()
+	if longest := max(s.limits.MaxValue, s.limits.OversizeValue); longest <= 512<<20 {
+		large, absent := make([]byte, longest+1), s.key()
 		errs = append(errs,
 			wantError("Store of a large value", s.dev.Store(key, large), device.ErrValueSize),
 			wantError("Create of a large value", s.dev.Create(absent, large), device.ErrValueSize),

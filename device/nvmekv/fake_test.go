@@ -22,6 +22,9 @@ import (
 
 var le = binary.LittleEndian
 
+// mappedLimit is the longest transfer of scattered pages that the kernel maps without an IOMMU.
+const mappedLimit = 126 * 4096
+
 // outcome is what the ioctl returns.
 type outcome struct {
 	status uintptr
@@ -38,6 +41,8 @@ type fake struct {
 	descriptors           []byte
 	controller, namespace [4096]byte
 	adminFailure          outcome
+	// kernelLimit is the longest transfer that the kernel passes on.
+	kernelLimit int
 	// wraps makes List go on from the first key after the last, and strictDelete makes an absent key an error.
 	wraps, strictDelete bool
 	// beforeList runs, with mu held, before each List command.
@@ -53,7 +58,7 @@ type fake struct {
 }
 
 func newFake(t testing.TB) *fake {
-	f := &fake{t: t, pairs: map[string][]byte{}}
+	f := &fake{t: t, kernelLimit: mappedLimit, pairs: map[string][]byte{}}
 	f.descriptors = []byte{1, 8, 0, 0, 1, 2, 3, 4, 5, 6, 7, 8, 4, 1, 0, 0, 1}
 	copy(f.controller[4:], "serial 1")
 	f.controller[77] = 5 // 128 KiB
@@ -85,6 +90,15 @@ func (f *fake) mustOpen() device.Device {
 // fail sets the outcomes of the next I/O commands, and forgets the earlier ones.
 func (f *fake) fail(failures ...outcome) { f.failures, f.io = failures, nil }
 
+// longestTransfer is that of the I/O commands since the last call of fail.
+func (f *fake) longestTransfer() int {
+	longest := 0
+	for _, c := range f.io {
+		longest = max(longest, int(le.Uint32(c[36:])))
+	}
+	return longest
+}
+
 func (f *fake) ioctl(_, request uintptr, arg *passthru, data []byte) (uintptr, unix.Errno) {
 	const nsid = 7
 	if request == 0x4E40 {
@@ -100,7 +114,7 @@ func (f *fake) ioctl(_, request uintptr, arg *passthru, data []byte) (uintptr, u
 		f.t.Errorf("the command %x does not describe its buffer", arg)
 		return 0, unix.EFAULT
 	}
-	if mdts := f.controller[77]; arg[1] != 0 || mdts != 0 && len(data) > 4096<<min(mdts, 16) || len(data) > 126*4096 {
+	if mdts := f.controller[77]; arg[1] != 0 || mdts != 0 && len(data) > 4096<<min(mdts, 16) || len(data) > f.kernelLimit {
 		return 0, unix.EINVAL
 	}
 	switch {

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/device/internal/drive"
 )
 
 // What Identify is asked for, in dword 10.
@@ -20,7 +21,10 @@ const (
 const (
 	commandSetKV = 1
 	pageSize     = 4096
-	// maxMapped is the longest buffer that the PCIe driver is sure to map: 127 pages, the first and last in part.
+	// safeTransfer is the longest transfer that every kernel passes on. Behind an IOMMU, Linux refuses a longer one.
+	safeTransfer = 128 << 10
+	// maxMapped is the longest buffer that the PCIe driver otherwise maps: 127 pages, the first and last in part.
+	// Stores from the first release have records of this size.
 	maxMapped = 126 * pageSize
 
 	nodeRemedy = "a Key Value namespace has a node like /dev/ng0n1, from Linux 6.0"
@@ -31,8 +35,9 @@ type identifyData [4096]byte
 
 // traits is what a drive says about itself.
 type traits struct {
-	limits      device.Limits
-	maxTransfer int
+	limits device.Limits
+	// listSize is the length of a page of a listing.
+	listSize int
 	// volatileCache is set if a completed write is not yet durable.
 	volatileCache bool
 	// identity is the same through every node and controller of the namespace.
@@ -80,15 +85,16 @@ func (p *port) probe() (traits, error) {
 		p.retryDelays[i+1] = time.Duration(binary.LittleEndian.Uint16(controller[128+2*i:])) * 100 * time.Millisecond
 	}
 	serialAndModel := controller[4:64]
+	maxTransfer := maxMapped
+	if mdts := controller[77]; mdts != 0 {
+		maxTransfer = min(maxMapped, pageSize<<min(mdts, 8))
+	}
 	t := traits{
-		maxTransfer:   maxMapped,
+		listSize:      min(maxTransfer, safeTransfer),
 		volatileCache: controller[525]&1 != 0,
 		identity:      fmt.Sprintf("nvme %x %d %x", serialAndModel, p.nsid, names),
 	}
-	if mdts := controller[77]; mdts != 0 {
-		t.maxTransfer = min(maxMapped, pageSize<<min(mdts, 8))
-	}
-	t.limits, err = namespace.limits(t.maxTransfer)
+	t.limits, err = namespace.limits(maxTransfer)
 	return t, err
 }
 
@@ -126,13 +132,18 @@ func (d *identifyData) limits(maxTransfer int) (device.Limits, error) {
 		return device.Limits{}, fmt.Errorf("%w: the namespace's format %d takes no keys or no values",
 			device.ErrIncompatible, inUse)
 	}
+	oversize := 0
+	if longestValue > safeTransfer {
+		oversize, longestValue = longestValue, safeTransfer
+	}
 	granularity := int(min(max(1, binary.LittleEndian.Uint32(d[32:])), uint32(longestValue)))
 	return device.Limits{
-		MinKey:       1,
-		MaxKey:       longestKey,
-		MaxValue:     longestValue,
-		OptimalValue: min(roundUp(pageSize, granularity), longestValue),
-		QueueDepth:   queueDepth,
+		MinKey:        1,
+		MaxKey:        longestKey,
+		MaxValue:      longestValue,
+		OversizeValue: oversize,
+		OptimalValue:  min(roundUp(pageSize, granularity), longestValue),
+		QueueDepth:    queueDepth,
 		// The command set says neither what a record is charged nor how soon, and a drive may also run out of keys.
 		RecordOverhead:  granularity,
 		UsageUnreliable: true,
@@ -142,8 +153,8 @@ func (d *identifyData) limits(maxTransfer int) (device.Limits, error) {
 // usage reads a Key Value namespace's data.
 func (d *identifyData) usage() device.Usage {
 	return device.Usage{
-		Used:     int64(binary.LittleEndian.Uint64(d[16:])),
-		Capacity: int64(binary.LittleEndian.Uint64(d[0:])),
+		Used:     drive.Size(binary.LittleEndian.Uint64(d[16:])),
+		Capacity: drive.Size(binary.LittleEndian.Uint64(d[0:])),
 	}
 }
 

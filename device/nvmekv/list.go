@@ -41,7 +41,7 @@ func (n *namespace) walk(each func(key []byte) error) error {
 	var first, start []byte
 	starts := map[string]bool{}
 	for n.gate.Err() == nil {
-		keys, err := n.readPage(start, *page)
+		keys, err := n.readPage(start, (*page)[:n.listSize])
 		if err != nil || len(keys) == 0 {
 			return err
 		}

@@ -25,7 +25,7 @@ type namespace struct {
 	gate     drive.Gate
 	claims   drive.Claims
 	meter    meter.Meter
-	buffers  sync.Pool // of *[]byte, each of maxTransfer bytes
+	buffers  sync.Pool // of *[]byte, each of listSize bytes or more
 
 	// still is held for reading by stores and deletes, and for writing by a listing.
 	still sync.RWMutex
@@ -50,7 +50,7 @@ func openNode(path string, mode device.Mode, ioctl ioctlFunc) (device.Device, er
 		n.file.Close()
 		return nil, err
 	}
-	n.buffers.New = func() any { return new(make([]byte, n.maxTransfer)) }
+	n.buffers.New = func() any { return new(make([]byte, n.listSize)) }
 	return n, nil
 }
 
@@ -98,8 +98,12 @@ func (n *namespace) Retrieve(key, buf []byte) ([]byte, error) {
 	defer n.gate.Leave()
 	scratch := n.buffers.Get().(*[]byte)
 	defer n.buffers.Put(scratch)
+	longest := max(n.limits.MaxValue, n.limits.OversizeValue)
 	// A short buffer succeeds with the value's start. Sizes only grow, so this ends even if the value does too.
-	for offered := min(firstReadSize, n.limits.MaxValue); ; {
+	for offered := min(firstReadSize, longest); ; {
+		if offered > len(*scratch) {
+			*scratch = make([]byte, longest)
+		}
 		size, err := n.port.send(requestIO, keyCommand(opRetrieve, key, (*scratch)[:offered]))
 		switch {
 		case err != nil:
@@ -107,11 +111,11 @@ func (n *namespace) Retrieve(key, buf []byte) ([]byte, error) {
 		case size <= uint32(offered):
 			n.meter.BytesRead.Add(uint64(size))
 			return append(buf, (*scratch)[:size]...), nil
-		case size > uint32(n.limits.MaxValue):
+		case size > uint32(longest):
 			return buf, fmt.Errorf("%w: the stored value has %d bytes, and one transfer carries up to %d",
-				device.ErrValueSize, size, n.limits.MaxValue)
+				device.ErrValueSize, size, longest)
 		}
-		offered = min(roundUp(int(size), pageSize), n.limits.MaxValue)
+		offered = min(roundUp(int(size), pageSize), longest)
 	}
 }
 

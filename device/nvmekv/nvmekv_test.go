@@ -6,6 +6,7 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
+	"math"
 	"os"
 	"path/filepath"
 	"slices"
@@ -34,6 +35,8 @@ func TestConformance(t *testing.T) {
 		"list-stops":             func(f *fake) { f.controller[77], f.strictDelete = 1, true },
 		"list-wraps":             func(f *fake) { f.controller[77], f.wraps = 1, true },
 		"no-transfer-limit":      func(f *fake) { f.controller[77], f.controller[525] = 0, 0 },
+		"iommu":                  func(f *fake) { f.controller[77], f.kernelLimit = 0, iommuLimit },
+		"no-stated-size":         func(f *fake) { le.PutUint64(f.namespace[:], math.MaxUint64) },
 		"unaligned-format-limit": func(f *fake) { le.PutUint32(f.namespace[76:], 40001) },
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -127,14 +130,16 @@ func TestOpenRefusesWhatIsNoNamespace(t *testing.T) {
 
 func TestLimitsAndUsageComeFromIdentify(t *testing.T) {
 	for _, c := range []struct {
-		mdts                  byte
-		formatMax, grain      uint32
-		maxValue, optimalSize int
+		mdts                            byte
+		formatMax, grain                uint32
+		maxValue, oversize, optimalSize int
 	}{
-		{5, 2 << 20, 0, 128 << 10, 4096},
-		{0, 2 << 20, 512, 504 << 10, 4096},
-		{200, 1<<32 - 1, 16384, 504 << 10, 16384},
-		{5, 1000, 1<<32 - 1, 1000, 1000},
+		{5, 2 << 20, 0, 128 << 10, 0, 4096},
+		{6, 2 << 20, 0, 128 << 10, 256 << 10, 4096},
+		{0, 2 << 20, 512, 128 << 10, 504 << 10, 4096},
+		{0, 200 << 10, 1 << 20, 128 << 10, 200 << 10, 128 << 10},
+		{200, 1<<32 - 1, 16384, 128 << 10, 504 << 10, 16384},
+		{5, 1000, 1<<32 - 1, 1000, 0, 1000},
 	} {
 		f := newFake(t)
 		f.controller[77], f.namespace[25], f.namespace[29] = c.mdts, 1, 1
@@ -142,12 +147,25 @@ func TestLimitsAndUsageComeFromIdentify(t *testing.T) {
 		le.PutUint16(f.namespace[88:], 12)
 		le.PutUint32(f.namespace[92:], c.formatMax)
 		dev := f.mustOpen()
-		if l := dev.Limits(); l.MinKey != 1 || l.MaxKey != 12 || l.MaxValue != c.maxValue || l.OptimalValue != c.optimalSize {
+		l := dev.Limits()
+		got := [...]int{l.MinKey, l.MaxKey, l.MaxValue, l.OversizeValue, l.OptimalValue}
+		if got != [...]int{1, 12, c.maxValue, c.oversize, c.optimalSize} {
 			t.Errorf("%+v gave %+v", c, l)
 		}
 		must(t, dev.Store(testKey, make([]byte, 300)))
 		if usage, err := dev.Usage(); err != nil || usage != (device.Usage{Used: 300, Capacity: 1 << 30}) {
 			t.Errorf("usage %+v, %v", usage, err)
+		}
+	}
+}
+
+func TestSizesThatNoDriveHasAreUnknown(t *testing.T) {
+	for _, size := range []uint64{math.MaxUint64, 1 << 63, math.MaxInt64} {
+		var data identifyData
+		le.PutUint64(data[0:], size)
+		le.PutUint64(data[16:], size)
+		if usage := data.usage(); usage != (device.Usage{}) {
+			t.Errorf("a size of %#x gave %+v", size, usage)
 		}
 	}
 }

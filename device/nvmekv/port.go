@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/kvrangedb/kvr/device"
 )
 
 const (
@@ -53,7 +55,7 @@ func (p *port) send(request uintptr, c command) (uint32, error) {
 				// "Exists" and "full" promise that nothing changed, which an earlier attempt may have made untrue.
 				return 0, doubt
 			}
-			return 0, explain(err)
+			return 0, explain(err, len(c.data))
 		}
 		if request == requestIO && c.opcode == opStore && !notStarted(err) {
 			doubt = err
@@ -70,7 +72,8 @@ func notStarted(err error) bool {
 	return errors.Is(err, unix.EAGAIN) || errors.Is(err, unix.ENOMEM)
 }
 
-func explain(err error) error {
+// explain adds the likely cause to the failure of a command that was to transfer so many bytes.
+func explain(err error, transfer int) error {
 	errno, ok := errors.AsType[unix.Errno](err)
 	switch {
 	case !ok:
@@ -78,6 +81,10 @@ func explain(err error) error {
 	case errno == unix.EINTR:
 		// The wait for a command ignores signals. This is how the kernel reports one that it cancelled.
 		return fmt.Errorf("the drive did not answer within %v, or was reset: %w", commandTimeout, os.ErrDeadlineExceeded)
+	case errno == unix.EINVAL && transfer > safeTransfer:
+		return fmt.Errorf("%w: the kernel refuses a transfer of %d bytes (%w), as it does past %d behind an IOMMU; "+
+			"iommu=pt lifts that limit, and a backup of the store has no record so long",
+			device.ErrValueSize, transfer, err, safeTransfer)
 	case errno == unix.EACCES || errno == unix.EPERM:
 		return fmt.Errorf("NVMe passthrough: %w (run as root, or with CAP_SYS_ADMIN)", err)
 	}
