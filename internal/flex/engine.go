@@ -62,6 +62,9 @@ var defaultTuning = tuning{
 	sweepNodes:  128,
 }
 
+// tinyTuning makes deep trees, evictions, checkpoints and detached subtrees common.
+var tinyTuning = tuning{fanout: 4, cachedNodes: 6, dirtyNodes: 12, logRecords: 6, logBytes: 200, headExtents: 1, sweepNodes: 2}
+
 // Engine opens the spaces of one store. It is safe for many goroutines, and has none of its own.
 type Engine struct {
 	store  kv.Store
@@ -73,6 +76,13 @@ type Engine struct {
 // with a nil queue it keeps no list.
 func NewEngine(store kv.Store, queue []byte) *Engine {
 	return &Engine{store: store, queue: bytes.Clone(queue), tuning: defaultTuning}
+}
+
+// NewTinyEngine is NewEngine for tests. Its spaces do with kilobytes what others do only with gigabytes.
+func NewTinyEngine(store kv.Store, queue []byte) *Engine {
+	e := NewEngine(store, queue)
+	e.tuning = tinyTuning
+	return e
 }
 
 // Open returns the space that owns the keys which start with prefix. It does no I/O, and there is nothing to close.

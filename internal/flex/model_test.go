@@ -8,22 +8,18 @@ import (
 	"io"
 	"math/rand/v2"
 	"os"
-	"slices"
 	"testing"
 	"time"
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/internal/kv"
-	"github.com/kvrangedb/kvr/internal/kv/kvdb"
 	"github.com/kvrangedb/kvr/internal/testing/kvtest"
-	"github.com/kvrangedb/kvr/kvrangedb"
+	"github.com/kvrangedb/kvr/internal/testing/spacetest"
 )
 
 var (
 	testPrefix = []byte("space/")
 	testQueue  = []byte("queue/")
-	// tinyTuning makes deep trees, evictions, checkpoints and detached subtrees common.
-	tinyTuning = tuning{fanout: 4, cachedNodes: 6, dirtyNodes: 12, logRecords: 6, logBytes: 200, headExtents: 1, sweepNodes: 2}
 )
 
 // fixture is one space on a store.
@@ -129,16 +125,7 @@ func (f *fixture) expectHoles(want []byte) {
 	}
 }
 
-// randomBytes returns n bytes, none of them zero.
-func randomBytes(rng *rand.Rand, n int) []byte {
-	p := make([]byte, n+8)
-	for i := 0; i < n; i += 8 {
-		v := rng.Uint64() | 0x0101010101010101
-		p[i], p[i+1], p[i+2], p[i+3] = byte(v), byte(v>>8), byte(v>>16), byte(v>>24)
-		p[i+4], p[i+5], p[i+6], p[i+7] = byte(v>>32), byte(v>>40), byte(v>>48), byte(v>>56)
-	}
-	return p[:n]
-}
+var randomBytes = spacetest.RandomBytes
 
 // scaled returns fewer rounds for a short run.
 func scaled(rounds int) int {
@@ -149,56 +136,6 @@ func scaled(rounds int) int {
 }
 
 func newRand(seed uint64) *rand.Rand { return rand.New(rand.NewPCG(seed, 1)) }
-
-// changeAtRandom makes the same change to tx and to model, whose size it keeps around target.
-func changeAtRandom(rng *rand.Rand, tx *Tx, model []byte, target int, lastEnd *int) ([]byte, error) {
-	n := 1 + rng.IntN(1<<rng.IntN(12))
-	if rng.IntN(25) == 0 {
-		n = rng.IntN(3 * RecordSize)
-	}
-	off := rng.IntN(len(model) + 1)
-	grow := func(size int) { model = append(model, make([]byte, max(0, size-len(model)))...) }
-	choice := rng.IntN(200)
-	if len(model) > target && choice%2 == 0 {
-		choice = 150
-	}
-	switch {
-	case choice < 90:
-		switch rng.IntN(12) {
-		case 0:
-			off += rng.IntN(5000)
-		case 1:
-			off -= off % RecordSize
-		case 2, 3, 4:
-			off = *lastEnd
-		}
-		p := randomBytes(rng, n)
-		if n > 0 {
-			grow(off + n)
-			copy(model[off:], p)
-			*lastEnd = off + n
-		}
-		return model, tx.WriteAt(p, int64(off))
-	case choice < 135:
-		p := randomBytes(rng, n)
-		return slices.Insert(model, off, p...), tx.Insert(p, int64(off))
-	case choice < 145:
-		return slices.Insert(model, off, make([]byte, n)...), tx.InsertHole(int64(off), int64(n))
-	case choice < 175:
-		n = min(n, len(model)-off)
-		return slices.Delete(model, off, off+n), tx.Collapse(int64(off), int64(n))
-	case choice < 197:
-		clear(model[off:min(off+n, len(model))])
-		return model, tx.PunchHole(int64(off), int64(n))
-	default:
-		size := rng.IntN(target + target/4)
-		if rng.IntN(10) == 0 {
-			size = 0
-		}
-		grow(size)
-		return model[:size], tx.Truncate(int64(size))
-	}
-}
 
 // history runs seeded random batches against a byte array.
 type history struct {
@@ -218,7 +155,7 @@ func (h *history) step(apply func(kv.Batch) error) {
 	defer tx.Abort()
 	for range 1 + h.rng.IntN(1+h.rng.IntN(8)) {
 		var err error
-		next, err = changeAtRandom(h.rng, tx, next, h.target, &h.lastEnd)
+		next, err = spacetest.ChangeAtRandom(h.rng, tx, next, h.target, &h.lastEnd)
 		h.must(err)
 	}
 	h.batch.Reset()
@@ -306,20 +243,6 @@ func TestAgreesWithByteArray(t *testing.T) {
 			}
 		})
 	}
-}
-
-func TestTinyNodesOnTheRealStore(t *testing.T) {
-	db, err := kvrangedb.Open("mem:", nil)
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer db.Close()
-	h := history{fixture: newFixture(t, kvdb.New(db), tinyTuning, 0), rng: newRand(11), target: 3 * RecordSize}
-	for range 4 {
-		h.run(scaled(250))
-		h.must(db.Compact(context.Background()))
-	}
-	h.verify()
 }
 
 func TestSoakAgreesWithByteArray(t *testing.T) {

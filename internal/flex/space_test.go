@@ -13,6 +13,7 @@ import (
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/internal/kv"
 	"github.com/kvrangedb/kvr/internal/testing/kvtest"
+	"github.com/kvrangedb/kvr/internal/testing/spacetest"
 )
 
 func TestLargestSparseSpace(t *testing.T) {
@@ -106,7 +107,7 @@ func TestFailedReadsLoseNothing(t *testing.T) {
 		var next []byte
 		flaky = true
 		err := h.Update(h.batch, func(tx *Tx) (err error) {
-			next, err = changeAtRandom(rng, tx, bytes.Clone(h.model), h.target, &h.lastEnd)
+			next, err = spacetest.ChangeAtRandom(rng, tx, bytes.Clone(h.model), h.target, &h.lastEnd)
 			return err
 		})
 		if flaky = false; errors.Is(err, errFlaky) {

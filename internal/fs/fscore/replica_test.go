@@ -8,14 +8,14 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/kvrangedb/kvr/internal/base/storeerr"
 	"github.com/kvrangedb/kvr/internal/kv"
-	"github.com/kvrangedb/kvr/internal/kv/kvdb"
-	"github.com/kvrangedb/kvr/kvrangedb"
+	"github.com/kvrangedb/kvr/internal/testing/kvtest"
 )
 
 // A collected store is a replica whose snapshots all go stale at one read, until it is refreshed.
 type collected struct {
-	kv.Replica
+	*kvtest.Store
 	readsLeft int // negative for no end
 }
 
@@ -24,38 +24,39 @@ func (c *collected) Refresh() error { c.readsLeft = -1; return nil }
 
 func (c *collected) read() error {
 	if c.readsLeft == 0 {
-		return kvrangedb.ErrStale
+		return storeerr.ErrStale
 	}
 	c.readsLeft--
 	return nil
 }
 
 func (c *collected) Snapshot() (kv.Snapshot, error) {
-	s, err := c.Replica.Snapshot()
-	return collectedSnapshot{s, c}, err
+	return collectedSnapshot{c.Fork(), c}, nil
 }
 
 type collectedSnapshot struct {
-	kv.Snapshot
+	kv.Store
 	of *collected
 }
+
+func (collectedSnapshot) Close() error { return nil }
 
 func (s collectedSnapshot) AppendValue(dst, key []byte) ([]byte, error) {
 	if err := s.of.read(); err != nil {
 		return nil, err
 	}
-	return s.Snapshot.AppendValue(dst, key)
+	return s.Store.AppendValue(dst, key)
 }
 
 func (s collectedSnapshot) GetMany(keys [][]byte) ([][]byte, error) {
 	if err := s.of.read(); err != nil {
 		return nil, err
 	}
-	return s.Snapshot.GetMany(keys)
+	return s.Store.GetMany(keys)
 }
 
 func (s collectedSnapshot) NewIter(opts kv.IterOptions) (kv.Iterator, error) {
-	it, err := s.Snapshot.NewIter(opts)
+	it, err := s.Store.NewIter(opts)
 	return collectedIterator{it, s.of}, err
 }
 
@@ -78,10 +79,8 @@ func TestAReplicaHidesAStaleSnapshotAtAnyRead(t *testing.T) {
 			t.Fatal(err)
 		}
 	}
-	db, err := kvrangedb.Open("mem:", nil)
-	ok(err)
-	defer db.Close()
-	writer, err := Open(kvdb.New(db), Options{})
+	store := &collected{Store: kvtest.New()}
+	writer, err := Open(store.Store, Options{})
 	ok(err)
 	names, data := []string{"a", "b", "c"}, bytes.Repeat([]byte("0123456"), 50_000)
 	for _, name := range names {
@@ -90,7 +89,6 @@ func TestAReplicaHidesAStaleSnapshotAtAnyRead(t *testing.T) {
 		ok(writer.Write(n, data, 0))
 	}
 	ok(writer.Close())
-	store := &collected{Replica: kvdb.New(db).(kv.Replica)}
 	fs, err := Open(store, Options{})
 	ok(err)
 	defer fs.Close()
@@ -118,7 +116,7 @@ func TestAReplicaHidesAStaleSnapshotAtAnyRead(t *testing.T) {
 }
 
 func TestALostStoreIsESTALE(t *testing.T) {
-	for _, err := range []error{kvrangedb.ErrFenced, kvrangedb.ErrStale} {
+	for _, err := range []error{storeerr.ErrFenced, storeerr.ErrStale} {
 		if got := Errno(fmt.Errorf("reading: %w", err)); !errors.Is(got, syscall.ESTALE) {
 			t.Errorf("%v gives %v", err, got)
 		}
