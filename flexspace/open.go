@@ -1,9 +1,11 @@
 package flexspace
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"sync"
 	"sync/atomic"
 
@@ -35,11 +37,18 @@ var (
 	ErrTooLarge = flex.ErrTooLarge
 )
 
+// Options configures a space. Nil means the defaults.
+type Options struct {
+	// Logger hears when the stored format is raised, and of failures in the background. Nil discards them.
+	Logger *slog.Logger
+}
+
 // Space is an open address space. It is safe for many goroutines: reads run in parallel, and a change excludes them.
 // It keeps no slice that it is given.
 type Space struct {
 	id      spaceID
 	store   kv.Store
+	log     *slog.Logger
 	space   *flex.Space
 	batches sync.Pool // of kv.Batch
 
@@ -61,15 +70,21 @@ var openSpaces sync.Map
 // Open returns the space with the given name, which may be any bytes. A name that was never written to is an empty
 // space. A space has one opener at a time, and a second gets [kvrangedb.ErrLocked]. Close the space before db.
 //
-// A damaged space opens, so that it can be repaired or removed.
-func Open(db *kvrangedb.DB, name string) (*Space, error) {
+// A damaged space opens, so that it can be repaired or removed. One of a newer format gives
+// [kvrangedb.ErrIncompatible]. One of an earlier format is raised to this one unless db is read-only, and earlier
+// releases then refuse it.
+func Open(db *kvrangedb.DB, name string) (*Space, error) { return OpenWith(db, name, nil) }
+
+// OpenWith is Open with options.
+func OpenWith(db *kvrangedb.DB, name string, opts *Options) (*Space, error) {
+	opts = cmp.Or(opts, &Options{})
 	if db == nil {
 		return nil, fmt.Errorf("open space %q: %w", name, kvrangedb.ErrNoStore)
 	}
 	if len(name) == 0 || len(name) > MaxNameSize {
 		return nil, fmt.Errorf("open space: a name of %d bytes: %w", len(name), ErrName)
 	}
-	s := &Space{id: spaceID{db, name}, store: kvdb.New(db)}
+	s := &Space{id: spaceID{db, name}, store: kvdb.New(db), log: cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))}
 	if _, taken := openSpaces.LoadOrStore(s.id, true); taken {
 		return nil, fmt.Errorf("open space %q: it is open already: %w", name, kvrangedb.ErrLocked)
 	}
@@ -81,8 +96,22 @@ func Open(db *kvrangedb.DB, name string) (*Space, error) {
 		openSpaces.Delete(s.id)
 		return nil, fmt.Errorf("open space %q: %w", name, err)
 	}
+	s.raise()
 	s.startReclaim()
 	return s, nil
+}
+
+// raise brings the stored format up to date. If it cannot, as on a full device, the space must still open so that it can
+// be read or removed. That is safe, since the first change raises it too.
+func (s *Space) raise() {
+	from, err := s.space.Raise()
+	switch {
+	case errors.Is(err, kvrangedb.ErrReadOnly), errors.Is(err, kvrangedb.ErrCorrupt):
+	case err != nil:
+		s.log.Warn("cannot raise the space's format before its first change", "space", s.id.name, "cause", err)
+	case from != 0:
+		s.log.Info("raised the space's format", "space", s.id.name, "from", from, "to", flex.FormatVersion)
+	}
 }
 
 // startReclaim frees, in the background, what a large cut or a crash after one has left. If that fails, the next
@@ -91,8 +120,11 @@ func (s *Space) startReclaim() {
 	if s.space.NeedsReclaim() && s.reclaiming.CompareAndSwap(false, true) {
 		s.reclaimer.Go(func() {
 			err := s.space.Reclaim(context.Background())
-			if s.reclaiming.Store(false); err == nil {
+			s.reclaiming.Store(false)
+			if err == nil {
 				s.startReclaim() // for a cut that came too late for Reclaim to see
+			} else if !errors.Is(err, kvrangedb.ErrReadOnly) {
+				s.log.Warn("cannot free the room of a cut", "space", s.id.name, "cause", err)
 			}
 		})
 	}
@@ -108,7 +140,8 @@ func (s *Space) Close() error {
 	}
 	s.closed = true
 	defer openSpaces.Delete(s.id)
-	if s.reclaimer.Wait(); !s.space.NeedsReclaim() {
+	s.reclaimer.Wait()
+	if !s.space.NeedsReclaim() {
 		return nil
 	}
 	if err := s.space.Reclaim(context.Background()); !errors.Is(err, kvrangedb.ErrReadOnly) {

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"log/slog"
 
 	"github.com/kvrangedb/kvr/internal/fs/fscore"
 	"github.com/kvrangedb/kvr/internal/kv/kvdb"
@@ -13,8 +14,10 @@ import (
 // CheckOptions configures Check. Nil means a check that changes nothing.
 type CheckOptions struct {
 	// Repair mends what it can. Unreadable contents become holes, lost attributes become those of a private file, and
-	// whatever has no way to the root moves to lost+found.
+	// whatever has no way to the root moves to lost+found. Like a writable open, it raises an earlier format.
 	Repair bool
+	// Logger, if not nil, hears of that.
+	Logger *slog.Logger
 	// Progress, if not nil, is told how many inodes have had their contents read.
 	Progress kvrangedb.Progress
 }
@@ -61,7 +64,7 @@ func Check(ctx context.Context, db *kvrangedb.DB, opts *CheckOptions) (*CheckRep
 		return nil, err
 	}
 	defer claimed.Delete(db)
-	found, err := fscore.Check(ctx, kvdb.New(db), fscore.CheckOptions{Repair: opts.Repair, Progress: opts.Progress})
+	found, err := fscore.Check(ctx, kvdb.New(db), fscore.CheckOptions{Repair: opts.Repair, Logger: opts.Logger, Progress: opts.Progress})
 	if err != nil {
 		return nil, fmt.Errorf("tablefs: %w", err)
 	}

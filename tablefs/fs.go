@@ -21,7 +21,7 @@ type Options struct {
 	ReadOnly bool
 	// WriteBuffer bounds the memory of buffered writes, for all files together. 0 is 64 MiB, and less is none.
 	WriteBuffer int64
-	// Logger hears of failures in the background. Nil discards them.
+	// Logger hears when the stored format is raised, and of failures in the background. Nil discards them.
 	Logger *slog.Logger
 }
 
@@ -42,7 +42,8 @@ var (
 )
 
 // Open opens the file system in the store at a location, making both if there is none. A store that holds other data,
-// or a newer format, is refused, untouched, with [kvrangedb.ErrIncompatible].
+// or a newer format, is refused, untouched, with [kvrangedb.ErrIncompatible]. An earlier format is raised to this one
+// unless the file system is opened read-only, and earlier releases then refuse it.
 func Open(location string, opts *Options) (*FS, error) {
 	opts = cmp.Or(opts, &Options{})
 	if !opts.ReadOnly {

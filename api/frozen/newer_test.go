@@ -1,8 +1,11 @@
 package frozen
 
 import (
+	"bytes"
 	"errors"
 	"io"
+	"maps"
+	"slices"
 	"strings"
 	"testing"
 
@@ -38,15 +41,14 @@ func newerStore(offset int, to byte) func(*testing.T, files) string {
 	}
 }
 
-// newerTree sets one byte of the file system's superblock.
-func newerTree(offset int, to byte) func(*testing.T, files) string {
+// newerRoot replaces some bytes of a tenant's root record, from offset on.
+func newerRoot(c tenant, offset, replaced int, with ...byte) func(*testing.T, files) string {
 	return func(t *testing.T, f files) string {
 		dir := f.restore(t)
 		withStore(t, dir+"/store", "", false, func(db *kvrangedb.DB) {
-			super, err := db.Get([]byte("tablefs"))
+			root, err := db.Get([]byte(c.rootKey))
 			must(t, err)
-			super[offset] = to
-			must(t, db.Put([]byte("tablefs"), super))
+			must(t, db.Put([]byte(c.rootKey), slices.Replace(root, offset, offset+replaced, with...)))
 		})
 		return dir
 	}
@@ -68,8 +70,9 @@ func TestWhatIsNewerIsRefusedUntouched(t *testing.T) {
 		{"directory's version", "unclean", newerDirectory, openStore},
 		{"store's version", "unclean", newerStore(0, 99), openStore},
 		{"store's feature", "shared", newerStore(1, 0x41), openStore},
-		{"file system's version", "tablefs", newerTree(11, 99), openTree},
-		{"file system's feature", "tablefs", newerTree(12, 0x80), openTree},
+		{"file system's version", "tablefs", newerRoot(treeTenant, 11, 1, 3), openTree},
+		{"file system's feature", "tablefs", newerRoot(treeTenant, 12, 1, 0x80), openTree},
+		{"file system's field", "tablefs", newerRoot(treeTenant, 11, 5, 2, 0, 0, 0, 0, 1, 101, 0), openTree},
 		{"no file system", "unclean", asItIs, openTree},
 	} {
 		t.Run(c.name, func(t *testing.T) {
@@ -87,6 +90,21 @@ func TestWhatIsNewerIsRefusedUntouched(t *testing.T) {
 					}
 				}
 			})
+		})
+	}
+}
+
+// The caller opens the store, which changes its files, so here it is the records that must stay as they are.
+func TestANewerSpaceIsRefusedUntouched(t *testing.T) {
+	space := spaceTenant("large")
+	for _, preamble := range [][]byte{{3, 0}, {2, 1, 101, 0}} {
+		f, want := unpack(t, "testdata/v1/flexspace.tar.gz")
+		dir := newerRoot(space, 0, 1, preamble...)(t, f)
+		withStore(t, want.in(dir), "", false, func(db *kvrangedb.DB) {
+			before, openErr := allRecords(t, db), space.open(db, nil)
+			if !errors.Is(openErr, kvrangedb.ErrIncompatible) || !maps.EqualFunc(allRecords(t, db), before, bytes.Equal) {
+				t.Errorf("the head %x gave %v, or the records have changed", preamble, openErr)
+			}
 		})
 	}
 }

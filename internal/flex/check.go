@@ -99,7 +99,7 @@ func (v *survey) readRoot() error {
 	v.known[headName] = true
 	h, err := s.readHead(v.buf)
 	if err == nil && h.large {
-		h.tree = bytes.Clone(h.tree)
+		h.tree, h.body = bytes.Clone(h.tree), bytes.Clone(h.body)
 		v.index, err = s.readIndex(h, wholeLog, v.buf)
 		if v.logLost = v.index != nil && errors.Is(err, device.ErrCorrupt); v.logLost {
 			v.problem("the latest changes are lost: %v", err)

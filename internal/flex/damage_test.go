@@ -193,15 +193,3 @@ func TestWrongSizeIsDamage(t *testing.T) {
 		}
 	}
 }
-
-func TestNewerFormatIsLeftAlone(t *testing.T) {
-	store := kvtest.New()
-	f := newFixture(t, store, defaultTuning, UnknownSize)
-	setRecord(f, f.appendKey(nil, headName), []byte{formatVersion + 1, 0, 1, 1})
-	store.TakeCounts()
-	_, readErr := f.ReadAt(make([]byte, 1), 0)
-	_, repairErr := f.Repair(context.Background())
-	if !errors.Is(readErr, device.ErrIncompatible) || !errors.Is(repairErr, device.ErrIncompatible) || store.TakeCounts().Applies > 0 {
-		t.Errorf("read: %v; repair: %v", readErr, repairErr)
-	}
-}

@@ -22,6 +22,8 @@ func onlyCorrupt(t *testing.T, err error) {
 func FuzzHead(f *testing.F) {
 	f.Add(appendSmallHead(nil, 9, []byte("data")))
 	f.Add(appendLargeHead(nil, 7))
+	f.Add(append(withField(2), formSmall, 1))
+	f.Add([]byte{1, formSmall, 1})
 	f.Fuzz(func(t *testing.T, stored []byte) {
 		h, err := decodeHead(stored)
 		onlyCorrupt(t, err)

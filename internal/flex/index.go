@@ -16,6 +16,8 @@ type index struct {
 	generation           uint64
 	nextRecord           uint64
 	logRecords, logBytes int
+	// pendingHead replaces an outdated head with the next change. It is nil if the stored head can stay.
+	pendingHead []byte
 }
 
 func (s *Space) treeConfig() flextree.Config {
@@ -46,6 +48,9 @@ func (s *Space) readIndex(h head, limit int, buf *buffer) (*index, error) {
 		return nil, corruptf("a tree of only %d bytes", tree.Size())
 	}
 	x := newIndex(tree, h.nextRecord)
+	if h.outdated {
+		x.pendingHead = h.rewritten()
+	}
 	for x.logRecords < limit {
 		stored, err := buf.get(s, name{kindLog, uint64(x.logRecords)})
 		if errors.Is(err, device.ErrNotFound) {
@@ -125,13 +130,17 @@ func (x *index) checkpoint(w *stager, scratch []byte) []byte {
 	for i := range x.logRecords {
 		w.delete(name{kindLog, uint64(i)})
 	}
-	x.logRecords, x.logBytes = 0, 0
+	x.logRecords, x.logBytes, x.pendingHead = 0, 0, nil
 	scratch = x.tree.Checkpoint(appendLargeHead(scratch[:0], x.nextRecord), w)
 	w.put(headName, scratch)
 	return scratch
 }
 
 func (x *index) appendLog(w *stager, edits []byte) {
+	if x.pendingHead != nil {
+		w.put(headName, x.pendingHead)
+		x.pendingHead = nil
+	}
 	w.put(name{kindLog, uint64(x.logRecords)}, edits)
 	x.logRecords++
 	x.logBytes += len(edits)

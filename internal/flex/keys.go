@@ -3,6 +3,7 @@ package flex
 import (
 	"encoding/binary"
 
+	"github.com/kvrangedb/kvr/internal/flex/flextree"
 	"github.com/kvrangedb/kvr/internal/kv"
 )
 
@@ -65,6 +66,10 @@ func (w *stager) delete(n name) {
 	w.key = w.space.appendKey(w.key[:0], n)
 	w.batch.Delete(w.key)
 }
+
+// useReserve lets the batch put a little on a full device, where only a batch with a delete may. The record that it
+// deletes never exists.
+func (w *stager) useReserve() { w.delete(name{kindData, flextree.Hole}) }
 
 // deleteKinds deletes every record of the kinds in [from, to).
 func (w *stager) deleteKinds(from, to kind) {

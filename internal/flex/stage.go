@@ -37,8 +37,7 @@ func (tx *Tx) stage() (Summary, error) {
 		w.delete(headName)
 	}
 	if tx.cut && tx.written == 0 && tx.size > 0 {
-		// A change that only removes should work on a full device, where only a batch with a delete may put.
-		w.delete(name{kindData, flextree.Hole})
+		w.useReserve() // a change that only removes should work on a full device
 	}
 
 	if tx.index == nil {

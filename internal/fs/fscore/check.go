@@ -1,9 +1,11 @@
 package fscore
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"maps"
 	"slices"
 	"strings"
@@ -14,8 +16,10 @@ import (
 
 // CheckOptions configures Check.
 type CheckOptions struct {
-	// Repair mends each problem that it can, in batches of its own.
+	// Repair mends each problem that it can, in batches of its own. It first raises an earlier format.
 	Repair bool
+	// Logger, if not nil, hears of that.
+	Logger *slog.Logger
 	// Progress, if not nil, is told how many inodes have had their contents read.
 	Progress func(done, total int64)
 }
@@ -200,7 +204,10 @@ func unlessDamage(err error) error {
 }
 
 func (c *checker) checkSuper() error {
-	err := readSuper(c.store)
+	found, err := readSuper(c.store)
+	if err == nil && c.opts.Repair {
+		return found.raise(c.store, cmp.Or(c.opts.Logger, slog.New(slog.DiscardHandler)))
+	}
 	if errors.Is(err, device.ErrCorrupt) {
 		if holds, _ := Holds(c.store); holds {
 			c.report(0, "", "the superblock is damaged")

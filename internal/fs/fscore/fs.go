@@ -29,7 +29,7 @@ type Options struct {
 	SyncInterval time.Duration
 	// SyncWhenQuiet also makes them durable as soon as they pause, a few times a second at most.
 	SyncWhenQuiet bool
-	// Logger hears of failures in the background. Nil discards them.
+	// Logger hears when the stored format is raised, and of failures in the background. Nil discards them.
 	Logger *slog.Logger
 }
 
@@ -64,13 +64,14 @@ const kindReclaim = 'r'
 func newEngine(store kv.Store) *flex.Engine { return flex.NewEngine(store, []byte{kindReclaim}) }
 
 // Open opens the file system in store, and makes one if the store is empty. A store that holds other data, or a newer
-// format, gives ErrIncompatible. The caller closes the store, after the file system.
+// format, gives ErrIncompatible. An earlier format is raised, unless it is only to be read. The caller closes the store,
+// after the file system.
 func Open(store kv.Store, opts Options) (*FS, error) {
 	followed := kv.AsReplica(store)
 	opts.ReadOnly = opts.ReadOnly || followed != nil
-	err := readSuper(store)
+	found, err := readSuper(store)
 	if errors.Is(err, errEmpty) && !opts.ReadOnly {
-		err = format(store)
+		found, err = super{version: formatVersion}, format(store)
 	}
 	if err != nil {
 		return nil, err
@@ -88,6 +89,11 @@ func Open(store kv.Store, opts Options) (*FS, error) {
 	}
 	if err := fs.loadCounters(); err != nil {
 		return nil, fmt.Errorf("reading the inode counters: %w", err)
+	}
+	if !opts.ReadOnly {
+		if err := found.raise(store, fs.log); err != nil {
+			return nil, err
+		}
 	}
 	var ctx context.Context
 	ctx, fs.stop = context.WithCancel(context.Background())

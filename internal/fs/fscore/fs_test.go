@@ -38,7 +38,10 @@ func TestForeignStoresAreRefusedUntouched(t *testing.T) {
 		key   string
 		value []byte
 		holds bool
-	}{{"user:1", []byte("x"), false}, {superKey, []byte("something else entirely"), false}, {superKey, newer, true}, {superKey, featured, true}} {
+	}{
+		{"user:1", []byte("x"), false}, {superKey, []byte("something else entirely"), false},
+		{superKey, newer, true}, {superKey, featured, true}, {superKey, superWithField(101), true},
+	} {
 		store := kvtest.New()
 		put(t, store, []byte(c.key), c.value)
 		store.TakeCounts()
@@ -276,6 +279,7 @@ func FuzzDecoders(f *testing.F) {
 	f.Add(appendTag(nil, a.tag()))
 	f.Add(appendTally(nil, tally{1, 2}))
 	f.Add(encodeSuper())
+	f.Add(superWithField(2))
 	f.Fuzz(func(t *testing.T, b []byte) {
 		roundTrip := func(encoded []byte, err error) {
 			if err == nil && !bytes.Equal(encoded, b) || err != nil && !errors.Is(err, device.ErrCorrupt) {
@@ -288,7 +292,8 @@ func FuzzDecoders(f *testing.F) {
 		roundTrip(appendTag(nil, tg), err)
 		tl, err := decodeTally(b)
 		roundTrip(appendTally(nil, tl), err)
-		if err := checkSuper(b); err != nil && !errors.Is(err, device.ErrIncompatible) {
+		_, err = decodeSuper(b)
+		if err != nil && !errors.Is(err, device.ErrIncompatible) && !errors.Is(err, device.ErrCorrupt) {
 			t.Error(err)
 		}
 	})

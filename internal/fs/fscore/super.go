@@ -4,16 +4,23 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"log/slog"
 	"os"
 
 	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/internal/base/wire"
 	"github.com/kvrangedb/kvr/internal/kv"
 )
 
 const (
-	superMagic    = "TableFS\x00"
-	superLen      = len(superMagic) + 8
-	formatVersion = 1
+	superMagic = "TableFS\x00"
+	// superLen is the part of the superblock that every format has: the magic, the version and the required features.
+	superLen = len(superMagic) + 8
+
+	// formatVersion is the format that is written. Every earlier one is read.
+	formatVersion = 2
+	// fieldsVersion is the first format whose superblock has tagged fields.
+	fieldsVersion = 2
 )
 
 var (
@@ -21,19 +28,59 @@ var (
 	errEmpty     = fmt.Errorf("%w: it holds no file system yet", device.ErrNoStore)
 )
 
-func encodeSuper() []byte {
-	const requiredFeatures = 0
-	return binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint32([]byte(superMagic), formatVersion), requiredFeatures)
+// super is what a superblock says.
+type super struct {
+	version uint32
+	// unknown holds the optional fields of a later release.
+	unknown wire.Fields
 }
 
-func checkSuper(b []byte) error {
+func encodeSuper() []byte {
+	const requiredFeatures = 0
+	b := binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint32([]byte(superMagic), formatVersion), requiredFeatures)
+	return wire.Fields(nil).Append(b)
+}
+
+func decodeSuper(b []byte) (super, error) {
 	if len(b) < superLen || string(b[:len(superMagic)]) != superMagic {
-		return errOtherData
+		return super{}, errOtherData
 	}
 	version, features := binary.BigEndian.Uint32(b[8:]), binary.BigEndian.Uint32(b[12:])
-	if version != formatVersion || features != 0 {
-		return fmt.Errorf("%w: its file system has format %d and features %#x, and this program knows format %d; use a newer release",
+	if version == 0 || version > formatVersion || features != 0 {
+		return super{}, fmt.Errorf(
+			"%w: its file system has format %d and features %#x, and this program knows formats 1 to %d; use a newer release",
 			device.ErrIncompatible, version, features, formatVersion)
+	}
+	if version < fieldsVersion {
+		return super{version: version}, nil
+	}
+	in := wire.NewReader(b[superLen:])
+	fields := wire.ReadFields(in)
+	if err := in.Finish("superblock"); err != nil {
+		return super{}, err
+	}
+	return super{version, fields}, fields.RefuseUnknown("file system")
+}
+
+// raise makes the superblock the one that this version writes, and must come before any other change. The store keeps a
+// prefix of its batches, so no crash leaves a record of this format under an earlier superblock, or a change under an
+// optional field that it has made untrue. Other records stay as they are until they next change.
+func (s super) raise(store kv.Store, log *slog.Logger) error {
+	if s.version == formatVersion && len(s.unknown) == 0 {
+		return nil
+	}
+	b := store.NewBatch()
+	b.Delete([]byte(superKey)) // on a full device only a batch with a delete may put
+	b.Put([]byte(superKey), encodeSuper(), kv.PutOptions{})
+	err := store.Apply(b)
+	if err == nil {
+		err = store.Sync()
+	}
+	if err != nil {
+		return fmt.Errorf("raising the file system to format %d: %w", formatVersion, err)
+	}
+	if s.version < formatVersion {
+		log.Info("raised the file system's format", "from", s.version, "to", formatVersion)
 	}
 	return nil
 }
@@ -55,22 +102,23 @@ func Holds(store kv.Store) (bool, error) {
 	case err != nil:
 		return false, err
 	}
-	return !errors.Is(checkSuper(b), errOtherData), nil
+	_, err = decodeSuper(b)
+	return !errors.Is(err, errOtherData), nil
 }
 
-// readSuper returns nil for a file system of this version, and errEmpty for a store with no keys at all.
-func readSuper(store kv.Store) error {
+// readSuper gives errEmpty for a store with no keys at all.
+func readSuper(store kv.Store) (super, error) {
 	b, err := store.AppendValue(nil, []byte(superKey))
 	if err == nil {
-		return checkSuper(b)
+		return decodeSuper(b)
 	}
 	if !errors.Is(err, device.ErrNotFound) {
-		return fmt.Errorf("reading the superblock: %w", err)
+		return super{}, fmt.Errorf("reading the superblock: %w", err)
 	}
 	if err := scan(store, kv.IterOptions{KeysOnly: true}, func(kv.Iterator) error { return errOtherData }); err != nil {
-		return err
+		return super{}, err
 	}
-	return errEmpty
+	return super{}, errEmpty
 }
 
 // format makes an empty file system, whose root belongs to this process's user.
