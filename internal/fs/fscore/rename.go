@@ -27,15 +27,22 @@ type rename struct {
 	mode             RenameMode
 	treeLocked       bool
 	src, dst         *Node // dst may be nil
+	reparented       []uint64
 }
 
 // Rename moves an entry, atomically. The file's buffered writes are stored first, so that a crash never leaves the
 // new name on an empty file.
 func (fs *FS) Rename(from *Node, oldName string, to *Node, newName string, mode RenameMode) error {
+	_, err := fs.Move(from, oldName, to, newName, mode)
+	return err
+}
+
+// Move is Rename, and returns the inode numbers of the directories that got another parent.
+func (fs *FS) Move(from *Node, oldName string, to *Node, newName string, mode RenameMode) (reparented []uint64, err error) {
 	if err := cmp.Or(checkEntry(from, oldName), checkEntry(to, newName)); err != nil {
-		return err
+		return nil, err
 	}
-	return fs.mutate(func(o *op) error {
+	err = fs.mutate(func(o *op) error {
 		r := rename{op: o, from: from, to: to, oldName: oldName, newName: newName, mode: mode}
 		if from == to {
 			if err := r.run(); !errors.Is(err, errNeedsTreeLock) {
@@ -45,8 +52,11 @@ func (fs *FS) Rename(from *Node, oldName string, to *Node, newName string, mode 
 		fs.renameMu.Lock()
 		defer fs.renameMu.Unlock()
 		r.treeLocked = true
-		return r.run()
+		err := r.run()
+		reparented = r.reparented
+		return err
 	})
+	return reparented, err
 }
 
 // contains reports whether dir is n or lies under it. It needs FS.renameMu.
@@ -206,5 +216,6 @@ func (r *rename) moved(n, dir *Node, to place, at Time) {
 		r.fs.Retain(dir)
 		r.fs.Release(n.up)
 		n.up = dir
+		r.reparented = append(r.reparented, n.ino)
 	}
 }

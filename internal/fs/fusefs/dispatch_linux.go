@@ -5,6 +5,8 @@ import (
 	"runtime/debug"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"github.com/kvrangedb/kvr/internal/fs/fscore"
 )
 
 // The opcodes of linux/fuse.h that this package tells apart.
@@ -33,6 +35,7 @@ func (s *server) handler(others *fuse.ProtocolServer) handler {
 		n, status := s.dispatch(request, body)
 		switch {
 		case status == notDispatched:
+			hideRoot(in, request)
 			n, _ = others.HandleRequest([][]byte{request}, [][]byte{reply})
 			return n
 		case in.Opcode == fuseForget:
@@ -43,6 +46,19 @@ func (s *server) handler(others *fuse.ProtocolServer) handler {
 		n += len(reply) - len(body)
 		*out = fuse.OutHeader{Length: uint32(n), Status: -int32(status), Unique: in.Unique}
 		return n
+	}
+}
+
+// go-fuse keeps one name in the root for itself, and knows the root by its id.
+const (
+	goFuseName = ".go-fuse-epoll-hack"
+	rootAlias  = probeID + 1
+)
+
+// hideRoot gets a request about that name past go-fuse.
+func hideRoot(in *fuse.InHeader, request []byte) {
+	if in.NodeId == fscore.RootIno && bytes.Contains(request, []byte(goFuseName)) {
+		in.NodeId = rootAlias
 	}
 }
 

@@ -52,14 +52,13 @@ func (s *server) Symlink(_ <-chan struct{}, in *fuse.InHeader, target, name stri
 
 func (s *server) Tmpfile(_ <-chan struct{}, in *fuse.CreateIn, out *fuse.CreateOut) fuse.Status {
 	n, err := s.fs.CreateUnnamed(s.node(opCreate, in.NodeId), fscore.Spec{Mode: in.Mode, UID: in.Uid, GID: in.Gid})
-	status := s.replyEntry(&out.EntryOut, n, err)
-	out.Nlink, out.OpenFlags = 1, fuse.FOPEN_KEEP_CACHE // the kernel takes that link away itself
-	return status
+	out.OpenFlags = fuse.FOPEN_KEEP_CACHE
+	return s.replyEntry(&out.EntryOut, n, err)
 }
 
 func (s *server) Link(_ <-chan struct{}, in *fuse.LinkIn, name string, out *fuse.EntryOut) fuse.Status {
 	n := s.node(opLink, in.Oldnodeid)
-	err := s.fs.Link(n, s.fs.Node(in.NodeId), name)
+	err := s.fs.Link(n, s.nodeOf(in.NodeId), name)
 	if err == nil {
 		s.fs.Retain(n)
 	}
@@ -85,7 +84,11 @@ func (s *server) Rename(_ <-chan struct{}, in *fuse.RenameIn, oldName, newName s
 	default:
 		return fuse.EINVAL
 	}
-	return s.status(s.fs.Rename(s.node(opRename, in.NodeId), oldName, s.fs.Node(in.Newdir), newName, mode))
+	moved, err := s.fs.Move(s.node(opRename, in.NodeId), oldName, s.nodeOf(in.Newdir), newName, mode)
+	for _, dir := range moved {
+		s.kernel.InodeNotify(dir, 0, 1) // the first page of its cached listing has the old ".."
+	}
+	return s.status(err)
 }
 
 func (s *server) Readlink(_ <-chan struct{}, in *fuse.InHeader) ([]byte, fuse.Status) {

@@ -76,7 +76,11 @@ func (s *server) count(op opcode) { s.requests[op].Add(1) }
 // node counts a request and returns its subject.
 func (s *server) node(op opcode, id uint64) *fscore.Node {
 	s.count(op)
-	if id == probeID { // a security module may ask about it
+	return s.nodeOf(id)
+}
+
+func (s *server) nodeOf(id uint64) *fscore.Node {
+	if id == rootAlias || id == probeID { // a security module may ask about the probe
 		id = fscore.RootIno
 	}
 	return s.fs.Node(id) // the kernel names only inodes that it has not forgotten
