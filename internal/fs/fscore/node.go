@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 
 	"github.com/kvrangedb/kvr/internal/flex"
+	"github.com/kvrangedb/kvr/internal/fs/pagecache"
 )
 
 // Node is an inode in use. Each call that returns one gives the caller a reference, to give back with [FS.Release].
@@ -13,8 +14,8 @@ import (
 type Node struct {
 	ino uint64
 	typ uint32
-	// Paged is for the FUSE adapter: the kernel may have pages of the file.
-	Paged atomic.Bool
+	// Cache is for the FUSE adapter.
+	Cache pagecache.File
 
 	refs int64 // guarded by the table's shard
 

@@ -22,6 +22,8 @@ const (
 	FieldHot
 	// DropPrivileges clears a file's set-user-ID bit, and its set-group-ID bit if its group may execute it.
 	DropPrivileges
+	// DropSetGID, with DropPrivileges, clears the set-group-ID bit in any case, as for a caller outside the group.
+	DropSetGID
 )
 
 // Change is new values for the attributes named in Fields.
@@ -42,7 +44,7 @@ func (c *Change) applyTo(a *Attr) {
 		a.Ctime = at
 	}
 	if c.has(DropPrivileges) && !a.IsDir() {
-		a.Mode &^= a.Privileges()
+		a.Mode &^= a.Privileges(c.Fields)
 	}
 	if c.has(FieldMode) {
 		a.Mode = a.Type() | c.Mode&PermMask
@@ -68,9 +70,9 @@ func (c *Change) applyTo(a *Attr) {
 	}
 }
 
-// Privileges returns the mode bits that DropPrivileges would clear.
-func (a *Attr) Privileges() uint32 {
-	if a.Mode&groupExec != 0 {
+// Privileges returns the mode bits that a change with DropPrivileges among its fields would clear.
+func (a *Attr) Privileges(fields Field) uint32 {
+	if a.Mode&groupExec != 0 || fields&DropSetGID != 0 {
 		return a.Mode & (SetUID | SetGID)
 	}
 	return a.Mode & SetUID

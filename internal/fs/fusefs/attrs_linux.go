@@ -51,7 +51,12 @@ func (s *server) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOu
 	if c.Fields == 0 {
 		c.Fields = fscore.DropPrivileges
 	}
-	a, err := s.fs.SetAttr(s.node(opSetAttr, in.NodeId), c)
+	n := s.node(opSetAttr, in.NodeId)
+	if c.Fields&fscore.DropPrivileges != 0 {
+		a := n.Attr()
+		c.Fields |= privilegesLost(&in.Caller, &a)
+	}
+	a, err := s.fs.SetAttr(n, c)
 	out.AttrValid = forever
 	fillAttr(&out.Attr, &a)
 	return s.status(err)

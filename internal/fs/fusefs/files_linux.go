@@ -7,6 +7,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/kvrangedb/kvr/internal/fs/fscore"
+	"github.com/kvrangedb/kvr/internal/fs/pagecache"
 )
 
 // The probe is a file that exists only while a new mount opens it. The kernel then stops sending opens, and so
@@ -24,9 +25,6 @@ func (s *server) probeOpen(dir string) {
 	}
 	s.kernel.EntryNotify(fscore.RootIno, probeName)
 }
-
-// directHandle is the file handle of writes that bypass the page cache. All others have 0.
-const directHandle = 1
 
 func (s *server) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
 	if s.fs.Follows() {
@@ -57,10 +55,19 @@ func (s *server) Read(_ <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.Read
 	return fuse.ReadResultData(buf[:got]), fuse.OK
 }
 
-func (s *server) read(in *fuse.ReadIn, buf []byte) (int, fuse.Status) {
+// read tells a read that fills the kernel's cache by its having no lock owner.
+func (s *server) read(in *fuse.ReadIn, buf []byte) (got int, status fuse.Status) {
 	n := s.node(opRead, in.NodeId)
-	n.Paged.Store(true)
-	got, err := s.fs.Read(n, buf[:in.Size], int64(in.Offset))
+	read := func() (err error) {
+		got, err = s.fs.Read(n, buf[:in.Size], int64(in.Offset))
+		return err
+	}
+	var err error
+	if in.ReadFlags&fuse.READ_LOCKOWNER != 0 {
+		err = read()
+	} else {
+		err = n.Cache.Fill(spanOf(in.Offset, in.Size), read)
+	}
 	if err != nil {
 		return 0, s.status(err)
 	}
@@ -69,19 +76,29 @@ func (s *server) read(in *fuse.ReadIn, buf []byte) (int, fuse.Status) {
 	return got, fuse.OK
 }
 
+func spanOf(off uint64, size uint32) pagecache.Span {
+	return pagecache.Span{Start: int64(off), End: int64(off) + int64(size)}
+}
+
 func (s *server) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
-	n := s.node(opWrite, in.NodeId)
+	n, span := s.node(opWrite, in.NodeId), spanOf(in.Offset, in.Size)
 	if in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0 {
-		if err := s.dropPrivileges(n); err != nil {
+		if err := s.dropPrivileges(n, &in.Caller); err != nil {
 			return 0, s.status(err)
 		}
 	}
 	var err error
-	if in.Fh == directHandle && in.WriteFlags&fuse.WRITE_CACHE == 0 {
-		err = s.writeDirect(n, in, data)
-	} else {
-		n.Paged.Store(true)
-		err = s.fs.Write(n, data, int64(in.Offset))
+	switch {
+	case in.WriteFlags&fuse.WRITE_CACHE != 0:
+		err = n.Cache.WriteBack(span, func(part pagecache.Span) error {
+			return s.fs.Write(n, data[part.Start-span.Start:part.End-span.Start], part.Start)
+		})
+	// Only a write that bypassed the cache names a lock owner. O_DIRECT does not tell: the kernel may fall back on its
+	// cache, and then holds the lock of a page that the server would wait for.
+	case in.WriteFlags&fuse.WRITE_LOCKOWNER != 0:
+		err = s.writePast(n, in, data)
+	default:
+		err = n.Cache.WriteThrough(span, func() error { return s.fs.Write(n, data, span.Start) })
 	}
 	if err != nil {
 		return 0, s.status(err)
@@ -89,17 +106,19 @@ func (s *server) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32
 	return uint32(len(data)), fuse.OK
 }
 
-// writeDirect also does what the kernel does around a write only if that passes through the page cache.
-func (s *server) writeDirect(n *fscore.Node, in *fuse.WriteIn, data []byte) error {
+// writePast also does what the kernel does around a write only if that passes through the page cache.
+func (s *server) writePast(n *fscore.Node, in *fuse.WriteIn, data []byte) error {
 	if err := s.dropCapabilities(n); err != nil {
 		return err
 	}
-	if err := s.fs.Write(n, data, int64(in.Offset)); err != nil {
+	span := spanOf(in.Offset, in.Size)
+	stale, err := n.Cache.WritePast(span, func() error { return s.fs.Write(n, data, span.Start) })
+	if err != nil {
 		return err
 	}
-	// Older kernels drop their pages only before the write, and a reader may have fetched them again since.
-	if n.Paged.Load() {
-		s.kernel.InodeNotify(n.Ino(), int64(in.Offset), int64(len(data)))
+	// Many kernels drop their pages only before the write, if at all, and a reader may have fetched them again since.
+	if stale {
+		s.dropWrittenPages(n, span)
 	}
 	if in.Flags&unix.O_DSYNC != 0 {
 		return s.fs.Fsync(n)
@@ -115,11 +134,13 @@ func (s *server) dropCapabilities(n *fscore.Node) error {
 	return s.fs.RemoveXattr(n, name)
 }
 
-func (s *server) dropPrivileges(n *fscore.Node) error {
-	if a := n.Attr(); a.Privileges() == 0 {
+func (s *server) dropPrivileges(n *fscore.Node, caller *fuse.Caller) error {
+	a := n.Attr()
+	lost := privilegesLost(caller, &a)
+	if a.Privileges(lost) == 0 {
 		return nil
 	}
-	_, err := s.fs.SetAttr(n, fscore.Change{Fields: fscore.DropPrivileges})
+	_, err := s.fs.SetAttr(n, fscore.Change{Fields: lost})
 	const attributesOnly = -1
 	s.kernel.InodeNotify(n.Ino(), attributesOnly, 0)
 	return err
@@ -151,7 +172,7 @@ func (s *server) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status 
 }
 
 func (s *server) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOut) fuse.Status {
-	off, err := s.fs.Seek(s.node(opLseek, in.NodeId), int64(in.Offset), in.Whence == unix.SEEK_HOLE)
+	off, err := s.seek(s.node(opLseek, in.NodeId), int64(in.Offset), in.Whence == unix.SEEK_HOLE)
 	out.Offset = uint64(off)
 	return s.status(err)
 }

@@ -1,16 +1,11 @@
 package fusefs
 
 import (
-	"fmt"
-	"os"
-	"slices"
-	"strconv"
-	"strings"
-
 	"github.com/hanwen/go-fuse/v2/fuse"
 
 	"github.com/kvrangedb/kvr/internal/fs/fscore"
 	"github.com/kvrangedb/kvr/internal/fs/fsioctl"
+	"github.com/kvrangedb/kvr/internal/fs/pagecache"
 )
 
 func (s *server) Ioctl(_ <-chan struct{}, in *fuse.IoctlIn, arg []byte, _ *fuse.IoctlOut, _ []byte) fuse.Status {
@@ -22,47 +17,33 @@ func (s *server) Ioctl(_ <-chan struct{}, in *fuse.IoctlIn, arg []byte, _ *fuse.
 	if n.Type() != fscore.TypeRegular || r.Off < 0 {
 		return fuse.EINVAL
 	}
-	// The kernel checks nothing for an ioctl, and does not say how the file was opened.
+	if status := s.checkDescriptor(in); !status.Ok() {
+		return status
+	}
 	if a := n.Attr(); !mayWrite(&in.Caller, &a) {
 		return fuse.EACCES
 	}
 	if err = s.dropCapabilities(n); err == nil && in.Uid != 0 {
-		err = s.dropPrivileges(n)
+		err = s.dropPrivileges(n, &in.Caller)
 	}
 	if err != nil {
 		return s.status(err)
 	}
 	// Dropping the kernel's pages first makes it write back those that a mapping changed, while their offsets hold.
-	s.kernel.InodeNotify(n.Ino(), r.Off, 0)
-	switch r.Op {
-	case fsioctl.OpInsert:
-		err = s.fs.Insert(n, r.Data, r.Off)
-	case fsioctl.OpInsertHole:
-		err = s.fs.InsertHole(n, r.Off, r.Len)
-	case fsioctl.OpCollapse:
-		err = s.fs.Collapse(n, r.Off, r.Len)
-	}
-	s.kernel.InodeNotify(n.Ino(), r.Off, 0)
+	const toTheEnd = 0
+	s.kernel.InodeNotify(n.Ino(), r.Off, toTheEnd)
+	err = n.Cache.Change(pagecache.Span{Start: r.Off, End: fscore.MaxFileSize}, func() error { return s.shift(n, r) })
+	s.kernel.InodeNotify(n.Ino(), r.Off, toTheEnd)
 	return s.status(err)
 }
 
-func mayWrite(caller *fuse.Caller, a *fscore.Attr) bool {
-	switch {
-	case caller.Uid == 0:
-		return true
-	case caller.Uid == a.UID:
-		return a.Mode&0o200 != 0
-	case caller.Gid == a.GID:
-		return a.Mode&0o020 != 0
+func (s *server) shift(n *fscore.Node, r fsioctl.Request) error {
+	switch r.Op {
+	case fsioctl.OpInsert:
+		return s.fs.Insert(n, r.Data, r.Off)
+	case fsioctl.OpInsertHole:
+		return s.fs.InsertHole(n, r.Off, r.Len)
+	default:
+		return s.fs.Collapse(n, r.Off, r.Len)
 	}
-	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", caller.Pid))
-	if err != nil {
-		return a.Mode&0o022 == 0o022 // whatever the caller's groups are
-	}
-	_, groups, _ := strings.Cut(string(status), "\nGroups:")
-	groups, _, _ = strings.Cut(groups, "\n")
-	if slices.Contains(strings.Fields(groups), strconv.FormatUint(uint64(a.GID), 10)) {
-		return a.Mode&0o020 != 0
-	}
-	return a.Mode&0o002 != 0
 }

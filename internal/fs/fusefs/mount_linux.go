@@ -61,7 +61,7 @@ func Serve(fs *fscore.FS, dir string, opts Options) (*Mount, error) {
 	}
 	fuseOpts := &fuse.MountOptions{
 		Name: mounttab.Subtype, FsName: opts.Source, Options: flags, AllowOther: opts.AllowOther, DirectMountStrict: isRoot(),
-		MaxWrite: maxRequest, MaxBackground: 64, DisableSplice: true,
+		MaxWrite: maxRequest, MaxBackground: maxBackground, DisableSplice: true,
 		EnableSymlinkCaching: true, ExplicitDataCacheControl: true,
 		ExtraCapabilities:    fuse.CAP_NO_OPENDIR_SUPPORT | fuse.CAP_HANDLE_KILLPRIV_V2 | fuse.CAP_ASYNC_DIO | fuse.CAP_DIRECT_IO_ALLOW_MMAP,
 		DisabledCapabilities: fuse.CAP_PASSTHROUGH,
@@ -79,6 +79,7 @@ func Serve(fs *fscore.FS, dir string, opts Options) (*Mount, error) {
 	}
 	m := &Mount{dir: dir, server: s, done: make(chan struct{})}
 	if m.entry, err = mounttab.At(dir); err == nil {
+		s.device = m.entry.Device
 		m.raiseReadAhead() // before any file can be opened, since it keeps the window that it finds
 	}
 	go func() {

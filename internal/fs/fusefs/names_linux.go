@@ -33,7 +33,7 @@ func (s *server) create(in *fuse.InHeader, name string, spec fscore.Spec, out *f
 func (s *server) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
 	out.OpenFlags = fuse.FOPEN_KEEP_CACHE
 	if in.Flags&unix.O_ACCMODE == unix.O_WRONLY {
-		out.Fh, out.OpenFlags = directHandle, fuse.FOPEN_KEEP_CACHE|fuse.FOPEN_DIRECT_IO
+		out.OpenFlags |= fuse.FOPEN_DIRECT_IO
 	}
 	return s.create(&in.InHeader, name, fscore.Spec{Mode: fscore.TypeRegular | in.Mode&fscore.PermMask}, &out.EntryOut)
 }

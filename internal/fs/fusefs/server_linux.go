@@ -27,8 +27,10 @@ type server struct {
 	validity    uint64 // forever, or replicaValidity
 	kernel      *fuse.Server
 	kernelFlags uint64
+	device      string // as in mounttab.Entry
 
 	probing     atomic.Bool
+	dropping    atomic.Int32 // writes that wait for the kernel to drop pages
 	pages       pageCache
 	crowded     chan struct{}
 	streams     streams
