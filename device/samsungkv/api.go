@@ -15,9 +15,11 @@ import (
 	"fmt"
 	"os"
 	"sync"
+	"time"
 	"unsafe"
 
 	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/device/internal/drive"
 )
 
 // apiMu is held for writing to open or close, and for reading around every other call of the library. Opening and
@@ -68,7 +70,11 @@ func (a *api) open(path string) error {
 
 // close must not be called with a command in flight.
 func (a *api) close() error {
-	return exclusive(func() C.int32_t { return C.kv_close(&a.c) })
+	err := exclusive(func() C.int32_t { return C.kv_close_space(&a.c) })
+	if errors.Is(err, device.ErrNoSpace) {
+		err = nil // the drive had no room to note that the key space is closed, which no opener asks
+	}
+	return errors.Join(err, exclusive(func() C.int32_t { return C.kv_close(&a.c) }))
 }
 
 // describe returns the limits that the library states, and the capacity.
@@ -81,7 +87,7 @@ func (a *api) describe() (device.Limits, int64, error) {
 		MaxKey:       int(min(info.max_key, C.KV_MAX_KEY)),
 		MaxValue:     int(info.max_value) &^ (lengthUnit - 1),
 		OptimalValue: int(info.optimal_value),
-	}, int64(info.capacity), err
+	}, drive.Size(uint64(info.capacity)), err
 }
 
 // utilization returns the share of the capacity that is in use, from 0 to 1.
@@ -103,8 +109,24 @@ func (a *api) createSpace(name string) error {
 	return exclusive(func() C.int32_t { return C.kv_create_space(&a.c, cString(name)) })
 }
 
+// openTimeout bounds the opening of a key space, in which the library waits for an Exist that may never complete.
+var openTimeout = 30 * time.Second
+
+var errStuck = fmt.Errorf("the library did not return, as when the kernel refuses its Exist command; "+
+	"only another process can try this drive again: %w", os.ErrDeadlineExceeded)
+
+// openSpace returns errStuck if it leaves a thread inside the library. The drive must then not be closed.
 func (a *api) openSpace(name string) error {
-	return exclusive(func() C.int32_t { return C.kv_open_space(&a.c, cString(name)) })
+	apiMu.Lock()
+	defer apiMu.Unlock()
+	opened := make(chan result, 1)
+	go func() { opened <- result(C.kv_open_space(&a.c, cString(name))) }()
+	select {
+	case r := <-opened:
+		return r.err()
+	case <-time.After(openTimeout):
+		return errStuck
+	}
 }
 
 // openIterator also returns a handle with errIteratorOpen: the one that has this filter already.
@@ -124,10 +146,8 @@ func (a *api) next(iterator uint8, buf *batchBuffer) (records []byte, count uint
 	return buf[:min(batch.size, C.KV_BATCH_SIZE)], uint32(batch.count), bool(batch.end), err
 }
 
-func (a *api) closeIterator(iterator uint8) error {
-	err := shared(func() C.int32_t { return C.kv_close_iterator(&a.c, C.uint8_t(iterator)) })
-	if errors.Is(err, errNoIterator) {
-		return nil
-	}
-	return err
+// closeIterator returns no error, because the library reports an iterator that is gone already (the drive's status
+// 0x390) just as it does a failure. One that stays open is a leftover, which a later listing closes if it must.
+func (a *api) closeIterator(iterator uint8) {
+	_ = shared(func() C.int32_t { return C.kv_close_iterator(&a.c, C.uint8_t(iterator)) })
 }

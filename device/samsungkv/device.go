@@ -80,7 +80,7 @@ func (d *ssd) Retrieve(key, buf []byte) ([]byte, error) {
 // retrySize returns the buffer with which to repeat a retrieve, or 0 if its outcome is final.
 // Sizes only grow, so retries end even while the value is being replaced.
 func (d *ssd) retrySize(c *command) int {
-	if !errors.Is(c.err, errBufferSmall) || c.valueSize() <= c.offered || c.valueSize() > d.limits.MaxValue {
+	if !c.overflowed() || c.valueSize() > d.limits.MaxValue {
 		return 0
 	}
 	return (c.valueSize() + lengthUnit - 1) &^ (lengthUnit - 1)
@@ -155,6 +155,8 @@ func (d *ssd) Delete(key []byte) error {
 	return nil
 }
 
+// Exist retrieves the start of the value. The library's own Exist reports a command that the kernel refused as
+// submitted, so that its caller waits for ever.
 func (d *ssd) Exist(key []byte) (bool, error) {
 	d.meter.Reads.Add(1)
 	if err := d.gate.EnterRead(d.limits.Check(len(key), 0)); err != nil {
@@ -163,11 +165,15 @@ func (d *ssd) Exist(key []byte) (bool, error) {
 	defer d.gate.Leave()
 	c := d.queue.reserve()
 	defer c.recycle()
-	err := c.run(opExist, key)
-	if errors.Is(err, device.ErrNotFound) {
+	c.buffer(d.existSize)
+	switch err := c.run(opRetrieve, key); {
+	case err == nil || c.overflowed():
+		return true, nil
+	case errors.Is(err, device.ErrNotFound):
 		return false, nil
+	default:
+		return false, err
 	}
-	return err == nil && c.exists(), err
 }
 
 // Flush has nothing to send: the API has no such command.

@@ -28,11 +28,9 @@ kv_load_result kv_load(const char *path, kv_api *api, char reason[KV_REASON_SIZE
 
 int32_t kv_open(kv_drive *d, char *path) { return d->api.open_device(path, &d->device); }
 
-int32_t kv_close(kv_drive *d) {
-	int32_t space = d->space ? d->api.close_key_space(d->space) : 0;
-	int32_t device = d->api.close_device(d->device);
-	return space ? space : device;
-}
+int32_t kv_close_space(kv_drive *d) { return d->space ? d->api.close_key_space(d->space) : 0; }
+
+int32_t kv_close(kv_drive *d) { return d->api.close_device(d->device); }
 
 int32_t kv_describe(kv_drive *d, kv_info *info, uint32_t *min_key) {
 	int32_t result = d->api.get_device_info(d->device, info);
@@ -68,10 +66,6 @@ int32_t kv_submit(kv_drive *d, kv_operation operation, kv_command *c) {
 		return d->api.retrieve_kvp_async(d->space, &c->key, &c->no_option, cookie, NULL, &c->value, completed);
 	case KV_DELETE:
 		return d->api.delete_kvp_async(d->space, &c->key, &c->no_option, cookie, NULL, completed);
-	case KV_EXIST:
-		c->exists = 0;
-		c->exist_list = (kv_exist_list){1, &c->key, 1, &c->exists};
-		return d->api.exist_kv_pairs_async(d->space, 1, &c->key, &c->exist_list, cookie, NULL, completed);
 	default:
 		c->store_option.type = operation == KV_CREATE ? 2 /* no overwrite */ : 0;
 		return d->api.store_kvp_async(d->space, &c->key, &c->value, &c->store_option, cookie, NULL, completed);

@@ -14,7 +14,6 @@ typedef struct { int32_t ordering; } kv_space_option;
 typedef struct { uint32_t length; char *text; } kv_space_name;
 typedef struct { uint8_t mask[4], pattern[4]; } kv_filter;
 typedef struct { uint32_t count; bool end; uint32_t size; uint8_t *records; } kv_batch;
-typedef struct { uint32_t count; kv_key *keys; uint32_t length; uint8_t *bits; } kv_exist_list;
 
 typedef struct {
 	uint64_t capacity, unallocated;
@@ -32,7 +31,7 @@ typedef struct {
 
 #ifdef __LP64__
 _Static_assert(sizeof(kv_key) == 16 && sizeof(kv_value) == 24 && sizeof(kv_store_option) == 16, "ABI");
-_Static_assert(sizeof(kv_batch) == 24 && sizeof(kv_exist_list) == 32 && sizeof(kv_info) == 40, "ABI");
+_Static_assert(sizeof(kv_batch) == 24 && sizeof(kv_info) == 40, "ABI");
 _Static_assert(sizeof(kv_completion) == 72 && offsetof(kv_completion, result) == 56, "ABI");
 #endif
 
@@ -43,7 +42,6 @@ typedef void (*kv_callback)(kv_completion *);
 	F(store_kvp_async, void *, kv_key *, kv_value *, kv_store_option *, void *, void *, kv_callback) \
 	F(retrieve_kvp_async, void *, kv_key *, bool *, void *, void *, kv_value *, kv_callback) \
 	F(delete_kvp_async, void *, kv_key *, bool *, void *, void *, kv_callback) \
-	F(exist_kv_pairs_async, void *, uint32_t, kv_key *, kv_exist_list *, void *, void *, kv_callback) \
 	F(open_device, char *, void **) \
 	F(close_device, void *) \
 	F(get_device_info, void *, kv_info *) \
@@ -67,7 +65,7 @@ typedef struct {
 // kv_drive is an open device with its key space.
 typedef struct { kv_api api; void *device, *space; } kv_drive;
 
-typedef enum { KV_STORE, KV_CREATE, KV_RETRIEVE, KV_DELETE, KV_EXIST } kv_operation;
+typedef enum { KV_STORE, KV_CREATE, KV_RETRIEVE, KV_DELETE } kv_operation;
 enum { KV_MAX_KEY = 255, KV_NAME_SIZE = 256, KV_BATCH_SIZE = 32768, KV_REASON_SIZE = 512 };
 
 // kv_command holds all that the library refers to while a command is in flight, so it lives in C memory.
@@ -76,9 +74,7 @@ typedef struct {
 	kv_key key;
 	kv_value value;
 	kv_store_option store_option;
-	kv_exist_list exist_list;
 	bool no_option;
-	uint8_t exists;
 	uint8_t key_bytes[KV_MAX_KEY];
 } kv_command;
 
@@ -86,6 +82,7 @@ typedef enum { KV_LOADED, KV_UNLOADABLE, KV_OLD_API, KV_OTHER_LIBRARY } kv_load_
 
 kv_load_result kv_load(const char *path, kv_api *api, char reason[KV_REASON_SIZE]);
 int32_t kv_open(kv_drive *d, char *path);
+int32_t kv_close_space(kv_drive *d);
 int32_t kv_close(kv_drive *d);
 int32_t kv_describe(kv_drive *d, kv_info *info, uint32_t *min_key);
 int32_t kv_utilization(kv_drive *d, uint32_t *share);

@@ -40,7 +40,7 @@ func (d *ssd) ListMany(prefixes []device.Prefix, visit func(key []byte) error) e
 	return drive.Collect(func(add func([]byte) error) error { return d.gather(f, drive.OnlyUnder(prefixes, add)) }, visit)
 }
 
-func (d *ssd) gather(f filter, add func(key []byte) error) (err error) {
+func (d *ssd) gather(f filter, add func(key []byte) error) error {
 	if err := d.gate.Enter(); err != nil {
 		return err
 	}
@@ -57,12 +57,12 @@ func (d *ssd) gather(f filter, add func(key []byte) error) (err error) {
 	if err != nil {
 		return fmt.Errorf("start a listing: %w", err)
 	}
-	defer func() { err = errors.Join(err, d.api.closeIterator(iterator)) }()
+	defer d.api.closeIterator(iterator)
 	buf := new(batchBuffer)
 	for d.gate.Err() == nil {
 		records, count, end, err := d.api.next(iterator, buf)
 		if err != nil {
-			return fmt.Errorf("continue a listing: %w", err)
+			return fmt.Errorf("continue a listing (has other software closed its iterator?): %w", err)
 		}
 		if err := decodeBatch(records, count, add); err != nil || end {
 			return err
@@ -79,14 +79,11 @@ func (d *ssd) takeIterator(f filter) (uint8, error) {
 		case victim > iteratorHandles:
 			return iterator, err
 		case errors.Is(err, errIteratorOpen):
-			err = d.api.closeIterator(iterator)
+			d.api.closeIterator(iterator)
 		case errors.Is(err, errIteratorMax):
-			err = d.api.closeIterator(victim)
+			d.api.closeIterator(victim)
 		default:
 			return iterator, err
-		}
-		if err != nil {
-			return 0, err
 		}
 	}
 }

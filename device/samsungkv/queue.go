@@ -9,6 +9,7 @@ package samsungkv
 import "C"
 
 import (
+	"errors"
 	"runtime/cgo"
 	"unsafe"
 )
@@ -18,7 +19,6 @@ const (
 	opCreate   = C.KV_CREATE
 	opRetrieve = C.KV_RETRIEVE
 	opDelete   = C.KV_DELETE
-	opExist    = C.KV_EXIST
 
 	// lengthUnit divides the length of every buffer that is given to a retrieve.
 	lengthUnit = 4
@@ -129,7 +129,11 @@ func (c *command) value() []byte {
 	return unsafe.Slice((*byte)(c.c.value.bytes), min(c.valueSize(), c.offered))
 }
 
-func (c *command) exists() bool { return c.c.exists&1 != 0 }
+// overflowed reports whether a retrieve found a value that is longer than its buffer. The result alone does not
+// show that: the library gives the same one for a command that the drive does not know.
+func (c *command) overflowed() bool {
+	return errors.Is(c.err, errBufferSmall) && c.valueSize() > c.offered
+}
 
 // samsungkvCompleted runs on the library's one completion thread, so it must not wait or call the library.
 //

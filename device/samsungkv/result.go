@@ -15,7 +15,6 @@ type result int32
 const (
 	errBufferSmall  result = 0x01
 	errIteratorMax  result = 0x0C
-	errNoIterator   result = 0x0D
 	errIteratorOpen result = 0x0E
 )
 

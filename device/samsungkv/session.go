@@ -27,6 +27,8 @@ const (
 
 	driverRemedy = "check that it is a Samsung KV SSD, that Samsung's nvme module is loaded, and that the process " +
 		"has CAP_SYS_ADMIN"
+	fullRemedy = "Samsung's library stores a record to open a drive, even for reading; delete some pairs with a " +
+		"program that still has the drive open, or that sends its commands without the library"
 )
 
 // session is the library's hold on a drive. The library opens a path only once, so all openers share one.
@@ -36,8 +38,9 @@ type session struct {
 	queue    *queue
 	limits   device.Limits
 	capacity int64
-	readSize int
 	claim    drive.Locker
+	// readSize is the buffer of a first attempt to retrieve, and existSize that of an existence check.
+	readSize, existSize int
 
 	// listing admits one listing at a time in this process, and awaitListing among processes.
 	listing      sync.Mutex
@@ -49,6 +52,8 @@ type session struct {
 var (
 	sessionsMu sync.Mutex
 	sessions   = map[string]*session{}
+	// stuck holds the paths that the library keeps open for good, after errStuck.
+	stuck = map[string]bool{}
 )
 
 // join returns the session of path, which the caller must leave.
@@ -65,10 +70,16 @@ func join(path string, mode device.Mode) (*session, error) {
 	}
 	sessionsMu.Lock()
 	defer sessionsMu.Unlock()
+	if stuck[path] {
+		return nil, errStuck
+	}
 	s := sessions[path]
 	if s == nil {
 		s = &session{path: path}
 		if err := s.start(mode); err != nil {
+			if errors.Is(err, errStuck) {
+				stuck[path] = true
+			}
 			return nil, err
 		}
 		sessions[path] = s
@@ -108,20 +119,27 @@ func (s *session) start(mode device.Mode) (err error) {
 	} else {
 		err = s.openSpace(mode)
 	}
+	if errors.Is(err, errStuck) {
+		return err
+	}
 	if err != nil {
 		return errors.Join(err, s.api.close())
 	}
 	s.limits.MinCharge, s.limits.QueueDepth, s.limits.UsageUnreliable = minCharge, queueDepth(), true
 	s.queue = newQueue(s.api, s.limits.QueueDepth)
 	// To the emulator a large buffer costs nothing, and it complains on standard error of one that is too small.
-	if s.readSize = s.limits.MaxValue; !s.api.isEmulator() {
-		s.readSize = min(s.readSize, driveReadSize)
+	s.readSize, s.existSize = s.limits.MaxValue, s.limits.MaxValue
+	if !s.api.isEmulator() {
+		s.readSize, s.existSize = min(s.readSize, driveReadSize), lengthUnit
 	}
 	return nil
 }
 
 func (s *session) explain(step string, err error) error {
-	if s.api.isEmulator() {
+	if errors.Is(err, device.ErrNoSpace) {
+		return fmt.Errorf("%s: %w: %s", step, err, fullRemedy)
+	}
+	if s.api.isEmulator() || errors.Is(err, errStuck) {
 		return fmt.Errorf("%s: %w", step, err)
 	}
 	return fmt.Errorf("%s: %w: %s", step, err, driverRemedy)
@@ -209,7 +227,7 @@ func (s *session) openSpace(mode device.Mode) error {
 		}
 	}
 	if err := s.api.openSpace(name); err != nil {
-		return fmt.Errorf("open the key space %q: %w", name, err)
+		return s.explain(fmt.Sprintf("open the key space %q", name), err)
 	}
 	return nil
 }

@@ -4,12 +4,17 @@
 // commands late, out of order and on one thread, and it aborts on any use that would harm the real library.
 //
 // A drive is named by a regular file, which sets it up with words such as "capacity=4096 leftovers=16 space=name".
+// With "noexist" the kernel refuses every Exist, and with "autoclose" an iterator goes once it has reached its end.
 // Its pairs and iterators outlive a close. Keys that start with "ctl" control it:
 //
 //   ctlS + byte   submitting a command fails with that result code
 //   ctlC + byte   the command completes with that result code
 //   ctlH + byte   as a store: complete nothing more until that many commands are in flight
 //   ctlI          as a retrieve: one byte, the number of open iterators
+//
+// It has these faults of the library. A refused Exist counts as submitted, and never completes. Opening a key space
+// waits for an Exist. Creating, opening and closing one each store a record. The drive's status for an iterator that
+// is gone, 0x390, comes out as SYS_IO.
 
 #include <pthread.h>
 #include <stdbool.h>
@@ -17,6 +22,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <unistd.h>
 
 #define AT(type, base, offset) (*(type *)((char *)(base) + (offset)))
 #define REQUIRE(condition) \
@@ -51,7 +57,7 @@ typedef struct {
 typedef struct drive {
 	struct drive *next;
 	char path[256], space[256];
-	bool open, space_open;
+	bool open, space_open, no_exist, auto_close;
 	pthread_t thread;
 
 	pthread_mutex_t mu;
@@ -107,10 +113,18 @@ static void erase(drive *d, pair **p) {
 	free(old);
 }
 
+// A drive writes a record beside the one that it replaces, so even an overwrite needs room.
+static bool fits(drive *d, uint32_t length) { return d->used + charge(length) <= d->capacity; }
+
+static int store_space_record(drive *d) {
+	LOCK(d);
+	return fits(d, 0) ? 0 : 0x02;
+}
+
 static int store(drive *d, command *c, pair **p) {
 	uint32_t length = AT(uint32_t, c->data, 8);
 	if (*p && c->option == 2) return 0x17;
-	if (d->used - (*p ? charge((*p)->length) : 0) + charge(length) > d->capacity) return 0x02;
+	if (!fits(d, length)) return 0x02;
 	erase(d, p);
 	pair *fresh = malloc(sizeof(pair) + length);
 	*fresh = (pair){.next = *p, .key_length = key_length(c->key), .length = length};
@@ -211,6 +225,7 @@ int kvs_delete_kvp_async(drive *d, void *key, bool *option, void *p1, void *p2, 
 int kvs_exist_kv_pairs_async(drive *d, uint32_t n, void *keys, void *list, void *p1, void *p2, void (*done)(void *)) {
 	if (n != 1) return 0x12;
 	if (AT(uint32_t, list, 16) == 0) return 0x01;
+	if (d->no_exist || control(keys, "ctlS") >= 0) return 0;
 	return submit(d, (command){EXIST, 0, keys, list, p1, p2, done});
 }
 
@@ -225,6 +240,8 @@ static drive *set_up(const char *path) {
 	int leftovers = 0;
 	for (char word[256]; fscanf(file, "%255s", word) == 1;) {
 		if (strcmp(word, "nodriver") == 0) return fclose(file), free(d), NULL;
+		d->no_exist |= strcmp(word, "noexist") == 0;
+		d->auto_close |= strcmp(word, "autoclose") == 0;
 		sscanf(word, "capacity=%lu", &d->capacity);
 		sscanf(word, "leftovers=%d", &leftovers);
 		sscanf(word, "space=%255s", d->space);
@@ -288,19 +305,23 @@ int kvs_create_key_space(drive *d, void *name, uint64_t size, int32_t ordering) 
 	if (strlen(AT(char *, name, 8)) != AT(uint32_t, name, 0)) return 0x07;
 	if (size != 0 || ordering != 0) return 0x11;
 	if (d->space[0]) return 0x13;
+	if (store_space_record(d)) return 0x02;
 	return strcpy(d->space, AT(char *, name, 8)), 0;
 }
 
 int kvs_open_key_space(drive *d, char *name, drive **out) {
+	while (d->no_exist) pause();
 	ALONE;
 	if (strlen(name) < 4) return 0x07;
 	if (strcmp(name, d->space) != 0) return 0x08;
 	if (d->space_open) return 0x0A;
+	if (store_space_record(d)) return 0x02;
 	return d->space_open = true, *out = d, 0;
 }
 
 int kvs_close_key_space(drive *d) {
 	ALONE;
+	if (store_space_record(d)) return 0x02;
 	return d->space_open = false, 0;
 }
 
@@ -324,7 +345,7 @@ int kvs_iterate_next(drive *d, uint8_t handle, void *list) {
 	SHARED;
 	LOCK(d);
 	if (AT(uint32_t, list, 8) != BATCH) return 0x13;
-	if (handle > HANDLES || !d->iterators[handle].open) return 0x0D;
+	if (handle > HANDLES || !d->iterators[handle].open) return 0x13;
 	iterator *it = &d->iterators[handle];
 	uint8_t *out = AT(uint8_t *, list, 16);
 	uint32_t count = 0, size = 0;
@@ -340,13 +361,14 @@ int kvs_iterate_next(drive *d, uint8_t handle, void *list) {
 	AT(uint32_t, list, 0) = count;
 	AT(bool, list, 4) = it->bucket == BUCKETS;
 	AT(uint32_t, list, 8) = size;
+	if (d->auto_close && it->bucket == BUCKETS) it->open = false;
 	return 0;
 }
 
 int kvs_delete_iterator(drive *d, uint8_t handle) {
 	SHARED;
 	LOCK(d);
-	if (handle > HANDLES || !d->iterators[handle].open) return 0x0D;
+	if (handle > HANDLES || !d->iterators[handle].open) return 0x13;
 	return d->iterators[handle].open = false, 0;
 }
 
