@@ -8,8 +8,6 @@ import (
 	"math"
 	"slices"
 
-	"github.com/bits-and-blooms/bloom/v3"
-
 	"github.com/kvrangedb/kvr/device"
 )
 
@@ -78,7 +76,7 @@ func (f *Filter) UnmarshalBinary(data []byte) error {
 		for i := range words {
 			words[i] = binary.LittleEndian.Uint64(raw[8*i:])
 		}
-		g.levels = append(g.levels, levelOn(depth, bloom.From(words, uint(probes))))
+		g.levels = append(g.levels, levelOn(depth, probes, words))
 	}
 	d.require(depth%8 == 0, "bottom level's depth")
 	d.require(bytes.Compare(g.least, g.greatest) <= 0, "order of bounds")

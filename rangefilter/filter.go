@@ -5,8 +5,6 @@ import (
 	"math"
 	"reflect"
 	"slices"
-
-	"github.com/bits-and-blooms/bloom/v3"
 )
 
 // maxBound is how many bytes of the least and greatest keys a filter keeps.
@@ -153,7 +151,7 @@ func (f *Filter) Clone() *Filter {
 	c := *f
 	c.levels = slices.Clone(f.levels)
 	for i, l := range f.levels {
-		c.levels[i] = levelOn(l.depth, bloom.From(slices.Clone(l.words), l.store.K()))
+		c.levels[i].words = slices.Clone(l.words)
 	}
 	return &c
 }
@@ -162,10 +160,7 @@ func (f *Filter) Clone() *Filter {
 func (f *Filter) Size() int {
 	size := int(reflect.TypeFor[Filter]().Size()) + len(f.least) + len(f.greatest)
 	for _, l := range f.levels {
-		size += levelOverhead + int(l.store.Cap()/8)
+		size += int(reflect.TypeFor[level]().Size()) + 8*len(l.words)
 	}
 	return size
 }
-
-var levelOverhead = int(reflect.TypeFor[level]().Size() + reflect.TypeFor[bloom.BloomFilter]().Size() +
-	reflect.TypeOf(bloom.New(1, 1).BitSet()).Elem().Size())

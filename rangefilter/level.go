@@ -4,7 +4,6 @@ import (
 	"math"
 	"math/bits"
 
-	"github.com/bits-and-blooms/bloom/v3"
 	"github.com/zeebo/xxh3"
 )
 
@@ -31,12 +30,11 @@ const (
 )
 
 type level struct {
-	words  []uint64 // the bits of store
+	words  []uint64 // whole lines
 	probes int      // fewer than probesPerLine, or a multiple of it
 	depth  int
 	offset int  // length of the head in bytes
 	shift  uint // bits of the window at offset that lie beyond depth
-	store  *bloom.BloomFilter
 }
 
 // newLevel returns an empty level of about the given size in bits, tuned for the given number of cells.
@@ -50,18 +48,17 @@ func newLevel(depth int, size, cells float64) level {
 	if size < 24*cells {
 		probes = min(probes, 3*probesPerLine)
 	}
-	return levelOn(depth, bloom.New(lines*lineBits, uint(min(probes, maxProbes))))
+	return levelOn(depth, int(min(probes, maxProbes)), make([]uint64, lines*lineWords))
 }
 
-func levelOn(depth int, store *bloom.BloomFilter) level {
+func levelOn(depth, probes int, words []uint64) level {
 	offset := max(0, (depth+7)/8-8)
 	return level{
-		words:  store.BitSet().Words(),
-		probes: int(store.K()),
+		words:  words,
+		probes: probes,
 		depth:  depth,
 		offset: offset,
 		shift:  uint(8*offset + 64 - depth),
-		store:  store,
 	}
 }
 

@@ -4,17 +4,13 @@ import (
 	"encoding/binary"
 	"math"
 
-	"github.com/bits-and-blooms/bloom/v3"
-
+	"github.com/kvrangedb/kvr/internal/base/bloom"
 	"github.com/kvrangedb/kvr/internal/base/wire"
 	"github.com/kvrangedb/kvr/rangefilter"
 )
 
 // About 0.3% false positives, each of which costs a direct record's Get an index read.
-const (
-	translationBitsPerKey = 12
-	translationHashes     = 7
-)
+const translationBitsPerKey = 12
 
 // filters are what a layer can tell without reading a block. Tombstones count as keys.
 type filters struct {
@@ -23,7 +19,7 @@ type filters struct {
 	// How many keys ranges was made for, and how many were added to it.
 	capacity, added int
 	// The keys that are not Direct. It is nil if there are none, or if ranges holds just the same keys.
-	translation *bloom.BloomFilter
+	translation *bloom.Filter
 }
 
 func (l *layer) mayContain(key []byte, tally *Tally) bool {
@@ -77,7 +73,7 @@ func (x *Index) buildFilters(l, base *layer, newKeys int, mayGrow bool) error {
 		ranges = rangefilter.NewBuilder(*x.Filter, l.capacity)
 	}
 	if indirect := l.keys - l.direct; indirect > 0 && (l.direct > 0 || x.Filter == nil) {
-		l.translation = bloom.New(uint(indirect*translationBitsPerKey+63)/64*64, translationHashes)
+		l.translation = bloom.New(indirect * translationBitsPerKey)
 	}
 	if ranges == nil && l.translation == nil {
 		return nil
@@ -118,7 +114,7 @@ func (f *filters) translationWords() []uint64 {
 	if f.translation == nil {
 		return nil
 	}
-	return f.translation.BitSet().Words()
+	return f.translation.Words()
 }
 
 func (f *filters) append(b []byte) []byte {
@@ -142,7 +138,7 @@ func readFilters(in *wire.Reader, wantRanges bool) (f filters) {
 		for i := range words {
 			words[i] = binary.LittleEndian.Uint64(bits[8*i:])
 		}
-		f.translation = bloom.From(words, translationHashes)
+		f.translation = bloom.From(words)
 	}
 	f.capacity, f.added = in.Int(math.MaxInt32), in.Int(math.MaxInt32)
 	if ranges := in.Take(in.Len()); len(ranges) > 0 && wantRanges {

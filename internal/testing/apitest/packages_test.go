@@ -118,7 +118,7 @@ func declaredNames(file *ast.File) (names []*ast.Ident) {
 // The list is of what may be linked, so that FUSE, Redis, Prometheus, another engine or anything new all fail.
 func TestLibrariesLinkLittle(t *testing.T) {
 	allowed := []string{
-		module, "github.com/bits-and-blooms/bitset", "github.com/bits-and-blooms/bloom/v3", "github.com/klauspost/cpuid/v2",
+		module, "github.com/klauspost/cpuid/v2",
 		"github.com/maypok86/otter/v2", "github.com/tidwall/btree", "github.com/zeebo/xxh3", "golang.org/x/sync", "golang.org/x/sys",
 	}
 	publicSources(t) // reading them keeps "go test" from reusing an old result
