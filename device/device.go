@@ -61,11 +61,11 @@ type Reclaimer interface {
 	Reclaim(done <-chan struct{}) error
 }
 
-// Usage is how full a device is, in bytes as the device charges them.
+// Usage is how full a device is, in bytes as the device charges them. It is zero if the device states neither figure.
 type Usage struct {
 	// Used is the charge for the records that are present.
 	Used int64
-	// Capacity is the value of Used at which stores fail, or 0 if there is none. It can change, as when the
-	// device shares a disk with other files.
+	// Capacity is the value of Used at which stores fail, or 0 if there is none or the device does not state it.
+	// It can change, as when the device shares a disk with other files.
 	Capacity int64
 }

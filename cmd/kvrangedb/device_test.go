@@ -29,7 +29,7 @@ func TestDeviceTestsLeaveNothing(t *testing.T) {
 		t.Errorf("usage went from %v to %v", before, after)
 	}
 	sh.prints(records(10, 10), "dump", "s")
-	sh.contains(sh.run("device", "mem:?profile=pm983"), "255 B", "no bound")
+	sh.contains(sh.run("device", "mem:?profile=pm983"), "255 B", "no known bound")
 	sh.command("device", "mem:?capacity=1MiB", "--test").ends(exitCannotWrite, "the suite needs room")
 }
 

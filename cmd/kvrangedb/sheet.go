@@ -44,11 +44,11 @@ func sizeRow[N integer](label string, n N) row { return newRow(label, "_bytes", 
 
 func ratioRow(label string, x float64) row { return newRow(label, "", fmt.Sprintf("%.2f", x), x) }
 
-// boundRow is a size whose 0 means that there is no bound.
+// boundRow is a size whose 0 means that there is no bound, or that the device states none.
 func boundRow(label string, n int64) row {
 	r := sizeRow(label, n)
 	if n == 0 {
-		r.text = "no bound"
+		r.text = "no known bound"
 	}
 	return r
 }

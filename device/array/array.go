@@ -15,6 +15,7 @@ import (
 	"github.com/zeebo/xxh3"
 
 	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/device/internal/drive"
 	"github.com/kvrangedb/kvr/device/internal/meter"
 	"github.com/kvrangedb/kvr/internal/base/arraymember"
 )
@@ -193,10 +194,15 @@ func (a *array) Claim(access device.Access) (func(), error) {
 func (a *array) Limits() device.Limits { return a.limits }
 
 // Usage counts as free only what can be written before the first member fills, since stores fail from then on.
+// A member of unknown capacity is taken to have room.
 func (a *array) Usage() (device.Usage, error) {
 	usages := make([]device.Usage, len(a.members))
-	err := inParallel(a.members, func(i int, member device.Device) (err error) {
-		usages[i], err = member.Usage()
+	err := inParallel(a.members, func(i int, member device.Device) error {
+		stated, err := member.Usage()
+		if err == nil {
+			// Any back end can be a member, and its figures must not overflow the sums below.
+			usages[i], err = drive.Usage(uint64(stated.Used), uint64(stated.Capacity))
+		}
 		return err
 	})
 	if err != nil {

@@ -2,8 +2,11 @@ package array
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
+	"math"
+	"strings"
 	"sync"
 	"testing"
 
@@ -181,6 +184,71 @@ func TestUsageForetellsTheFirstFullMember(t *testing.T) {
 				t.Errorf("full at %d bytes, and the empty array's capacity was %d", usage.Used, empty.Capacity)
 			}
 			return
+		}
+	}
+}
+
+// stating is a member that reports the given figures.
+type stating struct {
+	device.Device
+	usage              device.Usage
+	maxValue, oversize int
+}
+
+func (s stating) Usage() (device.Usage, error) { return s.usage, nil }
+
+func (s stating) Limits() device.Limits {
+	l := s.Device.Limits()
+	l.MaxValue, l.OversizeValue = cmp.Or(s.maxValue, l.MaxValue), s.oversize
+	return l
+}
+
+func arrayOf(t *testing.T, stated ...stating) device.Device {
+	t.Helper()
+	members := make([]device.Device, len(stated))
+	for i, member := range stated {
+		member.Device = newDrives(t, simkv.Config{})[0]
+		members[i] = member
+	}
+	a, err := New(members, device.OpenOrCreate)
+	must(t, err)
+	return a
+}
+
+func TestCapacityThatNoDriveHasIsUnknown(t *testing.T) {
+	full := stating{usage: device.Usage{Used: 1000, Capacity: 1000}}
+	for _, capacity := range []int64{0, -1, math.MinInt64, math.MaxInt64, math.MaxInt64 / 2} {
+		vast := stating{usage: device.Usage{Used: 10, Capacity: capacity}}
+		if usage, err := arrayOf(t, vast, vast, vast).Usage(); usage != (device.Usage{Used: 30}) || err != nil {
+			t.Errorf("members of %d bytes gave %+v, %v", capacity, usage, err)
+		}
+		if usage, err := arrayOf(t, vast, full).Usage(); usage != (device.Usage{Used: 1010, Capacity: 1010}) || err != nil {
+			t.Errorf("a member of %d bytes beside a full one gave %+v, %v", capacity, usage, err)
+		}
+	}
+}
+
+func TestUseThatNoDriveHasIsAnError(t *testing.T) {
+	for _, used := range []int64{-1, math.MaxInt64} {
+		wrong := stating{usage: device.Usage{Used: used, Capacity: 1 << 30}}
+		if usage, err := arrayOf(t, stating{}, wrong).Usage(); err == nil || !strings.Contains(err.Error(), "device 2") {
+			t.Errorf("a member with %d bytes in use gave %+v, %v", used, usage, err)
+		}
+	}
+}
+
+func TestValueLimitsAreWhatAllMembersTake(t *testing.T) {
+	drive := stating{maxValue: 1000, oversize: 4000}
+	for _, c := range []struct{ other, want stating }{
+		{drive, drive},
+		{stating{maxValue: 8000}, drive},
+		{stating{maxValue: 2000}, stating{maxValue: 1000, oversize: 2000}},
+		{stating{maxValue: 500}, stating{maxValue: 500}},
+	} {
+		for _, a := range []device.Device{arrayOf(t, drive, c.other), arrayOf(t, c.other, drive)} {
+			if l := a.Limits(); l.MaxValue != c.want.maxValue || l.OversizeValue != c.want.oversize {
+				t.Errorf("beside %+v, the limits are %+v", c.other, l)
+			}
 		}
 	}
 }

@@ -12,7 +12,26 @@ import (
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/device/simkv"
 	"github.com/kvrangedb/kvr/kvrangedb"
+	"github.com/kvrangedb/kvr/kvrangedb/storetest"
 )
+
+func TestStoreHistories(t *testing.T) {
+	drive := simkv.Config{Profile: "nvme", Untimed: true}
+	small := simkv.Config{Limits: &device.Limits{MaxValue: 1024}}
+	for seed, c := range []struct {
+		name    string
+		members []simkv.Config
+	}{
+		{"drives", []simkv.Config{drive, drive, drive}},
+		{"unlike members", []simkv.Config{{}, small, {Misleading: true, Capacity: 64 << 20}}},
+	} {
+		t.Run(c.name, func(t *testing.T) {
+			history := storetest.History{Seed: uint64(seed), Steps: 2000, Keys: 500}
+			history.Options.MemtableSize = 16 << 10
+			history.Run(t, mustArray(t, newDrives(t, c.members...)...))
+		})
+	}
+}
 
 func TestStoreAndMemberAreNotConfused(t *testing.T) {
 	t.Chdir(t.TempDir())

@@ -151,11 +151,9 @@ func (d *identifyData) limits(maxTransfer int) (device.Limits, error) {
 }
 
 // usage reads a Key Value namespace's data.
-func (d *identifyData) usage() device.Usage {
-	return device.Usage{
-		Used:     drive.Size(binary.LittleEndian.Uint64(d[16:])),
-		Capacity: drive.Size(binary.LittleEndian.Uint64(d[0:])),
-	}
+func (d *identifyData) usage() (device.Usage, error) {
+	capacity, used := binary.LittleEndian.Uint64(d[0:]), binary.LittleEndian.Uint64(d[16:])
+	return drive.Usage(used, capacity)
 }
 
 func roundUp(n, unit int) int { return (n + unit - 1) / unit * unit }

@@ -182,7 +182,7 @@ func (n *namespace) Usage() (device.Usage, error) {
 	if err != nil {
 		return device.Usage{}, err
 	}
-	return data.usage(), nil
+	return data.usage()
 }
 
 func (n *namespace) Counters() device.Counters { return n.meter.Counters() }

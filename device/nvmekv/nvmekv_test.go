@@ -160,13 +160,31 @@ func TestLimitsAndUsageComeFromIdentify(t *testing.T) {
 }
 
 func TestSizesThatNoDriveHasAreUnknown(t *testing.T) {
-	for _, size := range []uint64{math.MaxUint64, 1 << 63, math.MaxInt64} {
+	usageOf := func(used, capacity uint64) (device.Usage, error) {
 		var data identifyData
-		le.PutUint64(data[0:], size)
-		le.PutUint64(data[16:], size)
-		if usage := data.usage(); usage != (device.Usage{}) {
-			t.Errorf("a size of %#x gave %+v", size, usage)
+		le.PutUint64(data[0:], capacity)
+		le.PutUint64(data[16:], used)
+		return data.usage()
+	}
+	for _, size := range []uint64{math.MaxUint64, 1 << 63, math.MaxInt64} {
+		if usage, err := usageOf(100, size); usage != (device.Usage{Used: 100}) || err != nil {
+			t.Errorf("a capacity of %#x gave %+v, %v", size, usage, err)
 		}
+		if usage, err := usageOf(size, size); usage != (device.Usage{}) || err != nil {
+			t.Errorf("%#x for both figures gave %+v, %v", size, usage, err)
+		}
+		if usage, err := usageOf(size, 1<<30); err == nil {
+			t.Errorf("%#x bytes in use gave %+v", size, usage)
+		}
+	}
+}
+
+func TestFailedIdentifyGivesNoUsage(t *testing.T) {
+	f := newFake(t)
+	dev := f.mustOpen()
+	f.adminFailure = outcome{errno: unix.ENODEV}
+	if usage, err := dev.Usage(); !errors.Is(err, unix.ENODEV) {
+		t.Errorf("got %+v, %v", usage, err)
 	}
 }
 

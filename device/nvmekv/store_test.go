@@ -6,11 +6,13 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"maps"
 	"math"
 	"strings"
 	"testing"
 
 	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/device/array"
 	"github.com/kvrangedb/kvr/kvrangedb"
 	"github.com/kvrangedb/kvr/kvrangedb/storetest"
 )
@@ -38,10 +40,31 @@ func TestStoreHistories(t *testing.T) {
 		t.Run(c.name, func(t *testing.T) {
 			f := newUnlimitedFake(t)
 			c.adjust(f)
-			history := storetest.History{Seed: uint64(seed), Steps: 2000, Keys: 500, Options: kvrangedb.Options{MemtableSize: 16 << 10}}
-			history.Run(t, f.mustOpen())
+			runHistory(t, uint64(seed), f.mustOpen())
 		})
 	}
+}
+
+func TestStoreHistoryOnAnArrayOfNoStatedSize(t *testing.T) {
+	members := make([]device.Device, 2)
+	for i := range members {
+		f := newUnlimitedFake(t)
+		f.kernelLimit = iommuLimit
+		copy(f.controller[4:], fmt.Sprint("serial ", i))
+		le.PutUint64(f.namespace[:], math.MaxUint64)
+		members[i] = f.mustOpen()
+	}
+	dev, err := array.New(members, device.OpenOrCreate)
+	must(t, err)
+	runHistory(t, 3, dev)
+	if usage, err := dev.Usage(); usage.Used <= 0 || usage.Capacity != 0 || err != nil {
+		t.Errorf("usage %+v, %v", usage, err)
+	}
+}
+
+func runHistory(t *testing.T, seed uint64, dev device.Device) {
+	t.Helper()
+	storetest.History{Seed: seed, Steps: 2000, Keys: 500, Options: kvrangedb.Options{MemtableSize: 16 << 10}}.Run(t, dev)
 }
 
 // valueSizes lie around the sizes at which a value takes another record.
@@ -153,4 +176,37 @@ func TestOldStoreUnderAnIOMMU(t *testing.T) {
 
 	f.kernelLimit = mappedLimit
 	must(t, withStore(t, dev, nil, func(db *kvrangedb.DB) { wantSizes(t, db, "old") }))
+}
+
+// Recovery and collection must not take a record that the kernel refuses for one that is missing.
+func TestRefusedRecordsAreNotGivenUp(t *testing.T) {
+	f := fakeWithOldStore(t)
+	dev := f.mustOpen()
+	var atCrash map[string][]byte
+	must(t, withStore(t, dev, nil, func(db *kvrangedb.DB) {
+		must(t, putSizes(db, "logged"))
+		f.mu.Lock()
+		defer f.mu.Unlock()
+		atCrash = maps.Clone(f.pairs)
+	}))
+	f.pairs, f.kernelLimit = atCrash, iommuLimit
+	_, err := kvrangedb.OpenDevice(dev, nil)
+	wantKernelBlamed(t, "replay of a long record", err)
+
+	f.kernelLimit = mappedLimit
+	must(t, withStore(t, dev, nil, func(db *kvrangedb.DB) {
+		for _, size := range valueSizes { // garbage beside the records that stay
+			key, _ := sizedPair("old", size)
+			must(t, db.Delete(key))
+		}
+	}))
+	f.kernelLimit = iommuLimit
+	_ = withStore(t, dev, nil, func(db *kvrangedb.DB) { // closing may repeat the error
+		if err := db.Compact(t.Context()); err != nil {
+			wantKernelBlamed(t, "Compact", err)
+		}
+	})
+
+	f.kernelLimit = mappedLimit
+	must(t, withStore(t, dev, nil, func(db *kvrangedb.DB) { wantSizes(t, db, "logged") }))
 }

@@ -87,7 +87,7 @@ func (a *api) describe() (device.Limits, int64, error) {
 		MaxKey:       int(min(info.max_key, C.KV_MAX_KEY)),
 		MaxValue:     int(info.max_value) &^ (lengthUnit - 1),
 		OptimalValue: int(info.optimal_value),
-	}, drive.Size(uint64(info.capacity)), err
+	}, drive.Capacity(uint64(info.capacity)), err
 }
 
 // utilization returns the share of the capacity that is in use, from 0 to 1.
