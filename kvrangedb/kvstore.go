@@ -12,13 +12,25 @@ func init() {
 // kvStore is a DB as the file system and FlexSpace see it.
 type kvStore struct{ *DB }
 
-var _ kv.Replica = kvStore{}
+var (
+	_ kv.Replica   = kvStore{}
+	_ kv.Reclaimer = kvStore{}
+)
 
 func (s kvStore) NewIter(opts kv.IterOptions) (kv.Iterator, error) { return newKVIter(s.DB, opts) }
 func (s kvStore) NewBatch() kv.Batch                               { return new(kvBatch) }
 func (s kvStore) Apply(b kv.Batch) error                           { return s.DB.Apply(&b.(*kvBatch).Batch) }
 func (s kvStore) Space() kv.Space                                  { return kv.Space(s.DB.Space()) }
 func (s kvStore) Follows() bool                                    { return s.replica != nil }
+
+func (s kvStore) Reclaim() error {
+	if err := s.writable(); err != nil {
+		return err
+	}
+	s.space.mu.Lock()
+	defer s.space.mu.Unlock()
+	return s.reclaim()
+}
 
 func (s kvStore) Snapshot() (kv.Snapshot, error) {
 	at, err := s.NewSnapshot()

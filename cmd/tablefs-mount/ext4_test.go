@@ -124,3 +124,29 @@ func TestNoNameIsReserved(t *testing.T) {
 		}
 	})
 }
+
+func TestAllocatingStraightAfterRemoving(t *testing.T) {
+	m := newMount(t)
+	m.location = "sim:" + m.store + "?capacity=48MiB"
+	m.start()
+	f, data := m.open("next"), randomBytes(1, 1<<20)
+	for how, free := range map[string]func(name string) error{
+		"removed":   os.Remove,
+		"truncated": func(name string) error { return os.Truncate(name, 0) },
+	} {
+		filler := m.open("filler")
+		var size int64
+		var err error
+		for err == nil {
+			var n int
+			n, err = filler.Write(data)
+			size += int64(n)
+		}
+		wantErr(t, "filling", err, unix.ENOSPC)
+		wantErr(t, "allocating on a full store", unix.Fallocate(int(f.Fd()), 0, 0, size/2), unix.ENOSPC)
+		must(t, errors.Join(filler.Close(), free(m.path("filler"))))
+		if err := unix.Fallocate(int(f.Fd()), 0, 0, size/2); err != nil {
+			t.Fatalf("allocating half of the %d bytes that were %s: %v", size, how, err)
+		}
+	}
+}

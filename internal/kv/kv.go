@@ -22,8 +22,14 @@ type Store interface {
 	Apply(b Batch) error
 	// Sync makes every batch applied so far durable.
 	Sync() error
-	// Space is cheap enough to call for each operation.
+	// Space is cheap enough to call for each operation, and sends no command to a device.
 	Space() Space
+}
+
+// Reclaimer is a Store whose Space counts garbage as used.
+type Reclaimer interface {
+	// Reclaim collects what Apply would collect before it gave ErrNoSpace. Space is current when it returns.
+	Reclaim() error
 }
 
 // ReservePuts bounds the keys and values that a batch with a delete may put on a full device.
@@ -64,6 +70,7 @@ const (
 )
 
 // Space is how full a store is, in bytes. Capacity is 0 if it has no bound, and Available then means nothing.
+// All three are 0 if the store cannot tell.
 type Space struct{ Capacity, Used, Available int64 }
 
 // IterOptions bounds an iterator and tells it what to fetch ahead. The store copies the bounds.

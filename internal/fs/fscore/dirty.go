@@ -74,7 +74,8 @@ func (fs *FS) reserveBuffer(cost int64) bool {
 
 // hasRoomBeside reports whether the store can take n more bytes and then, with plenty to spare, what is buffered.
 func (fs *FS) hasRoomBeside(buffered, n int64) bool {
-	return fs.space().Available >= n+2*buffered+roomMargin
+	s, err := fs.space()
+	return err == nil && s.Available >= n+2*buffered+roomMargin
 }
 
 // startBuffer gives n, which is locked, a write buffer.

@@ -179,18 +179,11 @@ func (fs *FS) PunchHole(n *Node, off, length int64, grow bool) error {
 // Allocate fails with ENOSPC unless length bytes would fit now. It reserves nothing, since an overwrite needs new
 // room as well. With grow, the file is extended to hold the range.
 func (fs *FS) Allocate(n *Node, off, length int64, grow bool) error {
-	if err := cmp.Or(checkRegular(n), checkRange(off, length)); err != nil {
+	if err := cmp.Or(checkRegular(n), checkRange(off, length), fs.writable()); err != nil {
 		return err
 	}
-	usage, err := fs.Usage()
-	if err != nil {
+	if err := fs.makeRoom(length - n.Attr().Allocated); err != nil || !grow {
 		return err
-	}
-	if length-n.Attr().Allocated > usage.Available {
-		return syscall.ENOSPC
-	}
-	if !grow {
-		return nil
 	}
 	return fs.editFile(n, edit{kind: editZero, off: off + length})
 }

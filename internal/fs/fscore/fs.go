@@ -42,7 +42,8 @@ type FS struct {
 	root   *Node
 	ops    sync.Pool
 
-	replica *replica // nil unless the store follows a writer
+	replica    *replica // nil unless the store follows a writer
+	tellsSpace bool     // the store said how full it is when it was opened
 
 	closed   atomic.Bool
 	renameMu sync.Mutex
@@ -95,6 +96,7 @@ func Open(store kv.Store, opts Options) (*FS, error) {
 			return nil, err
 		}
 	}
+	fs.tellsSpace = store.Space() != kv.Space{}
 	var ctx context.Context
 	ctx, fs.stop = context.WithCancel(context.Background())
 	if opts.ReadOnly {
@@ -145,7 +147,7 @@ func (fs *FS) mutate(change func(*op) error) error {
 	reaped := fs.garbage.reaped.Load()
 	err := change(o)
 	if err != nil && errors.Is(err, device.ErrNoSpace) {
-		if fs.settle(); fs.garbage.reaped.Load() != reaped {
+		if fs.freeRemoved(); fs.garbage.reaped.Load() != reaped {
 			o.batch.Reset()
 			err = change(o)
 		}
@@ -183,45 +185,6 @@ func (fs *FS) Close() error {
 	err := fs.flushAll()
 	fs.reap()
 	return cmp.Or(err, fs.store.Sync())
-}
-
-// Usage is how full a file system is.
-type Usage struct {
-	// Capacity, Used and Available are the store's, in bytes, with buffered writes counted as used.
-	Capacity, Used, Available int64
-	// Inodes counts files, directories and the rest, including those that are open but have no name.
-	Inodes int64
-	// Buffered is the memory that buffered writes hold.
-	Buffered int64
-}
-
-// unboundedRoom is what a store without a capacity is said to have left.
-const unboundedRoom = 1 << 50
-
-// Usage returns how full the file system is.
-func (fs *FS) Usage() (Usage, error) {
-	if err := fs.Err(); err != nil {
-		return Usage{}, err
-	}
-	if fs.replica != nil {
-		if err := fs.replica.recount(&fs.counters); err != nil {
-			return Usage{}, err
-		}
-	}
-	fs.reap()
-	s, buffered := fs.space(), fs.dirty.bytes.Load()
-	return Usage{
-		Capacity: s.Capacity, Used: s.Used + buffered, Available: max(s.Available-buffered, 0),
-		Inodes: fs.counters.live.Load(), Buffered: buffered,
-	}, nil
-}
-
-func (fs *FS) space() kv.Space {
-	s := fs.store.Space()
-	if s.Capacity == 0 {
-		s.Capacity, s.Available = unboundedRoom, unboundedRoom-s.Used
-	}
-	return s
 }
 
 // ReadOnly reports whether changes are refused.

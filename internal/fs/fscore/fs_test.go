@@ -148,6 +148,7 @@ func TestOpenButUnlinked(t *testing.T) {
 		t.Errorf("after a crash the store still has %q", keys)
 	}
 	f.Release(n)
+	must(t, f.Sync())
 	if usage, _ := f.Usage(); usage.Inodes != 1 || !slices.Equal(f.kv.Keys(), start) {
 		t.Errorf("after the release there are %d inodes and the keys %q", usage.Inodes, f.kv.Keys())
 	}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/internal/flex"
@@ -17,12 +18,20 @@ const (
 	largeFile = 1 << 20
 )
 
+// releaseTime is far more than the kernel takes to give back its references to a file that nobody has open. It does so
+// after the removal has returned, and a later request may overtake that.
+const releaseTime = 250 * time.Millisecond
+
 // garbage is the work of freeing space that no operation waits for.
 type garbage struct {
 	waiting signal
 	reaped  atomic.Uint64 // counts the batches that freed something
 
-	reapMu sync.Mutex // held while orphans are freed, so that the next caller finds them gone
+	// lastRemoved is the inode that last lost its only name, until it is released or has been waited for, and then 0.
+	lastRemoved atomic.Uint64
+
+	// Held while orphans or cut extents are freed, so that the next caller finds them gone.
+	reapMu, cutMu sync.Mutex
 
 	mu      sync.Mutex
 	orphans []Attr  // without names or references
@@ -35,10 +44,26 @@ func (fs *FS) queueOrphan(n *Node) {
 	g.orphans = append(g.orphans, n.attr)
 	urgent := len(g.orphans) >= reapBatch || n.attr.Allocated >= largeFile
 	g.mu.Unlock()
+	g.lastRemoved.CompareAndSwap(n.ino, 0)
 	if urgent {
 		g.waiting.raise()
 	}
 	fs.noteChange()
+}
+
+func (g *garbage) queuedOrphans() int64 {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return int64(len(g.orphans))
+}
+
+// awaitRelease waits until the file that was last removed is queued. One that is open is waited for only once.
+func (g *garbage) awaitRelease() {
+	ino := g.lastRemoved.Load()
+	for since := time.Now(); ino != 0 && g.lastRemoved.Load() == ino && time.Since(since) < releaseTime; {
+		time.Sleep(time.Millisecond)
+	}
+	g.lastRemoved.CompareAndSwap(ino, 0)
 }
 
 func (fs *FS) garbageLoop(ctx context.Context) {
@@ -57,6 +82,14 @@ func (fs *FS) garbageLoop(ctx context.Context) {
 func (fs *FS) settle() {
 	_ = fs.flushAll() // drops the references of buffered writes; a file that fails keeps its own error
 	fs.reap()
+}
+
+// freeRemoved is settle for an operation that would otherwise fail, and so waits for all that is about to be freed.
+func (fs *FS) freeRemoved() {
+	fs.settle()
+	fs.garbage.awaitRelease()
+	fs.reap()
+	fs.reclaimCuts(context.Background())
 }
 
 // reap removes the queued orphans. If that fails, they stay in the queue.
@@ -160,6 +193,8 @@ func (fs *FS) queueCut(n *Node, space *flex.Space) {
 }
 
 func (fs *FS) reclaimCuts(ctx context.Context) {
+	fs.garbage.cutMu.Lock()
+	defer fs.garbage.cutMu.Unlock()
 	fs.garbage.mu.Lock()
 	cut := fs.garbage.cut
 	fs.garbage.cut = nil

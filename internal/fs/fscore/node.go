@@ -14,6 +14,8 @@ import (
 type Node struct {
 	ino uint64
 	typ uint32
+	// noCapabilities saves each write a look for CapabilityXattr. It is set under mu, in either mode.
+	noCapabilities atomic.Bool
 	// Cache is for the FUSE adapter.
 	Cache pagecache.File
 

@@ -34,7 +34,7 @@ func (fs *FS) remove(dir *Node, name string, wantDir bool) error {
 			return err
 		}
 		dir.setAttr(&parent)
-		loss.commit(n)
+		loss.commit(fs, n)
 		return nil
 	})
 }
@@ -87,7 +87,10 @@ func (l *nameLoss) inodeDelta() int64 {
 	return 0
 }
 
-func (l *nameLoss) commit(n *Node) {
+func (l *nameLoss) commit(fs *FS, n *Node) {
 	n.setAttr(&l.attr)
 	n.at = l.at
+	if l.at.kind == kindOrphan {
+		fs.garbage.lastRemoved.Store(n.ino)
+	}
 }

@@ -190,7 +190,7 @@ func (r *rename) commit() error {
 	r.to.setAttr(toAttr)
 	r.moved(r.src, r.to, newPlace, at)
 	if replaces {
-		loss.commit(r.dst)
+		loss.commit(r.fs, r.dst)
 	} else if r.dst != nil {
 		r.moved(r.dst, r.from, oldPlace, at)
 	}

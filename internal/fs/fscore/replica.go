@@ -1,13 +1,5 @@
 package fscore
 
-// On a replica the store changes under the file system, so nothing that was read earlier is trusted:
-//
-//  1. Each call runs the ordinary code on a view: a private FS over one snapshot, with private nodes. It sees one
-//     consistent tree, so what looks like damage there is damage.
-//  2. No snapshot outlives its call, so an idle replica does not hold up the writer's collection.
-//  3. A caller's Node is an inode number, with the attributes and the place that were last seen. While the file
-//     exists, its attributes are replaced only from a snapshot taken under the node's lock, so they never go back.
-
 import (
 	"errors"
 	"sync"
@@ -17,6 +9,14 @@ import (
 	"github.com/kvrangedb/kvr/internal/base/storeerr"
 	"github.com/kvrangedb/kvr/internal/kv"
 )
+
+// On a replica the store changes under the file system, so nothing that was read earlier is trusted:
+//
+//  1. Each call runs the ordinary code on a view: a private FS over one snapshot, with private nodes. It sees one
+//     consistent tree, so what looks like damage there is damage.
+//  2. No snapshot outlives its call, so an idle replica does not hold up the writer's collection.
+//  3. A caller's Node is an inode number, with the attributes and the place that were last seen. While the file
+//     exists, its attributes are replaced only from a snapshot taken under the node's lock, so they never go back.
 
 type replica struct {
 	store kv.Replica

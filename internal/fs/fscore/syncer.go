@@ -74,9 +74,7 @@ func (fs *FS) syncLoop(ctx context.Context) {
 }
 
 func (fs *FS) hasBacklog() bool {
-	fs.garbage.mu.Lock()
-	defer fs.garbage.mu.Unlock()
-	return len(fs.garbage.orphans) > 0 || fs.dirty.bytes.Load() > 0
+	return fs.garbage.queuedOrphans() > 0 || fs.dirty.bytes.Load() > 0
 }
 
 // awaitSyncTime returns true after the sync interval, or at a pause after notBefore, and false if ctx ends first.

@@ -3,6 +3,7 @@ package fscore
 import (
 	"cmp"
 	"errors"
+	"slices"
 	"strings"
 	"syscall"
 
@@ -19,6 +20,9 @@ const (
 	XattrCreate
 	XattrReplace
 )
+
+// CapabilityXattr holds a program's capabilities, which a write must remove.
+const CapabilityXattr = "security.capability"
 
 // checkXattrName admits only attributes that mean nothing to the file system. Access control lists and SELinux labels
 // would be stored without being enforced, so they are refused.
@@ -46,11 +50,14 @@ func (fs *FS) GetXattr(n *Node, name string) ([]byte, error) {
 	}
 	n.mu.RLock()
 	defer n.mu.RUnlock()
-	if !n.attr.hasXattrs {
+	if !n.attr.hasXattrs || name == CapabilityXattr && n.noCapabilities.Load() {
 		return nil, syscall.ENODATA
 	}
 	value, err := fs.store.AppendValue(nil, makeKey(kindXattr, n.ino, name))
 	if errors.Is(err, device.ErrNotFound) {
+		if name == CapabilityXattr {
+			n.noCapabilities.Store(true)
+		}
 		return nil, syscall.ENODATA
 	}
 	return value, err
@@ -134,6 +141,7 @@ func (fs *FS) changeXattr(n *Node, name string, stage func(o *op, present bool, 
 				othersLen += len(other) + 1
 			}
 		}
+		n.noCapabilities.Store(name != CapabilityXattr && !slices.Contains(names, CapabilityXattr))
 		a := n.attr
 		a.Ctime = now()
 		if a.hasXattrs, err = stage(o, present, othersLen); err != nil {

@@ -127,11 +127,10 @@ func (s *server) writePast(n *fscore.Node, in *fuse.WriteIn, data []byte) error 
 }
 
 func (s *server) dropCapabilities(n *fscore.Node) error {
-	const name = "security.capability"
-	if _, err := s.fs.GetXattr(n, name); err != nil && fscore.Errno(err) == unix.ENODATA {
+	if _, err := s.fs.GetXattr(n, fscore.CapabilityXattr); err != nil && fscore.Errno(err) == unix.ENODATA {
 		return nil
 	}
-	return s.fs.RemoveXattr(n, name)
+	return s.fs.RemoveXattr(n, fscore.CapabilityXattr)
 }
 
 func (s *server) dropPrivileges(n *fscore.Node, caller *fuse.Caller) error {

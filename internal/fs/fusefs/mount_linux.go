@@ -96,7 +96,9 @@ func Serve(fs *fscore.FS, dir string, opts Options) (*Mount, error) {
 	if err != nil {
 		return nil, errors.Join(err, detach(dir))
 	}
-	if !fs.Follows() {
+	if fs.Follows() {
+		go s.recountLoop(m.done)
+	} else {
 		s.probeOpen(dir)
 	}
 	return m, nil

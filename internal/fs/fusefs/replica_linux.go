@@ -1,6 +1,10 @@
 package fusefs
 
-import "github.com/hanwen/go-fuse/v2/fuse"
+import (
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+)
 
 // replicaValidity is how long the kernel may cache a replica's entries, misses and attributes, in seconds.
 const replicaValidity = 1
@@ -12,4 +16,16 @@ const replicaValidity = 1
 func (s *server) openOnReplica(in *fuse.OpenIn, out *fuse.OpenOut, flags uint32) fuse.Status {
 	out.OpenFlags = flags
 	return s.status(s.fs.Update(s.node(opOpen, in.NodeId)))
+}
+
+// recountLoop keeps a replica's count of inodes recent, so that statfs need not wait for the device.
+func (s *server) recountLoop(done <-chan struct{}) {
+	for {
+		select {
+		case <-done:
+			return
+		case <-time.After(replicaValidity * time.Second):
+			_ = s.fs.Recount() // the last count stays
+		}
+	}
 }
