@@ -25,7 +25,7 @@ func (n *node[V]) digit(key uint64) int { return int(uint8(key >> n.shift)) }
 
 func (n *node[V]) direct() bool { return len(n.children) == fanout }
 
-func (n *node[V]) mark(digit int) { n.present[digit/64].Or(1 << (digit % 64)) }
+func (n *node[V]) setPresent(digit int) { n.present[digit/64].Or(1 << (digit % 64)) }
 
 func (n *node[V]) bytes() int { return sizeOf[node[V]]() + len(n.children)*sizeOf[slot[V]]() }
 
@@ -70,7 +70,7 @@ func (n *node[V]) with(digit int, l *leaf[V]) *node[V] {
 		return next
 	}
 	n.children[digit].set(nil, l)
-	n.mark(digit)
+	n.setPresent(digit)
 	return n
 }
 

@@ -92,8 +92,8 @@ func (t *tree[V]) fork(s *slot[V], key uint64, l *leaf[V]) {
 	anchor := l.space.Start
 	shift := uint8(bits.Len64(key^anchor)-1) &^ 7
 	n := &node[V]{base: key >> shift >> 8 << 8 << shift, shift: shift, children: make([]slot[V], 2)}
-	n.mark(n.digit(key))
-	n.mark(n.digit(anchor))
+	n.setPresent(n.digit(key))
+	n.setPresent(n.digit(anchor))
 	n.child(n.digit(key)).copyFrom(s)
 	n.child(n.digit(anchor)).set(nil, l)
 	t.bytes += n.bytes()

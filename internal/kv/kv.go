@@ -1,5 +1,5 @@
-// Package kv is the narrow view of an ordered store that the file system and its file contents are written against,
-// so that the same code runs on kvrangedb and, in experiments, on other engines.
+// Package kv is the narrow interface to an ordered store that the file system and its file contents are written
+// against, so that the same code runs on kvrangedb and, in experiments, on other engines.
 //
 // An implementation reports conditions with the errors of package device: ErrNotFound, ErrNoSpace, ErrCorrupt,
 // ErrReadOnly and ErrClosed. After a crash it holds a prefix of the applied batches, each one whole.

@@ -1,6 +1,6 @@
 package flextree
 
-// Record numbers below FirstRecord mark extents that have no data.
+// Record numbers below FirstRecord stand for extents that have no data.
 const (
 	// Hole reads as zeros.
 	Hole uint64 = iota
