@@ -12,7 +12,7 @@ build:
 	CGO_ENABLED=0 go build -o bin/ ./cmd/...
 
 # The packages whose goroutines share memory.
-CONCURRENT := ./kvrangedb ./internal/index/lsm ./kvrangedb/internal/memtable ./device/... ./rask ./flexspace ./internal/fs/fscore \
+CONCURRENT := ./kvrangedb ./internal/index/lsm ./kvrangedb/internal/memtable ./device/... ./internal/segstore ./rask ./flexspace ./internal/fs/fscore \
 	./internal/fs/fusefs ./cmd/tablefs-mount
 
 # "make lint" runs vet.

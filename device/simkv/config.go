@@ -9,7 +9,7 @@ import (
 	"strings"
 
 	"github.com/kvrangedb/kvr/device"
-	"github.com/kvrangedb/kvr/device/simkv/internal/segstore"
+	"github.com/kvrangedb/kvr/internal/segstore"
 )
 
 // Config describes the drive to simulate. The zero value is a device with no delays and no faults, which takes keys

@@ -4,7 +4,7 @@ import (
 	"time"
 
 	"github.com/kvrangedb/kvr/device"
-	"github.com/kvrangedb/kvr/device/simkv/internal/segstore"
+	"github.com/kvrangedb/kvr/internal/segstore"
 )
 
 // profile is a kind of drive. Each figure names its source:

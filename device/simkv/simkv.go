@@ -12,8 +12,8 @@ import (
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/device/internal/meter"
-	"github.com/kvrangedb/kvr/device/simkv/internal/segstore"
 	"github.com/kvrangedb/kvr/internal/base/cpu"
+	"github.com/kvrangedb/kvr/internal/segstore"
 )
 
 // medium holds the records. Its callers have checked the limits.
