@@ -3,13 +3,13 @@ package segstore
 import (
 	"bytes"
 	"errors"
-	"os"
 	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
 
 	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/internal/base/vfs"
 )
 
 // Each client owns some keys and checks them, and reads the others', while upkeep moves records and Close cuts in.
@@ -101,13 +101,13 @@ func TestFlushHoldsUpNobody(t *testing.T) {
 	var stall atomic.Bool
 	entered, resume := make(chan struct{}), make(chan struct{})
 	tune := tiny()
-	tune.host.sync = func(*os.File) error {
+	tune.fs = host{sync: func() error {
 		if stall.Swap(false) {
 			close(entered)
 			<-resume
 		}
 		return nil
-	}
+	}}
 	s := openWith(t, t.TempDir(), Options{}, tune)
 	stall.Store(true)
 	flushed := make(chan error)
@@ -122,11 +122,14 @@ func TestStoresShareSystemCalls(t *testing.T) {
 	var writes atomic.Int64
 	tune := defaultTuning
 	tune.tick = 0
-	tune.host.write = func(f *os.File, b []byte, offset int64) error {
-		writes.Add(1)
-		return realHost.write(f, b, offset)
-	}
+	tune.fs = host{write: func(f vfs.File, b []byte, offset int64) (int, error) {
+		if len(b) != markSize {
+			writes.Add(1)
+		}
+		return f.WriteAt(b, offset)
+	}}
 	s := openWith(t, t.TempDir(), Options{}, tune)
+	writes.Store(0)
 	contents{}.fill(t, s, 0, 2000, 4100)
 	must(t, s.Flush())
 	if n := writes.Load(); n > 6 {

@@ -4,15 +4,15 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"os"
+	"io/fs"
 	"path/filepath"
 	"strconv"
 	"strings"
 	"sync/atomic"
-
-	"golang.org/x/sys/unix"
+	"syscall"
 
 	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/internal/base/vfs"
 )
 
 const (
@@ -34,95 +34,46 @@ func parseSegmentName(name string) (number uint32, ok bool) {
 	return uint32(n), err == nil && n > 0 && name == segmentName(uint32(n))
 }
 
-// host is the calls to the operating system that tests make fail.
-type host struct {
-	write func(f *os.File, b []byte, offset int64) error
-	sync  func(f *os.File) error
-	free  func(dir *os.File) (bytes int64, known bool)
+// isTemporary reports whether a name is that of a file of ours that was not yet renamed into place.
+func isTemporary(name string) bool {
+	final, temporary := strings.CutSuffix(name, tempSuffix)
+	_, segment := parseSegmentName(final)
+	return temporary && (segment || final == manifestName || final == checkpointName || final == markName)
 }
 
-var realHost = host{
-	write: func(f *os.File, b []byte, offset int64) error {
-		_, err := f.WriteAt(b, offset)
-		return err
-	},
-	sync: syncData,
-	free: func(dir *os.File) (int64, bool) {
-		var st unix.Statfs_t
-		err := unix.Fstatfs(int(dir.Fd()), &st)
-		return int64(st.Bavail) * blockSize(&st), err == nil && st.Blocks > 0
-	},
-}
-
-// directory is a locked directory. Files are reached through its descriptor, so that neither a change of working
-// directory nor a rename sends them elsewhere.
+// directory is a store's locked directory.
 type directory struct {
 	name       string
-	root       *os.Root
-	file       *os.File
-	host       host
+	files      vfs.Dir
+	mark       vfs.File // holds the lock that reaches other machines; set while opening, if there is a mark
+	watch      watch
 	hasBallast atomic.Bool
 }
 
-func openDirectory(name string, mode device.Mode, h host) (*directory, error) {
-	info, err := os.Stat(name)
+func openDirectory(fsys vfs.FS, name string, mode device.Mode) (*directory, error) {
+	files, err := fsys.OpenDir(name, mode == device.OpenOrCreate)
 	switch {
-	case errors.Is(err, os.ErrNotExist) && mode == device.OpenOrCreate:
-		err = makeDirectory(filepath.Clean(name))
-	case errors.Is(err, os.ErrNotExist):
-		err = fmt.Errorf("%w: %s does not exist", device.ErrNoStore, name)
-	case err == nil && !info.IsDir():
-		err = fmt.Errorf("%w: %s is not a directory", device.ErrIncompatible, name)
+	case errors.Is(err, fs.ErrNotExist) && mode != device.OpenOrCreate:
+		return nil, fmt.Errorf("%w: %s does not exist", device.ErrNoStore, name)
+	case errors.Is(err, vfs.ErrNotDirectory):
+		return nil, refuseFile(fsys, name)
+	case err != nil:
+		return nil, hostError(err)
 	}
-	if err != nil {
+	d := &directory{name: name, files: files}
+	if err := d.lock(mode != device.OpenReadOnly); err != nil {
+		_ = d.close() // the first error says more
 		return nil, err
 	}
-	d := &directory{name: name, host: h}
-	if d.root, err = os.OpenRoot(name); err != nil {
-		return nil, err
-	}
-	if d.file, err = d.root.Open("."); err != nil {
-		return nil, errors.Join(err, d.root.Close())
-	}
-	how := unix.LOCK_EX
-	if mode == device.OpenReadOnly {
-		how = unix.LOCK_SH
-	}
-	if err = unix.Flock(int(d.file.Fd()), how|unix.LOCK_NB); err == nil {
-		return d, nil
-	}
-	_ = d.close() // the first error says more
-	if errors.Is(err, unix.EWOULDBLOCK) {
-		return nil, fmt.Errorf("%w: %s is open elsewhere", device.ErrLocked, name)
-	}
-	return nil, &os.PathError{Op: "lock", Path: name, Err: err}
-}
-
-// makeDirectory is a durable os.MkdirAll.
-func makeDirectory(name string) error {
-	parentName := filepath.Dir(name)
-	err := os.Mkdir(name, 0o700)
-	if errors.Is(err, os.ErrNotExist) && parentName != name {
-		if err = makeDirectory(parentName); err == nil {
-			err = os.Mkdir(name, 0o700)
-		}
-	}
-	if err != nil && !errors.Is(err, os.ErrExist) {
-		return hostError(err)
-	}
-	parent, err := os.Open(parentName)
-	if errors.Is(err, os.ErrPermission) {
-		return nil // we may add to it, but not read or sync it
-	}
-	if err != nil {
-		return err
-	}
-	return errors.Join(parent.Sync(), parent.Close())
+	return d, nil
 }
 
 func (d *directory) close() error {
-	// A child that is between fork and exec shares the lock, and would keep it past the close.
-	return errors.Join(unix.Flock(int(d.file.Fd()), unix.LOCK_UN), d.file.Close(), d.root.Close())
+	var err error
+	if d.mark != nil {
+		err = d.mark.Close()
+	}
+	return errors.Join(err, d.files.Close())
 }
 
 func (d *directory) path(name string) string { return filepath.Join(d.name, name) }
@@ -131,53 +82,86 @@ func (d *directory) damage(format string, args ...any) error {
 	return fmt.Errorf("%w: in %s, %s", device.ErrCorrupt, d.name, fmt.Sprintf(format, args...))
 }
 
-func (d *directory) sync() error { return d.host.sync(d.file) }
-
-func (d *directory) open(name string, flags int) (*os.File, error) {
-	f, err := d.root.OpenFile(name, flags, 0o600)
-	if pathErr, ok := errors.AsType[*os.PathError](err); ok {
-		err = &os.PathError{Op: "open", Path: d.path(name), Err: pathErr.Err}
+// stat refuses all but a plain file: a link leads to data that is not the store's alone, and opening a pipe blocks.
+func (d *directory) stat(name string) (vfs.Info, error) {
+	info, err := d.files.Stat(name)
+	if err == nil && !info.Regular {
+		err = fmt.Errorf("%w: %s is not a plain file (if it is a symbolic link, put the file itself in its place)",
+			device.ErrIncompatible, d.path(name))
 	}
-	return f, err
+	return info, err
 }
 
-// read returns up to limit bytes of a file.
+// read returns up to limit bytes of a file. It does not open an empty one, which a crash may have left with the wrong owner.
 func (d *directory) read(name string, limit int64) ([]byte, error) {
-	f, err := d.open(name, os.O_RDONLY)
+	if info, err := d.stat(name); err != nil || info.Size == 0 {
+		return nil, err
+	}
+	return readHead(d.files, name, limit)
+}
+
+func readHead(files vfs.Dir, name string, limit int64) ([]byte, error) {
+	f, err := files.Open(name, false)
 	if err != nil {
 		return nil, err
 	}
 	defer f.Close()
-	return io.ReadAll(io.LimitReader(f, limit))
+	return io.ReadAll(io.NewSectionReader(f, 0, limit))
 }
 
-// replace gives a file new contents, atomically and durably.
+// create makes an empty file, in place of any that an earlier attempt left.
+func (d *directory) create(name string) (vfs.File, error) {
+	f, err := d.files.Create(name, manifestName)
+	if !errors.Is(err, fs.ErrExist) {
+		return f, err
+	}
+	if err := d.files.Remove(name); err != nil {
+		return nil, err
+	}
+	return d.files.Create(name, manifestName)
+}
+
+// replace gives a name a new file, atomically and durably.
 func (d *directory) replace(name string, write func(w io.Writer) error) error {
-	f, err := d.open(name+tempSuffix, os.O_WRONLY|os.O_CREATE|os.O_TRUNC)
+	f, err := d.install(name, func(f vfs.File) error { return write(io.NewOffsetWriter(f, 0)) })
 	if err != nil {
-		return hostError(err)
+		return err
 	}
-	if err = write(f); err == nil {
-		err = d.host.sync(f)
-	}
-	if err = errors.Join(err, f.Close()); err == nil {
-		err = d.root.Rename(name+tempSuffix, name)
-	}
-	if err != nil {
-		_ = d.root.Remove(name + tempSuffix) // or else the next Open does
-		return hostError(err)
-	}
-	return d.sync()
+	return f.Close()
 }
 
-// discard removes a file. A damaged one is only set aside, in case the fault passes or somebody can rescue more.
-func (d *directory) discard(name string, damaged bool) (err error) {
-	if damaged {
-		err = d.root.Rename(name, name+damagedSuffix)
-	} else {
-		err = d.root.Remove(name)
+// install is replace that leaves the new file open.
+func (d *directory) install(name string, fill func(f vfs.File) error) (vfs.File, error) {
+	f, err := d.create(name + tempSuffix)
+	if err != nil {
+		return nil, hostError(err)
 	}
-	if errors.Is(err, os.ErrNotExist) {
+	if err = fill(f); err == nil {
+		err = f.Sync()
+	}
+	if err == nil {
+		err = d.files.Rename(name+tempSuffix, name)
+	}
+	if err == nil {
+		err = d.files.Sync()
+	}
+	if err != nil {
+		_ = f.Close()
+		_ = d.files.Remove(name + tempSuffix) // or else the next Open does
+		return nil, hostError(err)
+	}
+	return f, nil
+}
+
+// discard removes a file. A damaged one is only set aside, in case somebody can rescue more.
+func (d *directory) discard(name string, damaged bool) (err error) {
+	d.watch.forget(name)
+	if damaged {
+		err = d.files.Rename(name, name+damagedSuffix)
+	} else {
+		err = d.files.Remove(name)
+	}
+	if errors.Is(err, fs.ErrNotExist) {
 		return nil
 	}
 	return err
@@ -188,18 +172,18 @@ func (d *directory) layBallast() {
 	if d.hasBallast.Load() {
 		return
 	}
-	if f, err := d.open(ballastName, os.O_WRONLY|os.O_CREATE); err == nil {
-		if info, err := f.Stat(); err == nil && info.Size() < ballastSize {
-			_, _ = f.Write(make([]byte, ballastSize))
-		}
-		d.hasBallast.Store(f.Close() == nil)
+	if info, err := d.files.Stat(ballastName); err == nil && info.Size >= ballastSize {
+		d.hasBallast.Store(true)
+	} else if f, err := d.create(ballastName); err == nil {
+		_, err = f.WriteAt(make([]byte, ballastSize), 0)
+		d.hasBallast.Store(errors.Join(err, f.Close()) == nil)
 	}
 }
 
 // withRoom runs write, and if the disk is full, again without the ballast.
 func (d *directory) withRoom(write func() error) error {
 	err := hostError(write())
-	if errors.Is(err, device.ErrNoSpace) && d.root.Remove(ballastName) == nil {
+	if errors.Is(err, device.ErrNoSpace) && d.files.Remove(ballastName) == nil {
 		d.hasBallast.Store(false)
 		return hostError(write())
 	}
@@ -207,7 +191,7 @@ func (d *directory) withRoom(write func() error) error {
 }
 
 func hostError(err error) error {
-	if (errors.Is(err, unix.ENOSPC) || errors.Is(err, unix.EDQUOT)) && !errors.Is(err, device.ErrNoSpace) {
+	if (errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT)) && !errors.Is(err, device.ErrNoSpace) {
 		return fmt.Errorf("%w: %w", device.ErrNoSpace, err)
 	}
 	return err

@@ -86,7 +86,7 @@ func FuzzDirectory(f *testing.F) {
 	f.Fuzz(func(t *testing.T, file uint8, offset uint16, junk []byte, cut, rebuild bool) {
 		files, name := maps.Clone(clean), names[int(file)%len(names)]
 		b := bytes.Clone(files[name])
-		at := int(offset) % len(b)
+		at := int(offset) % max(1, len(b))
 		if end := at + copy(b[at:], junk); cut {
 			b = b[:end]
 		}

@@ -5,8 +5,10 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 
 	"github.com/kvrangedb/kvr/device"
@@ -14,12 +16,17 @@ import (
 
 // tiny makes every mechanism run within a few hundred writes of up to 2 KiB. It skips syncs, and has no upkeep in the background.
 func tiny() tuning {
-	t := tuning{
+	return tuning{
 		window: 1 << 10, ring: 8 << 10, minSegment: 4 << 10, maxSegment: 8 << 10,
-		slack: 4 << 10, tailBytes: 32 << 10, tailRecords: 200, host: realHost,
+		slack: 4 << 10, tailBytes: 32 << 10, tailRecords: 200, fs: host{}, newSeed: rand.Uint64,
 	}
-	t.host.sync = func(*os.File) error { return nil }
-	return t
+}
+
+func wantMention(t testing.TB, err error, words string) {
+	t.Helper()
+	if err == nil || !strings.Contains(err.Error(), words) {
+		t.Fatalf("got error %v, want a mention of %q", err, words)
+	}
 }
 
 func must(t testing.TB, err error) {
@@ -95,6 +102,10 @@ func (c contents) check(t testing.TB, s *Store) {
 		}
 		t.Fatalf("the store has %d keys, want %d", len(got), len(c))
 	}
+	must(t, c.checkAccounts(s))
+}
+
+func (c contents) checkAccounts(s *Store) error {
 	var live, inSegments, total int
 	for key, value := range c {
 		live += recordSize(len(key) + len(value))
@@ -105,8 +116,10 @@ func (c contents) check(t testing.TB, s *Store) {
 		inSegments, total = inSegments+seg.live, total+seg.size
 	}
 	if sp := s.space; inSegments != live || sp.live != int64(live) || sp.total != int64(total) || sp.records != int64(len(c)) {
-		t.Fatalf("the accounts are %+v with %d live in segments, want %d live of %d in %d records", sp, inSegments, live, total, len(c))
+		return fmt.Errorf("the accounts are %+v with %d live in segments, want %d live of %d in %d records",
+			sp, inSegments, live, total, len(c))
 	}
+	return nil
 }
 
 // image is the files of a directory.

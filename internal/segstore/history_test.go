@@ -1,191 +1,209 @@
 package segstore
 
 import (
+	"errors"
 	"fmt"
 	"maps"
 	"math/rand/v2"
 	"os"
-	"path/filepath"
 	"slices"
-	"strings"
-	"sync"
+	"syscall"
 	"testing"
 	"time"
 
 	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/internal/testing/faultfs"
 )
 
-const absent = "(absent)"
+const (
+	absent            = "(absent)"
+	crashesPerHistory = 30
+)
 
-// history runs random commands against a model. It cuts the power at random syncs, also those of reclaiming,
-// checkpoints and recovery, and often carries on with what is left.
+// history runs random commands against a model, on a machine that fails and crashes at any call: also in reclaiming,
+// checkpoints and recovery.
 type history struct {
-	t       *testing.T
 	random  *rand.Rand
-	dir     string
+	machine *faultfs.Machine
+	sim     Simulation
 	store   *Store
+	keys    int
+	faulty  bool
 	model   contents
-	allowed map[string][]string // what a power cut may leave of each key that changed since the last flush
-	cuts    int
-
-	mu     sync.Mutex     // keeps the background writer still during a cut
-	synced map[string]int // the durable length of each file
-	linked map[string]bool
+	allowed map[string][]string // what else a crash may leave of each key that changed since the last flush
+	steps   int
 }
 
-func (h *history) start(dir string) {
-	h.dir = dir
-	tune := tiny()
-	tune.host.write = func(f *os.File, b []byte, offset int64) error {
-		h.mu.Lock()
-		defer h.mu.Unlock()
-		return realHost.write(f, b, offset)
+// runHistory returns the first violation, and the number of the last segment.
+func runHistory(seed uint64, ignore func(faultfs.Op, string) bool) (segments uint32, err error) {
+	h := &history{
+		random: rand.New(rand.NewPCG(seed, 0)), machine: faultfs.NewMachine(seed), keys: 20 << (seed % 5),
+		model: contents{}, allowed: map[string][]string{},
 	}
-	tune.host.sync = func(f *os.File) error {
-		if h.random.IntN(12) == 0 {
-			h.cut()
+	h.machine.Ignore, h.sim = ignore, Simulation{FS: h.machine, Seed: seed, Window: 1 << 10}
+	for crash := range crashesPerHistory {
+		err := h.life()
+		h.machine.Restart()
+		if h.store != nil {
+			segments = h.store.active().number
+			_ = h.store.Close() // its files are dead
 		}
-		info, err := f.Stat()
-		must(h.t, err)
-		if !info.IsDir() {
-			h.synced[filepath.Base(f.Name())] = int(info.Size())
-			return nil
+		if err != nil {
+			return 0, fmt.Errorf("seed %d, before crash %d: %w", seed, crash, err)
 		}
-		entries, err := os.ReadDir(dir)
-		for _, entry := range entries {
-			h.linked[entry.Name()] = true
+	}
+	return segments, nil
+}
+
+func (h *history) arm(calls int, faultRates ...float64) {
+	rate := faultRates[h.random.IntN(len(faultRates))]
+	h.machine.Arm(h.random.IntN(calls), rate)
+	h.faulty = rate > 0
+}
+
+func (h *history) life() (err error) {
+	if h.random.IntN(4) == 0 {
+		h.arm(16, 0, 0.05)
+		if h.faulty && h.random.IntN(2) == 0 {
+			h.machine.FailReads(0.3)
 		}
+		h.store, err = h.sim.Open(Options{})
+		return h.excuse(err)
+	}
+	if h.random.IntN(4) == 0 {
+		if err := h.recover(readOnly); err == nil {
+			_ = h.store.Close()
+		} else if !errors.Is(err, device.ErrNoStore) {
+			return fmt.Errorf("read-only: %w", err)
+		}
+	}
+	if err := h.recover(Options{}); err != nil {
 		return err
 	}
-	var err error
-	h.store, err = open(dir, Options{}, tune)
-	must(h.t, err)
-}
-
-// cut checks one outcome of a power cut, and returns it.
-func (h *history) cut() (image, contents) {
-	h.mu.Lock()
-	files := imageOf(h.t, h.dir)
-	h.mu.Unlock()
-	h.cuts++
-	for _, name := range slices.Sorted(maps.Keys(files)) {
-		b, safe := files[name], min(h.synced[name], len(files[name]))
-		switch {
-		case name == markName || name == checkpointName:
-			if h.random.IntN(3) == 0 {
-				delete(files, name)
-			}
-		case !strings.HasSuffix(name, segmentSuffix):
-		case !h.linked[name] && h.random.IntN(4) == 0:
-			delete(files, name)
-		case safe < len(b):
-			for range h.random.IntN(3) {
-				from := safe + h.random.IntN(len(b)-safe)
-				clear(b[from:min(len(b), from+h.random.IntN(600))])
-			}
-			files[name] = b[:min(len(b), safe+h.random.IntN(2*(len(b)-safe)))]
+	h.arm(20<<h.random.IntN(4), 0, 0, 0.003, 0.02)
+	for n := 0; n < 1000 && !h.machine.Down() && !h.store.closed.Load(); n++ {
+		h.machine.Weather()
+		if err := h.excuse(h.step()); err != nil {
+			return err
 		}
 	}
-	if files[manifestName] == nil {
-		return nil, nil // the store was never made
-	}
-	dir := files.restore(h.t)
-	s, err := open(dir, readOnly, tiny())
-	must(h.t, err)
-	got := readAll(h.t, s)
-	got.check(h.t, s)
-	must(h.t, s.Close())
-	files.wantUnchanged(h.t, dir)
-	must(h.t, os.RemoveAll(dir))
-	for _, side := range []contents{got, h.model} {
-		for key := range side {
-			if have := stateOf(got, key); have != stateOf(h.model, key) && !slices.Contains(h.allowed[key], have) {
-				h.t.Fatalf("after a power cut %s is %.20q, want %.20q or %.20q", key, have, stateOf(h.model, key), h.allowed[key])
-			}
-		}
-	}
-	return files, got
+	return nil
 }
 
-func stateOf(c contents, key string) string {
+// excuse passes over the errors that the faults explain.
+func (h *history) excuse(err error) error {
+	injected := errors.Is(err, syscall.EIO) || errors.Is(err, syscall.ENOSPC) || errors.Is(err, device.ErrNoSpace)
+	if errors.Is(err, faultfs.ErrDown) || h.faulty && injected {
+		return nil
+	}
+	return err
+}
+
+// recover opens the store with no faults, and checks what it holds. All that a writer finds must stay.
+func (h *history) recover(opts Options) (err error) {
+	if opts == readOnly {
+		h.machine.Arm(1, 0) // any change fails
+		defer h.machine.Arm(-1, 0)
+	}
+	if h.store, err = h.sim.Open(opts); err != nil {
+		return err
+	}
+	found := contents{}
+	err = h.store.List(nil, func(key []byte) error {
+		value, err := h.store.Retrieve(key, nil)
+		found[string(key)] = string(value)
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	for _, key := range slices.Concat(slices.Collect(maps.Keys(found)), slices.Collect(maps.Keys(h.model))) {
+		if got := found.state(key); got != h.model.state(key) && !slices.Contains(h.allowed[key], got) {
+			return fmt.Errorf("%s is %.20q, want %.20q or %.20q", key, got, h.model.state(key), h.allowed[key])
+		}
+	}
+	if opts != readOnly {
+		h.model = found
+		clear(h.allowed)
+	}
+	if h.machine.Down() {
+		return errors.New("it changed the directory")
+	}
+	return found.checkAccounts(h.store)
+}
+
+func (c contents) state(key string) string {
 	if value, ok := c[key]; ok {
 		return value
 	}
 	return absent
 }
 
-func (h *history) step(n, keys int) {
-	key := keyOf(h.random.IntN(1 + h.random.IntN(keys)))
-	before := stateOf(h.model, string(key))
+func (h *history) step() error {
+	h.steps++
+	key := keyOf(h.random.IntN(1 + h.random.IntN(h.keys)))
+	before := h.model.state(string(key))
 	switch op := h.random.IntN(1000); {
-	case op < 600:
-		value, create := valueOf(n, h.random.IntN(2<<h.random.IntN(11))), op < 100
+	case op < 550:
+		value, create := valueOf(h.steps, h.random.IntN(2<<h.random.IntN(11))), op < 100
+		err := h.store.Store(key, value, create)
 		if create && before != absent {
-			wantError(h.t, h.store.Store(key, value, true), device.ErrExists)
-			return
+			return wantErrorOf("a second create", err, device.ErrExists)
 		}
-		h.allowed[string(key)], h.model[string(key)] = append(h.allowed[string(key)], before), string(value)
-		must(h.t, h.store.Store(key, value, create))
-	case op < 900:
-		h.allowed[string(key)] = append(h.allowed[string(key)], before)
-		delete(h.model, string(key))
-		must(h.t, h.store.Delete(key))
-	case op < 920:
-		must(h.t, h.store.Flush())
-		clear(h.allowed)
-	case op < 960:
-		_, err := h.store.tidy(activity(op % 2))
-		must(h.t, err)
-	case op < 962:
-		must(h.t, h.store.Reclaim(nil))
-	case op < 966:
-		must(h.t, h.store.Close())
-		clear(h.allowed)
-		h.start(h.dir)
-	case op < 976:
-		h.restart()
-	default:
-		h.model.check(h.t, h.store)
+		if err == nil {
+			h.allowed[string(key)], h.model[string(key)] = append(h.allowed[string(key)], before), string(value)
+		}
+		return err
+	case op < 800:
+		err := h.store.Delete(key)
+		if err == nil {
+			h.allowed[string(key)] = append(h.allowed[string(key)], before)
+			delete(h.model, string(key))
+		}
+		return err
+	case op < 830:
+		return h.flushed(h.store.Flush())
+	case op < 870:
+		return h.store.Tidy(op%2 == 0)
+	case op < 875:
+		return h.store.Reclaim(nil)
+	case op < 877:
+		return h.flushed(h.store.Close())
 	}
-}
-
-// restart carries on after a power cut.
-func (h *history) restart() {
-	files, survivors := h.cut()
-	must(h.t, h.store.Close())
-	must(h.t, os.RemoveAll(h.dir))
-	h.model, h.allowed, h.synced, h.linked = survivors, map[string][]string{}, map[string]int{}, map[string]bool{}
-	for name, b := range files {
-		h.synced[name], h.linked[name] = len(b), true
+	got, err := h.store.Retrieve(key, nil)
+	if before == absent {
+		return wantErrorOf("a read of an absent key", err, device.ErrNotFound)
 	}
-	h.start(files.restore(h.t))
-	h.model.check(h.t, h.store)
+	if err == nil && string(got) != before {
+		return fmt.Errorf("%s reads %.20q, want %.20q", key, got, before)
+	}
+	return err
 }
 
-func runHistory(t *testing.T, seed uint64) {
-	t.Run(fmt.Sprint("seed-", seed), func(t *testing.T) {
-		h := &history{
-			t: t, random: rand.New(rand.NewPCG(seed, 0)), model: contents{},
-			allowed: map[string][]string{}, synced: map[string]int{}, linked: map[string]bool{},
-		}
-		h.start(t.TempDir())
-		for n := range 2000 {
-			h.step(n, 20<<(seed%5))
-		}
-		must(t, h.store.Close())
-		if reclaimed := int(h.store.active().number) - len(h.store.segments); h.cuts < 10 || reclaimed == 0 {
-			t.Errorf("the history had %d power cuts, and reclaimed %d segments", h.cuts, reclaimed)
-		}
-	})
+func (h *history) flushed(err error) error {
+	if err == nil {
+		clear(h.allowed)
+	}
+	return err
 }
 
-func TestHistoriesWithPowerCuts(t *testing.T) {
-	seeds := uint64(5)
+func wantErrorOf(what string, got, want error) error {
+	if errors.Is(got, want) {
+		return nil
+	}
+	return fmt.Errorf("%s gave %w, want %w", what, got, want)
+}
+
+func TestHistoriesWithCrashes(t *testing.T) {
+	seeds := uint64(40)
 	if testing.Short() {
-		seeds = 2
+		seeds = 4
 	}
 	for seed := range seeds {
-		runHistory(t, seed)
+		segments, err := runHistory(seed, nil)
+		if must(t, err); segments < 10 {
+			t.Errorf("seed %d wrote only %d segments", seed, segments)
+		}
 	}
 }
 
@@ -194,7 +212,37 @@ func TestSoakHistories(t *testing.T) {
 	if err != nil {
 		t.Skip("KVR_SOAK is not set to a duration")
 	}
-	for start := time.Now(); time.Since(start) < duration && !t.Failed(); {
-		runHistory(t, rand.Uint64())
+	crashes := 0
+	for start := time.Now(); time.Since(start) < duration; crashes += crashesPerHistory {
+		_, err := runHistory(rand.Uint64(), nil)
+		must(t, err)
+	}
+	t.Logf("%d crashes with no violation", crashes)
+}
+
+func TestHistoriesCatchAMissingCall(t *testing.T) {
+	for what, call := range map[string]struct {
+		op     faultfs.Op
+		caller string
+	}{
+		"sync of a segment":                      {faultfs.SyncFile, "(*Store).Flush"},
+		"sync of a new segment's name":           {faultfs.SyncDir, "(*Store).Flush"},
+		"sync of a manifest":                     {faultfs.SyncFile, "(*Store).writeManifest"},
+		"sync of a manifest's name":              {faultfs.SyncDir, "(*Store).writeManifest"},
+		"sync of the directory's own name":       {faultfs.SyncPath, "(*recovery).takeDirectory"},
+		"sync of the names that recovery finds":  {faultfs.SyncDir, "(*recovery).resume"},
+		"sync of the records that it finds":      {faultfs.SyncFile, "(*recovery).mend"},
+		"rewrite of records after a failed sync": {faultfs.Write, "segstore.copySpan"},
+		"sync of the mark before a milestone":    {faultfs.SyncFile, "(*Store).advanceMilestone"},
+	} {
+		ignore := func(op faultfs.Op, _ string) bool { return op == call.op && faultfs.CalledFrom(call.caller) }
+		var err error
+		for seed := uint64(0); err == nil && seed < 200; seed++ {
+			_, err = runHistory(seed, ignore)
+		}
+		if err == nil {
+			t.Errorf("without the %s, all seeds pass", what)
+		}
+		t.Logf("without the %s: %v", what, err)
 	}
 }

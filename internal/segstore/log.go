@@ -4,9 +4,9 @@ import (
 	"errors"
 	"fmt"
 	"math"
-	"os"
 
 	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/internal/base/vfs"
 )
 
 // The log is one stream of bytes, in which each segment starts at a multiple of the window. Writers reserve a span
@@ -168,13 +168,20 @@ func (s *Store) writeWindow(partial bool) (wrote bool, err error) {
 		s.mu.Unlock()
 		return false, nil
 	}
+	complete := seg.sealed && to == seg.size
 	s.fillers, s.spareFillers = s.spareFillers, s.fillers
 	s.mu.Unlock()
 	s.spareFillers.Wait()
 
+	if err := s.confirm(); err != nil {
+		return false, err
+	}
 	span, _ := s.ringSpan(seg.base+int64(from), to-from) // a window never wraps
 	if err := s.dir.withRoom(func() error { return s.writeSegment(seg, span, from) }); err != nil {
 		return false, err
+	}
+	if complete {
+		seg.mapping.Shrink(to)
 	}
 	s.mu.Lock()
 	seg.written.Store(int64(to))
@@ -187,18 +194,29 @@ func (s *Store) writeWindow(partial bool) (wrote bool, err error) {
 }
 
 func (s *Store) writeSegment(seg *segment, b []byte, offset int) error {
-	f := seg.file.Load()
-	if f == nil {
-		var err error
-		if f, err = s.dir.open(segmentName(seg.number), os.O_RDWR|os.O_CREATE); err != nil {
+	if seg.openFile() == nil {
+		f, err := s.dir.create(segmentName(seg.number))
+		if err != nil {
 			return err
 		}
-		if err := seg.mapFile(f); err != nil {
+		if err := s.attach(seg, f); err != nil {
 			return errors.Join(err, f.Close())
 		}
-		seg.file.Store(f)
 	}
-	return s.dir.host.write(f, b, int64(offset))
+	_, err := seg.openFile().WriteAt(b, int64(offset))
+	return err
+}
+
+// attach gives seg the file that it is to grow in.
+func (s *Store) attach(seg *segment, f vfs.File) error {
+	if err := seg.mapFile(f, maxSegmentSize); err != nil {
+		return err
+	}
+	if err := s.dir.expectSame(segmentName(seg.number)); err != nil {
+		return err
+	}
+	seg.file.Store(&f)
+	return nil
 }
 
 // Flush makes durable all that was stored or deleted before the call. It holds up neither writers nor readers.
@@ -216,23 +234,28 @@ func (s *Store) Flush() error {
 	s.mu.Lock()
 	end, segments, broken := s.active().end(), s.unsynced, s.broken
 	s.mu.Unlock()
-	if broken != nil || s.durable >= goal {
+	switch {
+	case broken != nil:
 		return broken
-	}
-	if s.shut {
+	case s.shut && s.durable >= goal:
+		return nil
+	case s.shut:
 		return device.ErrClosed
+	}
+	if err := s.confirm(); err != nil || s.durable >= goal {
+		return err
 	}
 	if err := s.drain(true); err != nil {
 		return err
 	}
 	for _, seg := range segments {
-		if err := s.dir.host.sync(seg.file.Load()); err != nil {
-			return s.breakDown(err)
+		if err := seg.openFile().Sync(); err != nil {
+			return s.failSync(err)
 		}
 	}
 	if end.number() != s.durable.number() {
-		if err := s.dir.sync(); err != nil {
-			return s.breakDown(err)
+		if err := s.dir.files.Sync(); err != nil {
+			return s.failSync(err)
 		}
 	}
 	s.durable = end
@@ -242,17 +265,31 @@ func (s *Store) Flush() error {
 	s.unsynced = s.unsynced[len(finished):]
 	s.mu.Unlock()
 	for _, seg := range finished {
+		s.dir.watch.expect(segmentName(seg.number), anyInode)
 		_ = seg.closeFile() // its bytes are durable
 	}
 	return nil
 }
 
-// breakDown ends all writing. After a failed sync the kernel may drop the pages and let the next sync succeed.
+// confirm ends all writing if the store's files were removed or replaced.
+func (s *Store) confirm() error {
+	err := s.dir.confirm()
+	if errors.Is(err, errTampered) {
+		return s.breakDown(err)
+	}
+	return err
+}
+
+// failSync ends all writing. After a failed sync the kernel may drop the pages and let the next sync succeed.
+func (s *Store) failSync(err error) error {
+	return s.breakDown(fmt.Errorf("the disk failed to sync: %w", err))
+}
+
 func (s *Store) breakDown(cause error) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.broken == nil {
-		s.broken = fmt.Errorf("%s takes no more writes, since the disk failed to sync: %w", s.dir.name, cause)
+		s.broken = fmt.Errorf("%s takes no more writes, since %w", s.dir.name, cause)
 	}
 	return s.broken
 }

@@ -1,10 +1,8 @@
 package segstore
 
 import (
-	"errors"
 	"fmt"
 	"io"
-	"os"
 	"slices"
 
 	"github.com/zeebo/xxh3"
@@ -24,6 +22,7 @@ const (
 	checkpointMagic = "simkvCKP"
 
 	maxManifestSize = envelopeSize + 8 + 4<<16
+	markSize        = envelopeSize + 8
 )
 
 func preamble(magic string, seed uint64) []byte {
@@ -118,22 +117,12 @@ func (s *Store) writeManifest(without []*segment) error {
 }
 
 // writeMark notes how far the log is durable, by which recovery tells damage from a torn tail. It needs flushMu.
-// The mark is not synced and may fail, since one that lags only makes recovery trust less.
+// The mark is seldom synced and may fail, since one that lags only makes recovery trust less.
 func (s *Store) writeMark() {
-	if s.markFile == nil {
-		s.markFile, _ = s.dir.open(markName, os.O_WRONLY|os.O_CREATE)
+	s.marked = true
+	if s.dir.writeMark(wrap(markMagic, s.seed, le.AppendUint64(nil, uint64(s.durable)))) == nil {
+		_ = s.advanceMilestone() // or else the next flush does
 	}
-	if s.markFile != nil {
-		_, _ = s.markFile.WriteAt(wrap(markMagic, s.seed, le.AppendUint64(nil, uint64(s.durable))), 0)
-	}
-}
-
-func (s *Store) readMark() (position, error) {
-	b, err := s.dir.read(markName, envelopeSize+8)
-	if err != nil && !errors.Is(err, os.ErrNotExist) {
-		return 0, err
-	}
-	return decodeMark(b, s.seed), nil
 }
 
 // decodeMark returns 0 for a mark that is damaged or another store's.

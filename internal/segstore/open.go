@@ -5,13 +5,13 @@ import (
 	"fmt"
 	"io/fs"
 	"math/rand/v2"
-	"os"
 	"slices"
 	"strings"
 	"sync"
 	"time"
 
 	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/internal/base/vfs"
 )
 
 // Options are not stored.
@@ -31,7 +31,9 @@ type tuning struct {
 	slack                  int64         // garbage that is tolerated whatever the live bytes
 	tailBytes, tailRecords int64         // of the log, below which a busy store writes no checkpoint
 	tick                   time.Duration // 0 for no upkeep in the background
-	host                   host
+	manual                 bool          // there are no goroutines at all
+	fs                     vfs.FS
+	newSeed                func() uint64
 }
 
 var defaultTuning = tuning{
@@ -40,14 +42,14 @@ var defaultTuning = tuning{
 	slack:     16 << 20,
 	tailBytes: 128 << 20, tailRecords: 256 << 10,
 	tick: 200 * time.Millisecond,
-	host: realHost,
+	fs:   vfs.OS{}, newSeed: rand.Uint64,
 }
 
 // Open opens the store in a directory. It changes nothing there if it refuses.
 func Open(path string, opts Options) (*Store, error) { return open(path, opts, defaultTuning) }
 
 func open(path string, opts Options, tune tuning) (*Store, error) {
-	dir, err := openDirectory(path, opts.Mode, tune.host)
+	dir, err := openDirectory(tune.fs, path, opts.Mode)
 	if err != nil {
 		return nil, err
 	}
@@ -69,7 +71,7 @@ func open(path string, opts Options, tune tuning) (*Store, error) {
 		return nil, err
 	}
 	s.survey()
-	if !s.readOnly() {
+	if !s.readOnly() && !tune.manual {
 		s.startWorkers()
 	}
 	return s, nil
@@ -78,32 +80,37 @@ func open(path string, opts Options, tune tuning) (*Store, error) {
 // harmless reports whether an entry may be in a directory that counts as empty.
 func harmless(name string) bool {
 	return strings.HasPrefix(name, ".Trash") || strings.HasPrefix(name, "._") || slices.Contains([]string{
-		manifestName + tempSuffix, // a creation that was cut short
+		markName, manifestName + tempSuffix, // a creation that was cut short
 		"lost+found", ".snapshot", ".snapshots", ".zfs", ".DS_Store", ".fseventsd", ".Spotlight-V100", ".keep", ".gitkeep",
 	}, name)
 }
 
-// identify lists the segment files, and returns the manifest: the stored one, one made up from those files if that
-// is damaged, or a new one.
-func (r *recovery) identify() (manifest, error) {
-	entries, err := fs.ReadDir(r.dir.root.FS(), ".")
-	if err != nil {
-		return manifest{}, fmt.Errorf("listing %s: %w", r.dir.name, err)
-	}
-	stranger := ""
-	var b []byte
-	for _, entry := range entries {
-		name, regular := entry.Name(), entry.Type().IsRegular()
-		if number, ok := parseSegmentName(name); ok && regular {
+// list sorts the directory's entries by what they are.
+func (r *recovery) list() error {
+	names, err := r.dir.files.List()
+	for _, name := range names {
+		if number, ok := parseSegmentName(name); ok {
 			r.files = append(r.files, number)
-		} else if name == manifestName && regular {
-			if b, err = r.dir.read(name, maxManifestSize); err != nil {
-				return manifest{}, err
+		} else if number, ok := parseMilestoneName(name); ok {
+			if r.milestone > 0 {
+				r.leftovers = append(r.leftovers, milestoneName(r.milestone))
 			}
+			r.milestone = number
+		} else if isTemporary(name) {
+			r.leftovers = append(r.leftovers, name)
 		}
-		if stranger == "" && !harmless(name) {
-			stranger = name
+		if !harmless(name) {
+			r.contents = append(r.contents, name)
 		}
+	}
+	return err
+}
+
+// identify returns the manifest: the stored one, one made up from the segment files if that is damaged, or a new one.
+func (r *recovery) identify() (manifest, error) {
+	b, err := r.dir.read(manifestName, maxManifestSize)
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return manifest{}, err
 	}
 	m, err := decodeManifest(b)
 	if !errors.Is(err, device.ErrCorrupt) {
@@ -122,12 +129,12 @@ func (r *recovery) identify() (manifest, error) {
 	switch {
 	case strings.HasPrefix(string(b), manifestMagic):
 		return m, r.dir.damage("neither %s nor any segment can be read", manifestName)
-	case stranger != "":
-		return m, fmt.Errorf("%w: %s holds other files, such as %q", device.ErrIncompatible, r.dir.name, stranger)
+	case len(r.contents) > 0:
+		return m, r.dir.refuse(r.contents)
 	case r.opts.Mode != device.OpenOrCreate:
 		return m, fmt.Errorf("%w: %s is empty", device.ErrNoStore, r.dir.name)
 	}
-	return manifest{seed: rand.Uint64()}, nil
+	return manifest{seed: r.tune.newSeed()}, nil
 }
 
 func (r *recovery) named(err error) error {
@@ -148,17 +155,20 @@ func (r *recovery) segmentSeed(number uint32) (uint64, error) {
 
 // mapSegment returns the length of the file, which is 0 if it is missing.
 func (r *recovery) mapSegment(seg *segment) (length int, err error) {
-	f, err := r.dir.open(segmentName(seg.number), os.O_RDONLY)
-	if errors.Is(err, os.ErrNotExist) {
+	name := segmentName(seg.number)
+	info, err := r.dir.stat(name)
+	if errors.Is(err, fs.ErrNotExist) {
 		return 0, nil
 	}
+	if err != nil || info.Size == 0 {
+		return 0, err
+	}
+	f, err := r.dir.files.Open(name, false)
 	if err != nil {
 		return 0, err
 	}
 	defer f.Close()
-	info, err := f.Stat()
-	if err != nil {
-		return 0, err
-	}
-	return int(min(info.Size(), maxSegmentSize-sealSize-alignment)), seg.mapFile(f)
+	r.dir.watch.expect(name, anyInode)
+	length = int(min(info.Size, maxSegmentSize-sealSize-alignment))
+	return length, seg.mapFile(f, length)
 }

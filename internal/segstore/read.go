@@ -33,7 +33,7 @@ func (s *Store) open(seg *segment, loc location, whole bool, use func(h header, 
 			needed = record[:min(len(record), len(headBuffer{}))]
 		}
 		if !s.copyOut(needed, seg, offset) {
-			return s.damageAt(seg, offset)
+			return s.explainFault(seg, span{offset, min(end, int(seg.written.Load()))})
 		}
 	} else if end <= len(seg.data) {
 		record = seg.data[offset:end]
@@ -45,7 +45,10 @@ func (s *Store) open(seg *segment, loc location, whole bool, use func(h header, 
 			use(h, record)
 		}
 	})
-	if !ok || !intact {
+	if !ok {
+		return s.explainFault(seg, span{offset, end})
+	}
+	if !intact {
 		return s.damageAt(seg, offset)
 	}
 	return nil

@@ -12,15 +12,23 @@ import (
 var errInterrupted = errors.New("reclaiming was interrupted")
 
 // Reclaim returns once garbage is within 1% of the live bytes, or done is closed. Beside writers that keep making
-// more, it gives up after a few passes.
+// more, it gives up after a few passes. If a segment cannot be read, it reclaims the others and returns that failure.
 func (s *Store) Reclaim(done <-chan struct{}) error {
 	s.mu.Lock()
 	allowance := 3 * s.space.total
+	for _, seg := range s.segments {
+		seg.retryRound = 0
+	}
 	s.mu.Unlock()
+	var unread error
 	for more := true; more; {
 		freed, err := s.reclaimFully(done)
 		if errors.Is(err, errInterrupted) {
 			return nil
+		}
+		if isReadFailure(err) && allowance > 0 {
+			unread, allowance = err, allowance-s.tune.minSegment
+			continue
 		}
 		if err != nil {
 			return err
@@ -34,9 +42,9 @@ func (s *Store) Reclaim(done <-chan struct{}) error {
 		return device.ErrClosed
 	}
 	if s.checkpointDue(closing) {
-		return s.checkpoint()
+		return cmp.Or(s.checkpoint(), unread)
 	}
-	return nil
+	return unread
 }
 
 func (s *Store) reclaimFully(done <-chan struct{}) (freed int64, err error) {
@@ -67,6 +75,8 @@ func (s *Store) choose(tolerated int64) (p plan) {
 	for _, seg := range s.segments {
 		if seg.garbage() > 0 {
 			candidates = append(candidates, seg)
+		}
+		if seg.garbage() > 0 && !s.isPutOff(seg) {
 			garbage += int64(seg.garbage())
 			tombstones += int64(seg.tombstones)
 			oldestFirst = oldestFirst || seg.damaged
@@ -89,7 +99,8 @@ func (s *Store) choose(tolerated int64) (p plan) {
 		if garbage <= goal || len(p.victims) > 0 && moving+cost > int64(s.space.segmentSize) {
 			break
 		}
-		if seg.live > 0 && moving+cost+ballastSize > s.space.free || stuck && seg.dead() == 0 {
+		noRoom := seg.live > 0 && moving+cost+ballastSize > s.space.free
+		if noRoom || s.isPutOff(seg) || stuck && seg.dead() == 0 {
 			stuck = true
 			continue
 		}
@@ -118,6 +129,9 @@ func (s *Store) reclaimBatch(tolerated int64, done <-chan struct{}) (freed int64
 	movedBefore := s.moved.Load()
 	for _, seg := range p.victims {
 		intact, tombstones, err := s.evacuate(seg, p.horizon, done)
+		if isReadFailure(err) {
+			s.putOff(seg, tombstones < seg.tombstones)
+		}
 		if err != nil {
 			return 0, err
 		}
@@ -146,19 +160,33 @@ func (s *Store) reclaimBatch(tolerated int64, done <-chan struct{}) (freed int64
 		freed += int64(seg.size - segmentHeaderSize - sealSize)
 	}
 	s.survey()
-	return freed - int64(s.moved.Load()-movedBefore), cmp.Or(err, s.dir.sync())
+	return freed - int64(s.moved.Load()-movedBefore), cmp.Or(err, s.dir.files.Sync())
 }
 
-// postpone puts off a segment whose tombstones cannot be read and so cannot be carried forward.
+// maxRetryShift bounds the wait of a segment that cannot be read, to about two minutes of an idle store.
+const maxRetryShift = 9
+
+// putOff leaves alone a segment that could not be read, for twice as long each time, so that the others get their turn.
+func (s *Store) putOff(seg *segment, hidesTombstones bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	seg.readFailures++
+	seg.retryRound = s.rounds + 1<<min(seg.readFailures, maxRetryShift)
+	seg.damaged = seg.damaged || hidesTombstones
+}
+
+// isPutOff needs mu.
+func (s *Store) isPutOff(seg *segment) bool { return s.rounds < seg.retryRound }
+
+// postpone holds back a segment whose tombstones are damaged and so cannot be carried forward.
 func (s *Store) postpone(seg *segment, tolerated int64, done <-chan struct{}) (freed int64, err error) {
 	s.mu.Lock()
 	known := seg.damaged
 	seg.damaged = true
 	s.mu.Unlock()
 	if known {
-		return 0, nil
-	}
-	if err := s.checkpoint(); err != nil { // a replay could not get past the damage
+		s.putOff(seg, true) // an older segment has to stay
+	} else if err := s.checkpoint(); err != nil { // a replay could not get past the damage
 		return 0, err
 	}
 	return s.reclaimBatch(tolerated, done)
@@ -191,7 +219,7 @@ func (s *Store) prepare(tolerated int64) (plan, error) {
 }
 
 // evacuate copies to the end of the log all that is still needed of a sealed segment. It returns whether the
-// segment was intact, and the bytes of tombstones that it found.
+// segment was intact, and the bytes of tombstones that it found. It fails if it cannot read what may be needed.
 func (s *Store) evacuate(seg *segment, horizon uint32, done <-chan struct{}) (intact bool, tombstones int, err error) {
 	if s.liveIn(seg) == 0 && (seg.tombstones == 0 || horizon > seg.number) {
 		return true, 0, nil
@@ -214,6 +242,12 @@ func (s *Store) evacuate(seg *segment, horizon uint32, done <-chan struct{}) (in
 		if err != nil {
 			return false, 0, err
 		}
+	}
+	if err := s.failure(sc); err != nil {
+		if s.liveIn(seg) > 0 || tombstones < seg.tombstones && horizon < seg.number {
+			return false, tombstones, err
+		}
+		return true, tombstones, nil // only garbage went unread
 	}
 	if s.liveIn(seg) > 0 {
 		lost, err := s.replaceLost(seg)
@@ -243,8 +277,8 @@ func (s *Store) move(sc *scanner, value *[]byte) error {
 	if found == nil {
 		return nil
 	}
-	if !guard(sc.seg.data, func() { *value = append((*value)[:0], sc.header.value(sc.seg.data[sc.offset:])...) }) {
-		return nil // left to replaceLost
+	if !sc.touch(func() { *value = append((*value)[:0], sc.header.value(sc.seg.data[sc.offset:])...) }) {
+		return nil // the record stays live, for evacuate to find
 	}
 	return s.rewrite(found, sc.header, sc.key, *value)
 }
@@ -272,7 +306,7 @@ func (s *Store) carryTombstone(sc *scanner) error {
 	return s.rewrite(nil, sc.header, sc.key, nil)
 }
 
-// replaceLost gives each unreadable record of seg a stand-in, so that its key keeps failing rather than vanishing.
+// replaceLost gives each damaged record of seg a stand-in, so that its key keeps failing rather than vanishing.
 func (s *Store) replaceLost(seg *segment) (lost bool, err error) {
 	for i := 0; i < shardCount && err == nil; i++ {
 		shard := &s.table.shards[i]

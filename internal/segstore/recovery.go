@@ -1,10 +1,10 @@
 package segstore
 
 import (
-	"errors"
+	"cmp"
 	"fmt"
+	"io"
 	"math"
-	"os"
 	"slices"
 )
 
@@ -15,32 +15,40 @@ type recovery struct {
 	lengths []int    // of the files, by segment index
 	repairs []repair
 
+	contents  []string // the entries that keep the directory from being empty
+	leftovers []string // files of ours, other than segments, that have no use
+
 	staleManifest bool // it is missing or damaged, or would expect a segment that a crash took
 	salvaged      bool
 }
 
-// repair is a segment that a writer must put in order before it relies on it.
-type repair struct {
-	seg   *segment
-	holes []span
-	torn  bool // it has bytes past those known to be durable, or lacks some before
-}
-
 // read changes nothing in the directory.
 func (r *recovery) read() error {
+	if err := r.list(); err != nil {
+		return err
+	}
 	m, err := r.identify()
 	if err != nil {
 		return err
 	}
 	r.seed = m.seed
-	mark, err := r.readMark()
+	markBytes, err := r.dir.readMark()
 	if err != nil {
 		return err
 	}
-	cp := r.readCheckpoint()
+	mark, cp := decodeMark(markBytes, r.seed), r.readCheckpoint()
 	r.durable = max(m.durable, mark, cp.end)
+	if r.milestone > r.durable.number() {
+		r.durable = positionOf(r.milestone, segmentHeaderSize)
+	}
 	if err := r.openSegments(m); err != nil {
 		return err
+	}
+	if err := r.findMixture(mark, cp); err != nil {
+		if !r.opts.Salvage {
+			return err
+		}
+		r.salvaged = true
 	}
 	r.adopt(cp)
 	for _, seg := range r.segments {
@@ -62,15 +70,17 @@ func (r *recovery) read() error {
 
 // readCheckpoint returns an empty one if there is none that can be read, since the log holds all that it did.
 func (r *recovery) readCheckpoint() saved {
-	f, err := r.dir.open(checkpointName, os.O_RDONLY)
+	info, err := r.dir.stat(checkpointName)
+	if err != nil {
+		return saved{}
+	}
+	f, err := r.dir.files.Open(checkpointName, false)
 	if err != nil {
 		return saved{}
 	}
 	defer f.Close()
-	if info, err := f.Stat(); err == nil {
-		r.space.checkpointSize = info.Size()
-	}
-	cp, err := decodeCheckpoint(f, r.space.checkpointSize, r.seed, &r.table)
+	r.space.checkpointSize = info.Size
+	cp, err := decodeCheckpoint(io.NewSectionReader(f, 0, info.Size), info.Size, r.seed, &r.table)
 	if err != nil {
 		r.table.reset()
 	}
@@ -147,12 +157,19 @@ func (r *recovery) replay(seg *segment, from int) error {
 		trusted = math.MaxInt
 	}
 	if seed, err := r.segmentSeed(seg.number); err == nil && seed != r.seed {
-		return r.dir.damage("%s belongs to another store", segmentName(seg.number))
+		return r.mixture("%s belongs to another store", segmentName(seg.number))
 	}
 	length := r.lengths[seg.index]
 	sc := r.scan(seg, from, length, trusted)
+	var unsynced span
 	for sc.next() {
 		r.apply(sc)
+		if sc.offset >= trusted {
+			unsynced = span{cmp.Or(unsynced.from, sc.offset), sc.readTo}
+		}
+	}
+	if err := r.failure(sc); err != nil && !r.opts.Salvage {
+		return fmt.Errorf("%w (open it again once the disk reads, or open sim:DIR?salvage to give up what is there)", err)
 	}
 	seg.size, seg.sealed = sc.readTo, sc.header.kind == kindSeal
 	damaged := sc.gaps[:len(sc.gaps):len(sc.gaps)]
@@ -172,7 +189,7 @@ func (r *recovery) replay(seg *segment, from int) error {
 	}
 	holes := slices.DeleteFunc(sc.gaps, func(gap span) bool { return gap.from < trusted })
 	if torn := length != seg.size || seg.size > trusted; torn || !seg.sealed {
-		r.repairs = append(r.repairs, repair{seg, holes, torn})
+		r.repairs = append(r.repairs, repair{seg, unsynced, holes, torn})
 	}
 	return nil
 }
@@ -205,127 +222,4 @@ func (r *recovery) apply(sc *scanner) {
 	} else if old != nil {
 		shard.remove(old)
 	}
-}
-
-// resume makes durable all that was read, and readies the store for writing. After a clean close it writes nothing.
-func (r *recovery) resume() error {
-	repaired := false
-	for _, rep := range r.repairs {
-		last := rep.seg == r.active()
-		if err := r.dir.withRoom(func() error { return r.mend(rep, last) }); err != nil {
-			return fmt.Errorf("recovering %s: %w", r.dir.name, err)
-		}
-		repaired = repaired || rep.torn || !last
-	}
-	if repaired {
-		if err := r.dir.sync(); err != nil {
-			return err
-		}
-		r.durable = r.active().end()
-	}
-	if r.staleManifest {
-		if err := r.writeManifest(nil); err != nil {
-			return err
-		}
-	}
-	if repaired {
-		r.writeMark()
-	}
-	r.ring = make([]byte, r.tune.ring)
-	if len(r.segments) == 0 || r.active().sealed {
-		r.startSegment(r.durable.number()+1, 0)
-	} else {
-		r.unsynced, r.tail = []*segment{r.active()}, int64(r.active().size)
-	}
-	if r.salvaged {
-		if err := r.checkpoint(); err != nil {
-			return err
-		}
-	}
-	return r.sweep()
-}
-
-// mend covers a segment's holes, cuts its tail, and seals it unless it is the last, which it leaves open.
-func (r *recovery) mend(rep repair, last bool) (err error) {
-	seg := rep.seg
-	f, err := r.dir.open(segmentName(seg.number), os.O_RDWR|os.O_CREATE)
-	if err != nil {
-		return err
-	}
-	defer func() {
-		if err == nil && last && !seg.sealed {
-			seg.file.Store(f)
-		} else {
-			err = errors.Join(err, f.Close())
-		}
-	}()
-	if seg.data == nil {
-		if err := seg.mapFile(f); err != nil {
-			return err
-		}
-	}
-	if last && !rep.torn {
-		return nil
-	}
-	put := func(h header, offset int) {
-		if err == nil {
-			err = r.dir.host.write(f, h.encode(new(headBuffer), nil, r.seed, positionOf(seg.number, offset)), int64(offset))
-		}
-	}
-	if err = f.Truncate(int64(seg.size)); err == nil {
-		err = r.dir.host.write(f, encodeSegmentHeader(r.seed, seg.number), 0)
-	}
-	for _, hole := range rep.holes {
-		for hole.to-hole.from >= HeaderSize {
-			filler := header{kind: kindFiller, valueLen: hole.to - hole.from - HeaderSize}
-			if filler.valueLen > MaxValue {
-				filler.valueLen = MaxValue / 2
-			}
-			put(filler, hole.from)
-			hole.from += filler.size()
-		}
-	}
-	seal := !last && !seg.sealed
-	if seal {
-		put(header{kind: kindSeal}, seg.size)
-	}
-	if err != nil {
-		return err
-	}
-	if err := r.dir.host.sync(f); err != nil {
-		return fmt.Errorf("syncing %s: %v", f.Name(), err) //nolint:errorlint // a failed sync must not be tried again
-	}
-	if seal {
-		seg.size, seg.sealed = seg.size+sealSize, true
-		seg.written.Store(int64(seg.size))
-		r.space.total += sealSize
-	}
-	return nil
-}
-
-// sweep removes what a crash left behind.
-func (r *recovery) sweep() error {
-	leftovers := []string{manifestName + tempSuffix, checkpointName + tempSuffix}
-	kept := map[uint32]bool{}
-	for _, seg := range r.segments {
-		kept[seg.number] = true
-	}
-	for _, number := range r.files {
-		if !kept[number] {
-			leftovers = append(leftovers, segmentName(number))
-		}
-	}
-	// The manifest that dropped those segments may have been renamed but not synced.
-	if len(leftovers) > 2 {
-		if err := r.dir.sync(); err != nil {
-			return err
-		}
-	}
-	for _, name := range leftovers {
-		if err := r.dir.discard(name, false); err != nil {
-			return err
-		}
-	}
-	r.dir.layBallast()
-	return nil
 }

@@ -17,20 +17,21 @@ type scanner struct {
 	header header
 	key    []byte // a copy, valid until the next call
 
-	readTo int    // the end of the last record
-	gaps   []span // what was skipped before it
-	keyBuf [MaxKey]byte
+	readTo  int    // the end of the last record
+	gaps    []span // what was skipped before it
+	faultAt int    // the lowest offset that could not be read, or -1
+	keyBuf  [MaxKey]byte
 }
 
 func (s *Store) scan(seg *segment, from, end, verifyFrom int) *scanner {
-	return &scanner{seg: seg, seed: s.seed, readTo: from, end: min(end, len(seg.data)), verifyFrom: verifyFrom}
+	return &scanner{seg: seg, seed: s.seed, readTo: from, end: min(end, len(seg.data)), verifyFrom: verifyFrom, faultAt: -1}
 }
 
 // next finds the next intact record. There is none after a seal.
 func (sc *scanner) next() bool {
 	found := false
 	for at := sc.readTo; !found && at < sc.end && sc.header.kind != kindSeal; {
-		if !guard(sc.seg.data, func() { found = sc.seek(&at) }) {
+		if !sc.touch(func() { found = sc.seek(&at) }) {
 			at = at&^(pageSize-1) + pageSize
 		}
 	}
@@ -42,6 +43,26 @@ func (sc *scanner) next() bool {
 	}
 	sc.readTo = sc.offset + sc.header.size()
 	return true
+}
+
+// touch runs read, and notes where the mapping faults under it, if it does.
+func (sc *scanner) touch(read func()) bool {
+	at, ok := guardAt(sc.seg.data, read)
+	if !ok && (sc.faultAt < 0 || at < sc.faultAt) {
+		sc.faultAt = at
+	}
+	return ok
+}
+
+// failure returns an error if the scan skipped bytes that may yet be read.
+func (s *Store) failure(sc *scanner) error {
+	if sc.faultAt < 0 {
+		return nil
+	}
+	if err := s.explainFault(sc.seg, span{sc.faultAt, sc.faultAt + 1}); isReadFailure(err) {
+		return err
+	}
+	return nil
 }
 
 func (sc *scanner) seek(at *int) bool {

@@ -1,18 +1,12 @@
 package segstore
 
 import (
-	"fmt"
-	"os"
-	"runtime/debug"
 	"slices"
 	"sync"
 	"sync/atomic"
-	"unsafe"
 
-	"golang.org/x/sys/unix"
-
-	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/internal/base/cpu"
+	"github.com/kvrangedb/kvr/internal/base/vfs"
 )
 
 const (
@@ -27,10 +21,12 @@ type segment struct {
 	index  int    // its name in a location, which is used again once the segment is gone
 	base   int64  // the stream position of its first byte, if this process has appended to it
 
-	// data maps maxSegmentSize bytes. It is set before written first rises, and is nil if the file is missing.
+	// data is set before written first rises, and is nil if the file is missing. For a segment that can grow it has
+	// maxSegmentSize bytes, of which those past size are unmapped once the seal is written.
 	data    []byte
+	mapping vfs.Mapping
 	written atomic.Int64 // the bytes that have left the ring; changed under Store.mu
-	file    atomic.Pointer[os.File]
+	file    atomic.Pointer[vfs.File]
 	retired atomic.Bool
 	unmap   sync.Once
 	_       [64]byte
@@ -43,6 +39,8 @@ type segment struct {
 	size, live, tombstones int // bytes: all, of records that the table points at, and of tombstones
 	sealed                 bool
 	damaged                bool // it has unreadable tombstones, so it must be the oldest with garbage before it can go
+	// Reclaiming has failed to read it so many times, and leaves it alone until that round of upkeep.
+	readFailures, retryRound int
 }
 
 // garbage is the bytes of dead records and tombstones.
@@ -58,18 +56,30 @@ func (seg *segment) dead() int { return max(0, seg.garbage()-seg.tombstones) }
 
 func (seg *segment) end() position { return positionOf(seg.number, seg.size) }
 
-func (seg *segment) mapFile(f *os.File) error {
-	data, err := unix.Mmap(int(f.Fd()), 0, maxSegmentSize, unix.PROT_READ, unix.MAP_SHARED)
+// mapFile replaces any earlier mapping, which nobody may be reading.
+func (seg *segment) mapFile(f vfs.File, length int) error {
+	mapping, err := f.Map(length)
 	if err != nil {
-		return &os.PathError{Op: "mmap", Path: f.Name(), Err: err}
+		return err
 	}
-	seg.data = data
+	if seg.mapping != nil {
+		seg.mapping.Unmap()
+	}
+	seg.mapping, seg.data = mapping, mapping.Bytes()
+	return nil
+}
+
+// openFile returns nil unless the segment is being written.
+func (seg *segment) openFile() vfs.File {
+	if f := seg.file.Load(); f != nil {
+		return *f
+	}
 	return nil
 }
 
 func (seg *segment) closeFile() error {
 	if f := seg.file.Swap(nil); f != nil {
-		return f.Close()
+		return (*f).Close()
 	}
 	return nil
 }
@@ -100,33 +110,10 @@ func (seg *segment) retire() {
 		}
 	}
 	seg.unmap.Do(func() {
-		if seg.data != nil {
-			_ = unix.Munmap(seg.data) // it fails only for a range that is not mapped
+		if seg.mapping != nil {
+			seg.mapping.Unmap()
 		}
 	})
-}
-
-// guard runs read, and reports false if the mapping faulted under it, as a bad sector or a shortened file makes it do.
-// Any other panic passes through.
-func guard(mapping []byte, read func()) (ok bool) {
-	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
-	defer func() {
-		if ok {
-			return
-		}
-		cause := recover()
-		fault, isFault := cause.(interface{ Addr() uintptr })
-		start := uintptr(unsafe.Pointer(unsafe.SliceData(mapping)))
-		if cause != nil && (!isFault || fault.Addr()-start >= uintptr(len(mapping))) {
-			panic(cause)
-		}
-	}()
-	read()
-	return true
-}
-
-func (s *Store) damageAt(seg *segment, offset int) error {
-	return fmt.Errorf("%w: the record at offset %d of %s", device.ErrCorrupt, offset, s.dir.path(segmentName(seg.number)))
 }
 
 // addSegment makes seg the newest segment. It needs mu.

@@ -106,7 +106,7 @@ func (s *Store) survey() {
 		largest = max(largest, seg.size)
 	}
 	s.mu.Unlock()
-	free, known := s.dir.host.free(s.dir.file)
+	free, known := s.dir.files.Free()
 	if !known {
 		free = math.MaxInt64 / 4
 	}

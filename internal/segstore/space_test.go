@@ -3,7 +3,6 @@ package segstore
 import (
 	"errors"
 	"math/rand/v2"
-	"os"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -11,6 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/internal/base/vfs"
 )
 
 func small() tuning {
@@ -182,12 +182,14 @@ func testFullDisk(t *testing.T, dir string, tune tuning) {
 func TestFullDisk(t *testing.T) {
 	const diskSize = 4 << 20
 	dir, tune := t.TempDir(), small()
-	tune.host.free = func(*os.File) (int64, bool) { return diskSize - diskUse(t, dir), true }
-	tune.host.write = func(f *os.File, b []byte, offset int64) error {
-		if diskUse(t, dir)+int64(len(b)) > diskSize {
-			t.Error("a write went past the reserve")
-		}
-		return realHost.write(f, b, offset)
+	tune.fs = host{
+		free: func() int64 { return diskSize - diskUse(t, dir) },
+		write: func(f vfs.File, b []byte, offset int64) (int, error) {
+			if diskUse(t, dir)+int64(len(b)) > diskSize {
+				t.Error("a write went past the reserve")
+			}
+			return f.WriteAt(b, offset)
+		},
 	}
 	testFullDisk(t, dir, tune)
 }
@@ -196,12 +198,13 @@ func TestFailedWriteIsTriedAgain(t *testing.T) {
 	for cause, want := range map[error]error{unix.ENOSPC: device.ErrNoSpace, unix.EIO: unix.EIO} {
 		var failing atomic.Bool
 		tune := tiny()
-		tune.host.write = func(f *os.File, b []byte, offset int64) error {
+		tune.fs = host{write: func(f vfs.File, b []byte, offset int64) (int, error) {
 			if failing.Load() {
-				return errors.Join(cause, realHost.write(f, b[:len(b)/2], offset))
+				n, err := f.WriteAt(b[:len(b)/2], offset)
+				return n, errors.Join(cause, err)
 			}
-			return realHost.write(f, b, offset)
-		}
+			return f.WriteAt(b, offset)
+		}}
 		s := openWith(t, t.TempDir(), Options{}, tune)
 		model := contents{}.fill(t, s, 0, 10, 100)
 		failing.Store(true)
@@ -222,7 +225,7 @@ func TestFailedWriteIsTriedAgain(t *testing.T) {
 func TestFailedSyncIsFinal(t *testing.T) {
 	var failure error
 	tune := tiny()
-	tune.host.sync = func(*os.File) error { return failure }
+	tune.fs = host{sync: func() error { return failure }}
 	s := openWith(t, t.TempDir(), Options{}, tune)
 	want := contents{}.fill(t, s, 0, 10, 100).fill(t, s, 0, 10, 100)
 	failure = unix.EIO

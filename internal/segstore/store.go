@@ -7,13 +7,15 @@
 //  2. The log is flushed before a checkpoint or a manifest that depends on it is written.
 //  3. A tombstone stays in the log while any segment as old as it holds a dead record.
 //  4. Reads take no shard lock, and nothing waits for a reader: a segment is unmapped by whoever leaves it last.
+//  5. Bytes count as durable only if this process wrote and then synced them, or the mark says so. A failed sync
+//     leaves bytes in the kernel's cache that no later sync will write.
+//  6. A read that fails is not damage: nothing is dropped or covered because of it, unless the user asks for salvage.
 //
-// Locks are taken in the order upkeep, shard, flushMu, writeMu, mu.
+// Locks are taken in the order upkeep, shard, flushMu, writeMu, mu. The directory's watch takes none while it has its own.
 package segstore
 
 import (
 	"errors"
-	"os"
 	"sync"
 	"sync/atomic"
 
@@ -43,16 +45,18 @@ type Store struct {
 	unsynced []*segment      // the end of segments that may have bytes not yet durable
 	tail     int64           // the stream position up to which the ring is in files
 	fillers  *sync.WaitGroup // of those who are copying into the ring
-	broken   error           // the failed sync after which nothing can be promised
+	broken   error           // the failure after which nothing can be promised
 	space    space
+	rounds   int // counts the rounds of upkeep
 
 	writeMu      sync.Mutex // for moving bytes from the ring to files
 	spareFillers *sync.WaitGroup
 	shut         bool // the files are closed
 
-	flushMu  sync.Mutex
-	durable  position
-	markFile *os.File
+	flushMu   sync.Mutex
+	durable   position
+	marked    bool   // the mark was written since the store was opened
+	milestone uint32 // the segment that the milestone names, or 0 if there is none
 
 	upkeep sync.Mutex // for reclaiming and checkpoints
 	moved  atomic.Uint64
@@ -147,9 +151,8 @@ func (s *Store) release() error {
 		errs = append(errs, seg.closeFile())
 		seg.retire()
 	}
-	if s.markFile != nil {
-		_ = s.dir.host.sync(s.markFile) // a mark may lag
-		errs = append(errs, s.markFile.Close())
+	if s.marked {
+		_ = s.dir.syncMark() // a mark may lag
 	}
 	return errors.Join(append(errs, s.dir.close())...)
 }

@@ -1,8 +1,6 @@
 package segstore
 
-import (
-	"time"
-)
+import "time"
 
 // activity is what the store's user is doing, which decides how much tidying is worth its cost.
 type activity uint8
@@ -47,8 +45,8 @@ func (s *Store) writeBack() {
 	segments := s.unsynced
 	s.mu.Unlock()
 	for _, seg := range segments {
-		if f, n := seg.file.Load(), seg.written.Load()&^int64(s.tune.window-1); f != nil && n > 0 {
-			startWriteback(f, n)
+		if f, n := seg.openFile(), seg.written.Load()&^int64(s.tune.window-1); f != nil && n > 0 {
+			f.StartWriteback(n)
 		}
 	}
 }
@@ -97,7 +95,10 @@ func (s *Store) tidy(state activity) (more bool, err error) {
 	s.upkeep.Lock()
 	defer s.upkeep.Unlock()
 	s.survey()
-	if s.roomy() {
+	s.mu.Lock()
+	s.rounds++
+	s.mu.Unlock()
+	if s.roomy() && !s.dir.hasBallast.Load() && s.confirm() == nil {
 		s.dir.layBallast()
 	}
 	freed, err := s.reclaimBatch(s.tolerated(state, 0), nil)
@@ -113,7 +114,7 @@ func (s *Store) roomy() bool {
 	return s.space.total < s.space.budget()
 }
 
-// makeRoom has a writer do a round of reclaiming, and reports whether that freed anything.
+// makeRoom has a writer do a round of reclaiming, and reports whether another may help.
 func (s *Store) makeRoom(need int) bool {
 	s.upkeep.Lock()
 	defer s.upkeep.Unlock()
@@ -124,8 +125,8 @@ func (s *Store) makeRoom(need int) bool {
 	if hopeless {
 		return false
 	}
-	freed, _ := s.reclaimBatch(s.tolerated(busy, need), nil) // the write itself meets any failure that matters
-	return freed > 0
+	freed, err := s.reclaimBatch(s.tolerated(busy, need), nil) // the write itself meets any failure that matters
+	return freed > 0 || isReadFailure(err)
 }
 
 // tolerated is how much garbage may stay, given that a record of need bytes is waiting.

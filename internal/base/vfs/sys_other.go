@@ -1,6 +1,6 @@
 //go:build !linux
 
-package segstore
+package vfs
 
 import (
 	"os"
@@ -14,3 +14,9 @@ func syncData(f *os.File) error { return f.Sync() }
 func startWriteback(*os.File, int64) {}
 
 func blockSize(st *unix.Statfs_t) int64 { return int64(st.Bsize) }
+
+func lockFile(f *os.File, exclusive bool) error { return flock(f, exclusive) }
+
+func unlockFile(f *os.File) { _ = unix.Flock(int(f.Fd()), unix.LOCK_UN) }
+
+func localLockOption(*os.File) string { return "" }
