@@ -76,6 +76,24 @@ func TestRecordsThatLeaveTheCacheDuringRecoveryAreNotTrusted(t *testing.T) {
 	}
 }
 
+func TestManifestThatWasNeverSynced(t *testing.T) {
+	for seed := range uint64(40) {
+		disk := faultfs.New(seed)
+		disk.SetHook(func(op faultfs.Op, _ string) error {
+			if op == faultfs.SyncDir {
+				return faultfs.ErrDown
+			}
+			return nil
+		})
+		_, err := tryOpenOn(disk, Options{})
+		wantError(t, err, faultfs.ErrDown)
+		disk.SetHook(nil)
+		openOn(t, disk, Options{})
+		disk.CutPower()
+		openOn(t, disk, Options{})
+	}
+}
+
 // halfDead returns a store in each of whose segments half of the records are garbage.
 func halfDead(t *testing.T, disk *faultfs.Disk) (*Store, contents) {
 	s := openOn(t, disk, Options{})

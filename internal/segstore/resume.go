@@ -38,10 +38,13 @@ func (r *recovery) resume() error {
 		}
 		repaired = repaired || rep.torn || !last
 	}
-	if repaired {
+	// The last writer may have been killed after it made or renamed a file, such as the manifest that was just read.
+	if len(r.contents) > 0 {
 		if err := r.dir.files.Sync(); err != nil {
 			return err
 		}
+	}
+	if repaired {
 		r.durable = r.active().end()
 	}
 	if r.staleManifest {
@@ -205,12 +208,6 @@ func (r *recovery) sweep() error {
 	for _, number := range r.files {
 		if !kept[number] {
 			reclaimed = append(reclaimed, segmentName(number))
-		}
-	}
-	// The manifest that dropped those segments may have been renamed but not synced.
-	if len(reclaimed) > 0 {
-		if err := r.dir.files.Sync(); err != nil {
-			return err
 		}
 	}
 	for _, name := range append(reclaimed, r.leftovers...) {

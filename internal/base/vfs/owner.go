@@ -9,10 +9,11 @@ import (
 	"golang.org/x/sys/unix"
 )
 
+const privateMode fs.FileMode = 0o600
+
 const (
-	privateMode fs.FileMode = 0o600
-	rootUser                = 0
-	sameID                  = -1 // for Chown
+	rootUser = 0
+	sameID   = -1 // for Chown
 )
 
 // handOver gives a new file the owner, group and permissions of the model, so that a run by root or by a member of

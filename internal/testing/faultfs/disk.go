@@ -31,11 +31,11 @@ const (
 	SyncPath           // of the directory's own name
 )
 
-// ErrIgnore, from a hook, makes a write or a sync report success and do nothing. A test can so take a call out of the
+// ErrIgnore from a hook makes a write or a sync report success and do nothing. A test can so take a call out of the
 // code that it runs, to see that it is missed.
 var ErrIgnore = errors.New("faultfs: ignore the call")
 
-// ErrEvict, from a hook, runs the call after [Disk.Evict].
+// ErrEvict from a hook runs the call after [Disk.Evict].
 var ErrEvict = errors.New("faultfs: evict first")
 
 var errDead = errors.New("faultfs: the process that opened this has ended")
