@@ -24,7 +24,7 @@ const (
 	// OpenExisting returns ErrNoStore if there is none.
 	OpenExisting
 	// OpenReadOnly is OpenExisting for a device that is only read. It changes nothing at the location,
-	// except that a remote device may let a replica keep its pin.
+	// except that a remote device may let a replica keep its pin: see IsPin.
 	OpenReadOnly
 )
 

@@ -13,7 +13,6 @@ import (
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/device/internal/drive"
 	"github.com/kvrangedb/kvr/device/internal/meter"
-	"github.com/kvrangedb/kvr/internal/base/record"
 )
 
 // maxValue is small enough not to hold up the server's one thread, and with its headers fills a size class of the
@@ -73,7 +72,7 @@ func (c *client) read(verb string, key []byte) ([]byte, error) {
 
 func (c *client) checkWrite(key, value []byte) error {
 	// A store's replica opens read-only, and still needs its pin, which is no part of the data.
-	if isPin := len(key) == record.KeySize && record.Kind(key[0]) == record.Lease; c.cfg.readOnly && !isPin {
+	if c.cfg.readOnly && !device.IsPin(key) {
 		return device.ErrReadOnly
 	}
 	return limits.Check(len(key), len(value))
