@@ -12,7 +12,7 @@ import (
 
 // Proxy stands between clients and a lone server without TLS, and breaks their connections on request.
 type Proxy struct {
-	server   *Server
+	server   atomic.Pointer[Server]
 	listener net.Listener
 	workers  sync.WaitGroup
 	cutEvery atomic.Int64
@@ -42,7 +42,8 @@ func NewProxy(s *Server) *Proxy {
 	if err != nil {
 		s.t.Fatal(err)
 	}
-	p := &Proxy{server: s, listener: listener, conns: map[net.Conn]bool{}, closed: make(chan struct{})}
+	p := &Proxy{listener: listener, conns: map[net.Conn]bool{}, closed: make(chan struct{})}
+	p.MoveTo(s)
 	p.workers.Go(func() {
 		for client, err := listener.Accept(); err == nil; client, err = listener.Accept() {
 			p.workers.Go(func() { p.serve(client) })
@@ -59,8 +60,11 @@ func NewProxy(s *Server) *Proxy {
 
 // Location is Server.Location by way of the proxy.
 func (p *Proxy) Location(options ...string) string {
-	return p.server.location("", p.listener.Addr().String(), options)
+	return p.server.Load().location("", p.listener.Addr().String(), options)
 }
+
+// MoveTo sends new connections to s, and leaves the others where they are, as a change in DNS does.
+func (p *Proxy) MoveTo(s *Server) { p.server.Store(s) }
 
 // DropAll closes every connection.
 func (p *Proxy) DropAll() {
@@ -124,7 +128,7 @@ func (p *Proxy) track(conn net.Conn) func() {
 
 func (p *Proxy) serve(client net.Conn) {
 	defer p.track(client)()
-	server, err := net.Dial("tcp", p.server.Addr())
+	server, err := net.Dial("tcp", p.server.Load().Addr())
 	if err != nil {
 		return
 	}

@@ -2,6 +2,7 @@
 //
 // Every server listens on a loopback port of its own, keeps its files in the test's temporary directory, and is killed
 // when the test ends. Without redis-server on the PATH a test skips, unless CI is "true", and then it fails.
+// KVR_TEST_REDIS_SERVER names another program to run, such as valkey-server.
 package redistest
 
 import (
@@ -27,6 +28,8 @@ import (
 
 const (
 	host = "127.0.0.1"
+	// programVariable holds the name or the path of the server's program.
+	programVariable = "KVR_TEST_REDIS_SERVER"
 	// Patience bounds each wait. It is long because test machines are busy.
 	Patience = 2 * time.Minute
 )
@@ -48,6 +51,7 @@ type Server struct {
 	Dir  string
 
 	t       testing.TB
+	program string
 	config  Config
 	busPort int // 0 outside a cluster
 	process *os.Process
@@ -60,15 +64,26 @@ func Start(t testing.TB, config Config) *Server {
 	return start(t, config, false)
 }
 
-func start(t testing.TB, config Config, clustered bool) *Server {
+// findProgram returns the path of the server's program.
+func findProgram(t testing.TB) string {
 	t.Helper()
-	if _, err := exec.LookPath("redis-server"); err != nil {
-		if os.Getenv("CI") == "true" {
-			t.Fatalf("CI must have redis-server: %v", err)
-		}
+	chosen := os.Getenv(programVariable)
+	path, err := exec.LookPath(cmp.Or(chosen, "redis-server"))
+	switch {
+	case err == nil:
+	case chosen != "":
+		t.Fatalf("%s: %v", programVariable, err)
+	case os.Getenv("CI") == "true":
+		t.Fatalf("CI must have redis-server: %v", err)
+	default:
 		t.Skip("needs redis-server, which is not on the PATH")
 	}
-	s := &Server{t: t, config: config, Dir: t.TempDir()}
+	return path
+}
+
+func start(t testing.TB, config Config, clustered bool) *Server {
+	t.Helper()
+	s := &Server{t: t, program: findProgram(t), config: config, Dir: t.TempDir()}
 	t.Cleanup(s.Kill)
 	var err error
 	for range 5 { // another process may take a port first
@@ -106,6 +121,7 @@ func (s *Server) settings() string {
 		"bind " + host, fmt.Sprint("port ", s.Port), fmt.Sprintf("dir %q", s.Dir), `save ""`,
 		"appendonly yes", "appendfsync always", "maxmemory-policy noeviction",
 		"repl-diskless-sync-delay 0", "repl-ping-replica-period 1",
+		"repl-backlog-size 1mb", // it counts against maxmemory, and Valkey's default is ten times Redis's
 	}
 	if s.busPort != 0 {
 		// A master that a busy machine has stalled must not be replaced behind a test's back.
@@ -133,7 +149,7 @@ func (s *Server) launch() error {
 		return err
 	}
 	defer log.Close()
-	cmd := exec.Command("redis-server", confPath)
+	cmd := exec.Command(s.program, confPath)
 	cmd.Stdout, cmd.Stderr, cmd.SysProcAttr = log, log, cmp.Or(DieWithParent(), new(syscall.SysProcAttr))
 	cmd.SysProcAttr.Setpgid = true
 	if err := cmd.Start(); err != nil {
@@ -154,7 +170,7 @@ func (s *Server) launch() error {
 		text, _ := os.ReadFile(logPath)
 		if time.Now().After(deadline) {
 			s.Kill()
-			return fmt.Errorf("redis-server did not start:\n%s", text)
+			return fmt.Errorf("%s did not start:\n%s", s.program, text)
 		}
 		if bytes.Contains(text, []byte("Ready to accept connections")) {
 			return nil
