@@ -81,6 +81,17 @@ func unavailable(format string, args ...any) error {
 	return fmt.Errorf("%w: %w", ErrUnavailable, fmt.Errorf(format, args...))
 }
 
+// giveUp is the error for a transient one that has outlasted the time-out.
+func (c *config) giveUp(err error) error {
+	if !errors.Is(err, ErrUnavailable) {
+		err = unavailable("%w", err)
+	}
+	return fmt.Errorf("gave up after %v: %w", c.timeout, err)
+}
+
+// pause doubles with each try.
+func pause(tries int) time.Duration { return min(time.Millisecond<<min(tries, 10), maxPause) }
+
 // retry repeats attempt until it ends with anything but a transient error, or the time-out has passed.
 func (c *client) retry(attempt func() error) error {
 	deadline := time.Now().Add(c.cfg.timeout)
@@ -93,14 +104,11 @@ func (c *client) retry(attempt func() error) error {
 			return err
 		}
 		if time.Now().After(deadline) {
-			if !errors.Is(err, ErrUnavailable) {
-				err = unavailable("%w", err)
-			}
-			return fmt.Errorf("gave up after %v: %w", c.cfg.timeout, err)
+			return c.cfg.giveUp(err)
 		}
 		// A redirection or a stale connection takes a try or two, and needs no pause.
 		if tries >= 2 {
-			time.Sleep(min(time.Millisecond<<min(tries, 10), maxPause))
+			time.Sleep(pause(tries))
 		}
 		if errorCode(err) != "ASK" {
 			c.refreshSoon()
@@ -193,7 +201,7 @@ func (cmd *command) finish(n *node, err error) {
 // peer returns the node that n has named. With no host, it is on n's.
 func (n *node) peer(host, port string) *node {
 	if host == "" {
-		host, _, _ = net.SplitHostPort(n.address)
+		host = hostOf(n.address)
 	}
 	return n.client.node(net.JoinHostPort(strings.Trim(host, "[]"), port))
 }

@@ -7,9 +7,8 @@ package rediskv
 // connection's own changes, and a repeated write may have made none.
 
 import (
-	"fmt"
+	"slices"
 	"strconv"
-	"strings"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -35,7 +34,7 @@ type confirmation struct {
 }
 
 func (s *session) newConfirmation() *confirmation {
-	c := &confirmation{s: s, before: request("info", "replication")}
+	c := &confirmation{s: s, before: request("info", "replication", "persistence")}
 	if c.after = c.before; s.replicas > 0 {
 		c.wait, c.after = s.waitRequest(), request("info", "replication")
 	}
@@ -54,15 +53,18 @@ func (c *confirmation) requests() []redis.Cmder {
 	return []redis.Cmder{c.before, c.wait, c.after}
 }
 
+// facts is what the server said straight after the writes.
+func (c *confirmation) facts() info { return info(c.before.Val()) }
+
 func (c *confirmation) await() error {
 	s := c.s
 	if err := firstError(c.requests()); err != nil {
 		return err
 	}
-	c.goal = info(c.before.Val()).position()
+	c.goal = c.facts().position()
 	facts := info(c.after.Val())
 	for start := time.Now(); ; {
-		if facts.text("role") != "master" || facts.text("master_replid") != c.goal.stream {
+		if !facts.master() || facts.text("master_replid") != c.goal.stream {
 			return errNotMaster
 		}
 		s.node.client.history.noteFork(s.node, facts)
@@ -72,7 +74,9 @@ func (c *confirmation) await() error {
 		}
 		switch waited := time.Since(start); {
 		case waited > s.cfg.attemptTimeout():
-			return unavailable("%d of the %d replicas that must have a write confirmed it", have, s.replicas)
+			excused := slices.DeleteFunc(facts.replicas(), func(r replica) bool { return r.lags(c.goal.offset) })
+			return unavailable("%d of the %d replicas that must have a write confirmed it%s",
+				have, s.replicas, s.node.nameAbsentees(facts, excused))
 		case waited > waitStep:
 			s.node.client.refreshSoon() // the cluster may have given a replica up
 		}
@@ -86,61 +90,6 @@ func (c *confirmation) await() error {
 		}
 		facts = info(after.Val())
 	}
-}
-
-// replica is what a master knows of one that is connected.
-type replica struct {
-	syncing     bool
-	offset, lag int64
-}
-
-func (i info) replicas() (all []replica) {
-	for n := range i.number("connected_slaves") {
-		var r replica
-		line := i.text(fmt.Sprint("slave", n))
-		if line == "" {
-			break
-		}
-		for field := range strings.SplitSeq(line, ",") {
-			switch name, value, _ := strings.Cut(field, "="); name {
-			case "state":
-				r.syncing = value != "online"
-			case "offset":
-				r.offset, _ = strconv.ParseInt(value, 10, 64)
-			case "lag":
-				r.lag, _ = strconv.ParseInt(value, 10, 64)
-			}
-		}
-		all = append(all, r)
-	}
-	return all
-}
-
-// countReplicas returns how many replicas have reached offset, and sets s.replicas to how many must.
-func (s *session) countReplicas(facts info, offset int64) (have int) {
-	var live, syncing int
-	for _, r := range facts.replicas() {
-		switch {
-		case r.syncing || r.offset == 0 && offset > 0:
-			syncing++ // one that is still loading the master's data has reported no offset
-		case r.offset >= offset:
-			live, have = live+1, have+1
-		case r.lag <= maxLag:
-			live++
-		}
-	}
-	s.replicas = max(s.cfg.replicas, live, s.node.electable()-syncing)
-	return have
-}
-
-// electable is how many replicas the cluster could promote in the node's place. One that has lost its link counts
-// until it is declared failed. A node that has been replaced has its successor.
-func (n *node) electable() int {
-	m := n.client.routes.current.Load()
-	if !m.serves(n) && n.retired.Load() {
-		return 1
-	}
-	return len(m.replicas[n])
 }
 
 // nudgeRequest sets a key that expires at once, in a slot of this node if it has any.

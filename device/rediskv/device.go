@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/redis/go-redis/v9"
 
@@ -36,29 +35,12 @@ type client struct {
 	meter   meter.Meter
 	routes  routes
 	history history
-	usage   usageCache
 
 	flushMu sync.Mutex  // a Flush must not pass one that has taken on its work
 	flushed atomic.Bool // set by the first Flush that succeeds
 }
 
 var _ device.Viewer = (*client)(nil)
-
-func open(cfg *config) (device.Device, error) {
-	// A dropped connection deserves a few more tries, and a server that is not there a prompt answer.
-	const tries = 8
-	deadline := time.Now().Add(cfg.attemptTimeout())
-	for try := 1; ; try++ {
-		c := &client{cfg: cfg}
-		err := c.discover()
-		if err == nil {
-			return c, nil
-		}
-		if c.disconnect(); !transient(err) || try == tries || time.Now().After(deadline) {
-			return nil, err
-		}
-	}
-}
 
 func (c *client) read(verb string, key []byte) ([]byte, error) {
 	if err := limits.Check(len(key), 0); err != nil {

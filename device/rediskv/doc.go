@@ -1,4 +1,4 @@
-// Package rediskv makes a device of a Redis server or a Redis Cluster, of version 7.0 or later.
+// Package rediskv makes a device of a Redis server or a Redis Cluster, of version 7.0 or later, or of Valkey.
 //
 // Importing it registers these locations. The schemes with a second "s" use TLS.
 //
@@ -19,7 +19,8 @@ package rediskv
 import "errors"
 
 var (
-	// ErrSettings means that a server is set up so that it could lose data silently. The error names the setting.
+	// ErrSettings means that a server is set up so that it could lose data silently, or refuses a command that a
+	// writer needs. The error names the setting or the command.
 	ErrSettings = errors.New("unsafe server settings")
 	// ErrUnavailable means that a server gave no usable answer in time. A write may have taken effect.
 	ErrUnavailable = errors.New("server unavailable")

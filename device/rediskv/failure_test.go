@@ -245,7 +245,7 @@ func TestServerThatIsLoadingIsWaitedFor(t *testing.T) {
 func TestFlushWaitsForTheDiskWithWaitAOF(t *testing.T) {
 	t.Parallel()
 	s := startServer(t, "appendfsync everysec")
-	if s.Do("command", "info", "waitaof") == "[<nil>]" {
+	if !hasWaitAOF(s) {
 		wantErr(t, openError(s.Location()), rediskv.ErrSettings, "appendfsync is everysec")
 		t.Skip("WAITAOF needs Redis 7.2; this server was refused, as it should be")
 	}

@@ -1,12 +1,8 @@
 package rediskv
 
 import (
-	"context"
 	"errors"
 	"sync"
-	"time"
-
-	"github.com/redis/go-redis/v9"
 )
 
 // each calls do for all nodes at once. Of the errors it returns a lasting one first.
@@ -62,7 +58,7 @@ func (n *node) flush() error {
 		if written && s.refusal != nil {
 			return s.refusal
 		}
-		check := s.newConfirmation()
+		volatile, check := n.currentCustody().volatile, s.newConfirmation()
 		if !unconfirmed {
 			// The replicas have the writes already. It is enough that this run is still the master.
 			check.wait, check.after = nil, check.before
@@ -70,7 +66,7 @@ func (n *node) flush() error {
 		if err := s.ask(check.requests()...); err != nil {
 			return err
 		}
-		if info(check.before.Val()).text("role") != "master" {
+		if !check.facts().master() {
 			return errNotMaster
 		}
 		if unconfirmed {
@@ -78,7 +74,7 @@ func (n *node) flush() error {
 				return err
 			}
 		}
-		return s.awaitDisk()
+		return s.awaitDisk(check.facts(), volatile)
 	})
 	// A node that has lost its slots has passed its duties on: see adopt.
 	if err == nil || transient(err) && !n.client.routes.current.Load().serves(n) {
@@ -91,31 +87,4 @@ func (n *node) flush() error {
 		n.unconfirmed.Store(true)
 	}
 	return err
-}
-
-// awaitDisk waits for the next fsync of a server that makes one a second.
-func (s *session) awaitDisk() error {
-	if s.durability != onWaitAOF {
-		return nil
-	}
-	n := s.node
-	n.mu.Lock()
-	covered := n.volatile
-	n.mu.Unlock()
-	if err := s.ask(s.nudgeRequest()); err != nil && (s.broken || n.client.routes.current.Load().serves(n)) {
-		return err
-	}
-	for start := time.Now(); time.Since(start) < s.cfg.timeout; {
-		counts := redis.NewIntSliceCmd(context.Background(), "waitaof", 1, 0, s.waitMillis())
-		if err := s.ask(counts); err != nil {
-			return err
-		}
-		if synced := counts.Val(); len(synced) > 0 && synced[0] == 1 {
-			n.mu.Lock()
-			defer n.mu.Unlock()
-			n.synced = max(n.synced, covered)
-			return nil
-		}
-	}
-	return unavailable("it has not synced its append-only file")
 }

@@ -16,6 +16,13 @@ func (i info) position() position {
 	return position{i.text("master_replid"), i.number("master_repl_offset")}
 }
 
+// fork returns how far a promoted replica had followed its master.
+func (i info) fork() (end position, promoted bool) {
+	// The offset is that of the first byte that the replica did not get, or -1 if it never was one.
+	end = position{i.text("master_replid2"), i.number("second_repl_offset") - 1}
+	return end, end.offset >= 0
+}
+
 // history notices a failover that lost acknowledged writes. A promoted replica tells which stream it had followed, and
 // how far.
 type history struct {
@@ -56,9 +63,8 @@ func (h *history) extend(at position) error {
 
 // noteFork takes in a master's INFO.
 func (h *history) noteFork(n *node, facts info) {
-	// The offset is that of the first byte that the replica did not get, or -1 if it never was one.
-	stream, end := facts.text("master_replid2"), facts.number("second_repl_offset")-1
-	if end < 0 {
+	end, promoted := facts.fork()
+	if !promoted {
 		return
 	}
 	h.mu.Lock()
@@ -66,8 +72,13 @@ func (h *history) noteFork(n *node, facts info) {
 	if h.inherited == nil {
 		h.inherited = map[string]int64{}
 	}
-	h.inherited[stream] = end
-	if missing := h.acknowledged[stream] - end; missing > 0 {
+	h.inherited[end.stream] = end.offset
+	acknowledged := h.acknowledged[end.stream]
+	if missing := acknowledged - end.offset; missing > 0 {
 		_ = h.lose(n, fmt.Sprintf("became master without the last %d bytes of the old master's writes", missing))
+	}
+	// Offsets run on into the new stream, and the next successor must have those writes too.
+	if next := facts.position().stream; acknowledged > h.acknowledged[next] {
+		h.acknowledged[next] = acknowledged
 	}
 }

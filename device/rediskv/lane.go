@@ -9,6 +9,8 @@ import (
 const (
 	maxPipeline      = 128
 	maxPipelineBytes = 1 << 20
+	// maxReplyBytes holds a full pipeline of packs, and stays under an output buffer limit of 1 MiB.
+	maxReplyBytes = 960 << 10
 )
 
 // lane is one connection to a node. The commands that arrive during a round trip make up the next pipeline.
@@ -18,6 +20,8 @@ type lane struct {
 	queueMu  sync.Mutex
 	queue    []*command
 	draining bool
+	// window is the most commands in the next pipeline. It belongs to whoever is draining.
+	window int
 
 	sessionMu sync.Mutex
 	session   *session // nil until needed, and after a failure
@@ -38,7 +42,7 @@ func (l *lane) take() []*command {
 	l.queueMu.Lock()
 	defer l.queueMu.Unlock()
 	n := 0
-	for size := 0; n < min(len(l.queue), maxPipeline) && size < maxPipelineBytes; n++ {
+	for size := 0; n < min(len(l.queue), l.window) && size < maxPipelineBytes; n++ {
 		size += len(l.queue[n].value)
 	}
 	batch := slices.Clone(l.queue[:n])
@@ -55,11 +59,13 @@ func (l *lane) drain() {
 			return s.read(batch)
 		})
 		if err == nil {
+			l.window = min(2*l.window, fitting(batch))
 			for _, cmd := range batch {
 				cmd.finish(l.node, cmd.err)
 			}
 			continue
 		}
+		l.window = 1 // the server may have cut the connection because the replies overflowed its buffer
 		// Those behind would wait for the same failure, pipeline after pipeline, and overstay their time.
 		l.queueMu.Lock()
 		batch, l.queue = append(batch, l.queue...), nil
@@ -68,6 +74,16 @@ func (l *lane) drain() {
 			cmd.finish(l.node, err)
 		}
 	}
+}
+
+// fitting returns how many commands a pipeline can have, if their replies are like those of batch. The size of a
+// reply is not known before it comes.
+func fitting(batch []*command) int {
+	size := 0
+	for _, cmd := range batch {
+		size += len(cmd.reply)
+	}
+	return min(maxPipeline, max(1, maxReplyBytes*len(batch)/max(1, size)))
 }
 
 // with gives use the lane's connection, once the server has been checked and no earlier write can still reach it.
@@ -83,7 +99,7 @@ func (l *lane) with(use func(*session) error) (err error) {
 	if err = s.prepare(); err == nil {
 		err = use(s)
 	}
-	if s.broken {
+	if s.broken || s.astray || s.worthRedialing(err) {
 		s.close()
 		l.session = nil
 	}

@@ -137,7 +137,7 @@ func (v *survey) add(s *session) error {
 			return err
 		}
 		for slot := range v.slots {
-			v.slots[slot].owner = s.node.address
+			v.slots[slot].owner = s.runID // what a server named counts only if it is still the master
 		}
 		return nil
 	}

@@ -8,6 +8,7 @@ import (
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/device/rediskv"
+	"github.com/kvrangedb/kvr/internal/base/record"
 	"github.com/kvrangedb/kvr/internal/testing/redistest"
 	"github.com/kvrangedb/kvr/kvrangedb"
 )
@@ -64,7 +65,7 @@ func TestUnsafeSettingsAreRefusedByName(t *testing.T) {
 	wantValue(t, dev, key, "key")
 	wantErr(t, openError(strings.Replace(s.Location(), "redis", "redis-cluster", 1)), device.ErrLocation, "not part of a cluster")
 
-	hidden := startServer(t, `rename-command CONFIG ""`)
+	hidden := startServer(t, hideConfig)
 	wantErr(t, openError(hidden.Location()), rediskv.ErrSettings, "accept=unchecked")
 	must(t, openDevice(t, hidden.Location("accept=unchecked")).Store(key, nil))
 }
@@ -179,8 +180,19 @@ func TestReadOnlyOpeningWritesOnlyAPin(t *testing.T) {
 	dev, err := device.Open(s.Location(), device.OpenReadOnly)
 	must(t, err)
 	defer dev.Close()
-	key := []byte("key")
-	for _, err := range []error{dev.Store(key, nil), dev.Create(key, nil), dev.Delete(key)} {
-		wantErr(t, err, device.ErrReadOnly)
+	writersLease := record.ID{Kind: record.Lease, Epoch: 1}.Key()
+	for _, key := range [][]byte{[]byte("key"), writersLease} {
+		for _, err := range []error{dev.Store(key, nil), dev.Create(key, nil), dev.Delete(key)} {
+			wantErr(t, err, device.ErrReadOnly)
+		}
+	}
+
+	// A program's own wrapper shows only the methods of Device.
+	replica, err = kvrangedb.OpenDevice(struct{ device.Device }{dev}, &kvrangedb.Options{ReadOnly: true})
+	must(t, err)
+	defer replica.Close()
+	must(t, replica.Refresh())
+	if got := s.Do("dbsize"); got != pinned {
+		t.Errorf("under a replica on a wrapped device the server has %s keys, want %s", got, pinned)
 	}
 }

@@ -43,10 +43,7 @@ func (s *session) write(batch []*command) error {
 		return nil
 	}
 	if err == nil {
-		err = check.await()
-	}
-	if err == nil {
-		err = s.node.acknowledge(s, check.goal, batch)
+		err = s.confirm(check, batch)
 	}
 	if err != nil {
 		for _, cmd := range batch {
@@ -55,6 +52,18 @@ func (s *session) write(batch []*command) error {
 		s.node.abandonWrites(s)
 	}
 	return err
+}
+
+// confirm acknowledges batch once the replicas have it.
+func (s *session) confirm(check *confirmation, batch []*command) error {
+	if err := check.await(); err != nil {
+		return err
+	}
+	onDisk, err := s.syncsEachWrite(check.facts())
+	if err != nil {
+		return err
+	}
+	return s.node.acknowledge(s, check.goal, batch, onDisk)
 }
 
 // read runs batch, and succeeds if the answers are a master's.
@@ -98,7 +107,7 @@ func (s *session) readForRecovery(batch []*command) error {
 	if err != nil {
 		return err
 	}
-	if info(facts).text("role") != "master" {
+	if !info(facts).master() {
 		return errNotMaster
 	}
 	if err := s.checkAbsences(batch); err != nil {
@@ -118,17 +127,14 @@ func (s *session) checkAbsences(batch []*command) error {
 		return nil
 	}
 	// In a round trip of its own, so that a server that has just woken has seen its replica's connection close.
-	reply := request("info", "replication")
-	if err := s.ask(reply); err != nil {
+	facts, err := s.askMaster()
+	if err != nil {
 		return err
 	}
-	facts := info(reply.Val())
 	following := slices.DeleteFunc(facts.replicas(), func(r replica) bool { return !r.syncing && r.lag > freshLag })
-	switch {
-	case facts.text("role") != "master":
-		return errNotMaster
-	case len(following) < expected:
-		return unavailable("only %d of its %d replicas follow it, so another may be the master", len(following), expected)
+	if len(following) < expected {
+		return unavailable("only %d of its %d replicas follow it, so another may be the master%s",
+			len(following), expected, s.node.nameAbsentees(facts, following))
 	}
 	return nil
 }

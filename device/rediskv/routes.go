@@ -91,40 +91,10 @@ func (c *client) allNodes() []*node {
 func (c *client) disconnect() {
 	c.routes.background.Wait()
 	for _, n := range c.allNodes() {
-		for _, l := range []*lane{&n.reads, &n.writes, &n.flushes, &n.control} {
+		for _, l := range n.lanes() {
 			l.disconnect()
 		}
 	}
-}
-
-// discover finds the servers and checks them. It makes one try, so that a wrong address fails at once.
-func (c *client) discover() error {
-	c.routes.nodes = map[string]*node{}
-	m := newSlotMap()
-	c.routes.current.Store(m)
-	for _, address := range c.cfg.seeds {
-		c.node(address)
-	}
-	if !c.cfg.cluster {
-		n := c.node(c.cfg.seeds[0])
-		m.assign(n, 0, slotCount-1)
-		return n.blame(n.control.with(func(s *session) error {
-			if !s.master {
-				return errNotMaster
-			}
-			return s.refusal
-		}))
-	}
-	if err := c.refresh(); err != nil {
-		return err
-	}
-	// Replicas too, since any may become a master. A node that is down is checked when it is first used.
-	return each(c.allNodes(), func(_ int, n *node) error {
-		if err := n.control.with(func(s *session) error { return s.refusal }); !transient(err) {
-			return err
-		}
-		return nil
-	})
 }
 
 // refreshSoon has the slot map read again in the background. The caller's next try will show whether that helped.
@@ -194,6 +164,7 @@ func (n *node) readSlotMap() (*slotMap, error) {
 				return nil, fmt.Errorf("CLUSTER SLOTS names the address %q: check cluster-announce-hostname", member.Addr)
 			}
 			shard[i] = n.peer(host, port)
+			shard[i].setAliases(aliases{ip: member.NetworkingMetadata["ip"], hostname: member.NetworkingMetadata["hostname"]})
 		}
 		m.assign(shard[0], span.Start, span.End)
 		m.replicas[shard[0]] = shard[1:]

@@ -2,11 +2,9 @@ package rediskv
 
 import (
 	"context"
-	"crypto/tls"
 	"errors"
 	"fmt"
 	"net"
-	"strconv"
 	"strings"
 	"time"
 
@@ -30,14 +28,17 @@ type session struct {
 	socket net.Conn
 	owner  *redis.Client
 	conn   *redis.Conn
+	// broken is set once an exchange has failed, so that its commands may still be on their way.
 	broken bool
+	// astray is set once an answer suggests that the address has come to lead elsewhere. Nothing is on its way.
+	astray bool
 
 	// From the last inspection.
 	inspected  time.Time
 	generation uint64
 	id         int64
 	runID      string
-	master     bool
+	hasWaitAOF bool
 	durability durability
 	refusal    error // why the settings allow no writes
 	// replicas is how many had to confirm the last write.
@@ -46,12 +47,7 @@ type session struct {
 
 func dial(n *node) (*session, error) {
 	cfg := n.client.cfg
-	dialer := &net.Dialer{Timeout: cfg.attemptTimeout()}
-	connect := dialer.Dial
-	if cfg.tls != nil {
-		connect = (&tls.Dialer{NetDialer: dialer, Config: cfg.tls}).Dial
-	}
-	socket, err := connect("tcp", n.address)
+	socket, err := n.connect()
 	if err != nil {
 		return nil, unavailable("%w", err)
 	}
@@ -88,6 +84,8 @@ func (c *config) loginError(err error) error {
 		text = strings.ReplaceAll(text, c.password, "***")
 	}
 	switch code := errorCode(err); {
+	case code == "BUSY":
+		return unavailable("%w", err) // this reply quotes nothing
 	case code == "" || transient(err) || strings.Contains(text, "max number of clients"):
 		return unavailable("connect: %s", text)
 	case code == "NOAUTH":
@@ -112,14 +110,39 @@ func (s *session) send(cmds ...redis.Cmder) error {
 		_ = pipeline.Process(ctx, cmd) // it only queues
 	}
 	_, err := pipeline.Exec(ctx)
-	for i := 0; i < len(cmds) && (err == nil || errorCode(err) != ""); i++ {
-		err = cmds[i].Err()
+	if err := s.note(err); err != nil {
+		return err
 	}
-	if err != nil && errorCode(err) == "" {
-		s.broken = true
-		return unavailable("%w", err)
+	for _, cmd := range cmds {
+		if err := s.note(cmd.Err()); err != nil {
+			return err
+		}
 	}
 	return nil
+}
+
+// note takes in what an error from go-redis says of the connection, and returns nil if that still works.
+func (s *session) note(err error) error {
+	// After some replies go-redis gives a connection up, and fails every command with an error that wraps the reply.
+	_, isReply := err.(redis.Error) //nolint:errorlint // a wrapped reply is not this command's
+	if err != nil && !isReply {
+		s.broken = true
+		return unavailable("%s", err.Error())
+	}
+	s.astray = s.astray || s.worthRedialing(err)
+	return nil
+}
+
+// worthRedialing reports whether a new connection may end err. A service moves an address from a master that it has
+// demoted or cut off, and open connections stay behind.
+func (s *session) worthRedialing(err error) bool {
+	switch errorCode(err) {
+	case "MOVED":
+		return strings.HasSuffix(err.Error(), " "+s.node.address)
+	case "ASK", "TRYAGAIN":
+		return false
+	}
+	return transient(err)
 }
 
 // ask is send for commands that must all succeed.
@@ -128,6 +151,22 @@ func (s *session) ask(cmds ...redis.Cmder) error {
 		return err
 	}
 	return firstError(cmds)
+}
+
+// askInfo returns sections of INFO.
+func (s *session) askInfo(sections ...any) (info, error) {
+	reply := request(append([]any{"info"}, sections...)...)
+	err := s.ask(reply)
+	return info(reply.Val()), err
+}
+
+// askMaster is askInfo for facts that count only if they are a master's. They include the section on replication.
+func (s *session) askMaster(sections ...any) (info, error) {
+	facts, err := s.askInfo(append(sections, "replication")...)
+	if err == nil && !facts.master() {
+		return "", errNotMaster
+	}
+	return facts, err
 }
 
 func firstError(cmds []redis.Cmder) error {
@@ -141,6 +180,9 @@ func firstError(cmds []redis.Cmder) error {
 
 // prepare comes before each use.
 func (s *session) prepare() error {
+	if s.runID != "" && !s.node.isRun(s.runID) {
+		return errRestarted // a later connection has reached another server
+	}
 	generation := s.node.client.routes.generation.Load()
 	if generation != s.generation || time.Since(s.inspected) > inspectionPeriod {
 		if err := s.inspect(); err != nil {
@@ -153,14 +195,13 @@ func (s *session) prepare() error {
 
 // inspect learns who the server is, and whether it can be trusted.
 func (s *session) inspect() error {
-	reply := request("info", "server", "replication", "cluster", "persistence")
-	if err := s.ask(reply); err != nil {
-		if errorCode(err) == "ERR" {
-			return fmt.Errorf("%w: Redis 7.0 or later is needed: %w", device.ErrIncompatible, err)
-		}
+	facts, err := s.askInfo("server", "replication", "cluster", "persistence", "memory", "commandstats")
+	if errorCode(err) == "ERR" {
+		return fmt.Errorf("%w: Redis 7.0 or later is needed: %w", device.ErrIncompatible, err)
+	}
+	if err != nil {
 		return err
 	}
-	facts := info(reply.Val())
 	switch clustered := facts.text("cluster_enabled") == "1"; {
 	case clustered && !s.cfg.cluster:
 		return fmt.Errorf("%w: it is part of a cluster: use the scheme redis-cluster or rediss-cluster", device.ErrLocation)
@@ -169,29 +210,18 @@ func (s *session) inspect() error {
 	}
 	// Until it has loaded, a server reports no append-only file, and has not found its place in the replication stream.
 	if facts.text("loading") == "1" {
-		return unavailable("it is loading its data")
+		return errLoading
 	}
-	s.runID, s.master = facts.text("run_id"), facts.text("role") == "master"
-	if s.master {
+	if !facts.master() && !s.cfg.cluster {
+		return errNotMaster // it is judged once it has been promoted
+	}
+	s.runID, s.hasWaitAOF = facts.text("run_id"), facts.hasWaitAOF()
+	if facts.master() {
 		s.node.client.history.noteFork(s.node, facts)
 	}
 	if err := s.node.recognize(s, facts); err != nil || s.cfg.readOnly {
 		return err
 	}
+	s.node.file.observe(facts)
 	return s.checkSettings(facts)
-}
-
-// info is a reply to INFO: lines of NAME:VALUE, after a heading.
-type info string
-
-func (i info) text(name string) string {
-	_, rest, _ := strings.Cut(string(i), "\n"+name+":")
-	value, _, _ := strings.Cut(rest, "\r")
-	return value
-}
-
-// number is 0 for a field that is absent.
-func (i info) number(name string) int64 {
-	n, _ := strconv.ParseInt(i.text(name), 10, 64)
-	return n
 }

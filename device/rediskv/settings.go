@@ -3,6 +3,7 @@ package rediskv
 import (
 	"context"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 
@@ -27,6 +28,7 @@ const (
 	beforeReply
 )
 
+// settings maps names to values. One that the server hides is empty.
 type settings map[string]string
 
 var checkedSettings = []string{
@@ -43,28 +45,28 @@ func (s *session) checkSettings(facts info) error {
 	if err := s.send(reply); err != nil {
 		return err
 	}
-	found, err := reply.Result()
-	if transient(err) {
-		return err
+	if transient(reply.Err()) {
+		return reply.Err()
 	}
-	if slices.ContainsFunc(checkedSettings, func(name string) bool { return found[name] == "" }) {
-		if s.durability, s.refusal = unpromised, nil; !s.cfg.accepted[unchecked] {
-			s.refusal = fmt.Errorf("%w: CONFIG GET does not show them: allow it, or add accept=%s to the location",
-				ErrSettings, unchecked)
-		}
-		return nil
-	}
-	var major, minor int
-	_, _ = fmt.Sscanf(facts.text("redis_version"), "%d.%d", &major, &minor) // an unreadable version counts as old
-	s.durability, s.refusal = s.cfg.judge(found, major > 7 || major == 7 && minor >= 2)
+	found := facts.settings()
+	maps.Copy(found, reply.Val())
+	s.durability, s.refusal = s.cfg.judge(found, s.hasWaitAOF)
 	return nil
+}
+
+// settings returns those that INFO shows, which it does even where CONFIG has been removed.
+func (i info) settings() settings {
+	return settings{
+		"maxmemory-policy": i.text("maxmemory_policy"),
+		"appendonly":       map[string]string{"0": "no", "1": "yes"}[i.text("aof_enabled")],
+	}
 }
 
 // judge returns what the settings promise, and an error for those whose risk has not been accepted.
 func (c *config) judge(found settings, hasWaitAOF bool) (durability, error) {
 	var faults []string
 	refuse := func(r risk, name, want, why string) {
-		if !c.accepted[r] {
+		if found[name] != "" && !c.accepted[r] {
 			faults = append(faults, fmt.Sprintf("%s is %s, so %s: set it to %s, or add accept=%s to the location",
 				name, found[name], why, want, r))
 		}
@@ -88,6 +90,11 @@ func (c *config) judge(found settings, hasWaitAOF bool) (durability, error) {
 		promise = onWaitAOF
 	default:
 		refuse(dataLoss, "appendfsync", "always", "a power cut loses writes")
+	}
+	hidden := slices.DeleteFunc(slices.Clone(checkedSettings), func(name string) bool { return found[name] != "" })
+	if len(hidden) > 0 && !c.accepted[unchecked] {
+		faults = append(faults, fmt.Sprintf("CONFIG GET does not show %s: allow it, or add accept=%s to the location",
+			strings.Join(hidden, ", "), unchecked))
 	}
 	if len(faults) > 0 {
 		return promise, fmt.Errorf("%w: %s", ErrSettings, strings.Join(faults, "; "))
