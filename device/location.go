@@ -41,10 +41,12 @@ func Register(name string, open Opener) {
 	openersMu.Lock()
 	defer openersMu.Unlock()
 	openers[name] = open
+	scheme.Register(name)
 }
 
 // Open opens the device at a location: SCHEME:ADDRESS, or else the path of a directory.
-// A relative path that looks like a scheme, as with a colon in its first element, needs a leading "./".
+// A relative path that looks like a scheme, as with a colon in its first element, needs a leading "./", unless that
+// colon belongs to a date or time, as in backup-18:00.
 func Open(location string, mode Mode) (Device, error) {
 	if location == "" {
 		return nil, fmt.Errorf("%w: it is empty", ErrLocation)

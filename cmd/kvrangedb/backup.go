@@ -2,7 +2,7 @@ package main
 
 import (
 	"errors"
-	"strings"
+	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -52,19 +52,18 @@ The store may be mounted, and LOCATION may be its mount point. The mount then wr
 
 // checkDestination refuses a place for a copy before anything is written there.
 func checkDestination(source, destination string) error {
-	if scheme.Of(destination) == "mem" {
-		return usagef("a copy in mem: would be gone when it is closed; name a new directory")
+	for _, member := range scheme.Members(destination) {
+		if member == scheme.Stream {
+			return usagef(`a copy cannot go to a stream: name a new directory (./- for one called "-"), or stream the records with dump`)
+		}
+		if scheme.Of(member) == "mem" {
+			return usagef("a copy in mem: would be gone when it is closed; name a new directory")
+		}
 	}
-	// A mounted store goes by two names.
-	from, _ := mounttab.StoreDir(source)
-	mount, err := mounttab.At(from)
-	if err != nil || !mount.IsTableFS() {
-		mount, _ = mounttab.Of(source)
-	}
-	to, _ := mounttab.StoreDir(destination)
-	for _, dir := range []string{from, mount.Source, mount.Dir} {
-		if dir != "" && strings.HasPrefix(to+"/", dir+"/") {
-			return usagef("the copy %q would be inside what it copies; name a new directory outside it", destination)
+	// A mounted store has another name too, which its server looks out for.
+	for _, to := range mounttab.StoreDirs(destination) {
+		if slices.ContainsFunc(mounttab.StoreDirs(source), func(from string) bool { return mounttab.Within(to, from) }) {
+			return usagef("the copy %q would be inside what it copies; name a new directory outside it", displayName(destination))
 		}
 	}
 	if err := checkLocation(destination); err != nil {

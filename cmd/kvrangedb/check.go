@@ -33,7 +33,7 @@ The exit status is 5 if damage remains, or was left out of the copy.`,
 	cmd.Flags().BoolVar(&c.repair, "repair", false, "mend the file system; unreadable contents become holes")
 	_ = cmd.MarkFlagDirname("salvage")
 	return a.verb(cmd, 1, 1, func(args []string) error {
-		if cmd.Flags().Changed("salvage") && (c.salvageTo == "" || c.salvageTo[0] == '-') {
+		if cmd.Flags().Changed("salvage") && (c.salvageTo == "" || c.salvageTo[0] == '-' && c.salvageTo != scheme.Stream) {
 			return usagef(`--salvage needs a place for the copy, as in "--salvage rescued"`)
 		}
 		if err := c.run(); err != nil {

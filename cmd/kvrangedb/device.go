@@ -63,6 +63,7 @@ func (d *deviceProbe) openDevice() (device.Device, error) {
 		return nil, errors.Join(err, dev.Close())
 	}
 	release()
+	d.holdExit()
 	return dev, nil
 }
 

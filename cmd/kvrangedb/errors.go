@@ -8,6 +8,7 @@ import (
 	"strings"
 	"syscall"
 
+	"github.com/kvrangedb/kvr/cmd/internal/interrupt"
 	"github.com/kvrangedb/kvr/cmd/internal/jsonl"
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/device/array"
@@ -44,11 +45,6 @@ func failf(s status, format string, args ...any) error {
 }
 
 func usagef(format string, args ...any) error { return failf(exitUsage, format, args...) }
-
-// An interruption is the signal that ended the context.
-type interruption syscall.Signal
-
-func (interruption) Error() string { return "interrupted" }
 
 // causes gives errors their status, and what to do about them if they concern a store. The first that matches counts.
 var causes = []struct {
@@ -91,8 +87,8 @@ func statusOf(ctx context.Context, err error) status {
 	if err == nil {
 		return exitOK
 	}
-	if signal, ok := errors.AsType[interruption](context.Cause(ctx)); ok {
-		return exitSignal + status(signal)
+	if signal, ok := interrupt.Of(ctx); ok {
+		return status(signal.Status())
 	}
 	s, _ := classify(err)
 	return s
@@ -101,7 +97,7 @@ func statusOf(ctx context.Context, err error) status {
 // explain turns an error of a store into a failure that names it and says what to do. Others are returned as they are.
 func explain(location string, err error) error {
 	_, explained := errors.AsType[*failure](err)
-	_, interrupted := errors.AsType[interruption](err)
+	_, interrupted := errors.AsType[interrupt.Signal](err)
 	if err == nil || explained || interrupted || errors.Is(err, context.Canceled) {
 		return err
 	}

@@ -6,14 +6,14 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"os/signal"
 	"runtime/debug"
 	"strings"
-	"syscall"
+	"time"
 
 	"github.com/spf13/cobra"
 
 	_ "github.com/kvrangedb/kvr/cmd/internal/backends"
+	"github.com/kvrangedb/kvr/cmd/internal/interrupt"
 	"github.com/kvrangedb/kvr/cmd/internal/printable"
 )
 
@@ -32,8 +32,9 @@ var verbs = []func(*app) *cobra.Command{
 // app is what every verb works with.
 type app struct {
 	// ctx ends at the first signal. A verb then returns, and so closes its store.
-	ctx context.Context
-	out *output
+	ctx     context.Context
+	signals *interrupt.Watch
+	out     *output
 	// args is the verb's arguments, without its options.
 	args []string
 	cmd  *cobra.Command
@@ -42,7 +43,8 @@ type app struct {
 }
 
 func main() {
-	a := &app{ctx: untilSignal()}
+	signals := interrupt.Start(programName)
+	a := &app{ctx: signals.Context(), signals: signals}
 	a.out = newOutput(a.ctx, os.Stdout)
 	root := newRoot(a)
 	err := missingDash(root, os.Args[1:])
@@ -59,17 +61,14 @@ func main() {
 	os.Exit(int(status))
 }
 
-// untilSignal ignores signals after the first, so that an impatient user cannot cut the clean-up short.
-func untilSignal() context.Context {
-	signal.Ignore(syscall.SIGPIPE) // writes give EPIPE instead
-	signals := make(chan os.Signal, 1)
-	signal.Notify(signals, syscall.SIGINT, syscall.SIGTERM)
-	if !signal.Ignored(syscall.SIGHUP) { // as under nohup
-		signal.Notify(signals, syscall.SIGHUP)
-	}
-	ctx, cancel := context.WithCancelCause(context.Background())
-	go func() { cancel(interruption((<-signals).(syscall.Signal))) }()
-	return ctx
+// notice tells the user what a verb is waiting for.
+func notice(message string) { fmt.Fprintf(os.Stderr, "%s: %s\n", programName, printable.Line(message)) }
+
+// holdExit is for a verb that has a store open for writing: a signal then ends the process only once that is closed.
+func (a *app) holdExit() {
+	const slow = 5 * time.Second
+	a.signals.Hold()
+	context.AfterFunc(a.ctx, func() { time.AfterFunc(slow, func() { notice("waiting for the store to close") }) })
 }
 
 const description = `Inspect and manage a KVRangeDB store.

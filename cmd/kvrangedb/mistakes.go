@@ -91,7 +91,7 @@ func checkLocation(location string) error {
 	}
 	if dir, ok := mounttab.StoreDir(location); ok {
 		if mount, err := mounttab.At(dir); err == nil && mount.IsTableFS() {
-			return usagef("%q is a mount point; unmount it, and name its store, %q", location, mount.Source)
+			return usagef("%q is a mount point; unmount it, and name its store, which was at %q", location, mount.Source)
 		}
 	}
 	return nil

@@ -43,6 +43,14 @@ func TestMistakesGetOneLineAndChangeNothing(t *testing.T) {
 			{"backup s other", exitUsage, "already holds a store"},
 			{"backup s s/copy", exitUsage, "inside"},
 			{"backup s mem:", exitUsage, "would be gone"},
+			{"backup s array:new,mem:", exitUsage, "would be gone"},
+			{"backup s array:new,s/copy", exitUsage, "inside"},
+			{"backup s -", exitUsage, "cannot go to a stream"},
+			{"backup s array:new,-", exitUsage, "cannot go to a stream"},
+			{"check s --salvage -", exitUsage, "cannot go to a stream"},
+			{"put - k v", exitUsage, "taken for a stream"},
+			{"put array:new,- k v", exitUsage, "taken for a stream"},
+			{"load - good", exitUsage, "taken for a stream"},
 			{"backup s .", exitNoStore, `"."`},
 			{"check s --salvage other", exitUsage, "already holds a store"},
 			{"check s --salvage --repair", exitUsage, "needs a place"},
@@ -83,6 +91,16 @@ func TestMistakesGetOneLineAndChangeNothing(t *testing.T) {
 			sh.command(strings.Fields(line)...).ends(exitNoStore, "only put and load make a store")
 		}
 	})
+}
+
+func TestALocationThatIsOnlyAPath(t *testing.T) {
+	sh := newShell(t)
+	sh.run("put", "s", "k", "v")
+	for _, name := range []string{"backup-2026-12-24T18:00:00Z", "monday-18:00", "Backup_2026-12-24T18:00+01:00", "./-"} {
+		sh.run("backup", "s", name)
+		sh.prints("v", "get", name, "k")
+		sh.prints("v", "get", sh.path(name), "k")
+	}
 }
 
 func TestStoreInUse(t *testing.T) {

@@ -3,7 +3,10 @@
 package main
 
 import (
+	"bufio"
 	"context"
+	"errors"
+	"fmt"
 	"os"
 	"os/exec"
 	"strings"
@@ -13,11 +16,12 @@ import (
 	"github.com/kvrangedb/kvr/internal/fs/fusefs"
 	"github.com/kvrangedb/kvr/internal/fs/mounttab"
 	"github.com/kvrangedb/kvr/internal/testing/need"
+	"github.com/kvrangedb/kvr/kvrangedb"
 	"github.com/kvrangedb/kvr/tablefs"
 )
 
 // mount builds tablefs-mount, and serves the store "s" on "mnt" until the test ends.
-func (sh shell) mount() {
+func (sh shell) mount() *os.Process {
 	if err := fusefs.CheckSystem(false); err != nil {
 		need.Missing(sh, "%v", err)
 	}
@@ -52,14 +56,15 @@ func (sh shell) mount() {
 			sh.Fatal(&log)
 		default:
 		}
-		_, err := mounttab.Of(sh.path("s"))
+		_, err := mounttab.At(mounttab.RealPath(sh.path("mnt")))
 		return err == nil && sh.command("stats", "s").Run() == nil
 	})
+	return server.Process
 }
 
 func TestMountedStore(t *testing.T) {
 	sh := newShell(t)
-	sh.mount()
+	server := sh.mount()
 	sh.command("put", "mnt", "k", "v").ends(exitUsage, "is a mount point")
 	sh.command("check", "s").ends(exitInUse, "mounted on", "unmount it")
 
@@ -91,7 +96,41 @@ func TestMountedStore(t *testing.T) {
 		t.Errorf("the copy has %d bytes, %.20q: %v", len(got), got, err)
 	}
 
+	sh.suspend(server)
+	sh.replaceStore()
 	if syscall.Unmount(sh.path("mnt"), 0) == nil { // which returns before the store is closed
-		sh.contains(sh.run("check", "s"), "file system: 2 inodes")
+		sh.contains(sh.run("check", "old"), "file system: 2 inodes")
 	}
+}
+
+// suspend requires that verbs say what they wait for, and obey a signal, while the server is suspended.
+func (sh shell) suspend(server *os.Process) {
+	sh.must(server.Signal(syscall.SIGSTOP))
+	defer func() { sh.must(server.Signal(syscall.SIGCONT)) }()
+	inCall := sh.command("insert", "mnt/absent", "0", "x")
+	asking := sh.command("stats", "s")
+	asking.Stderr = nil
+	said, err := asking.StderrPipe()
+	sh.must(errors.Join(err, inCall.Start(), asking.Start()))
+	line, _ := bufio.NewReader(said).ReadString('\n')
+	sh.contains(line, "which is suspended", fmt.Sprint("kill -CONT ", server.Pid))
+	for _, p := range []*process{inCall, asking} {
+		sh.must(p.Process.Signal(syscall.SIGTERM))
+		if err := p.Wait(); p.ProcessState.ExitCode() != int(exitSignal)+int(syscall.SIGTERM) {
+			sh.Errorf("%q gave %v", p.Args, err)
+		}
+	}
+}
+
+// replaceStore renames the mounted store to "old", and requires that each path then leads to the store that is there.
+func (sh shell) replaceStore() {
+	sh.must(os.Rename(sh.path("s"), sh.path("old")))
+	sh.command("stats", "s").ends(exitNoStore, "only put and load")
+	sh.run("put", "s", "wanted", "yes")
+	sh.run("backup", "s", "copy of new")
+	sh.prints("yes", "get", "copy of new", "wanted")
+	sh.withStore("s", func(*kvrangedb.DB) { sh.command("compact", "s").ends(exitInUse, "stop the program") })
+	sh.contains(sh.run("stats", "old"), sh.path("mnt"))
+	sh.command("check", "old").ends(exitInUse, "mounted on")
+	sh.command("backup", "mnt", "old/copy").ends(exitUsage, "inside")
 }

@@ -1,18 +1,17 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io/fs"
-	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/kvrangedb/kvr/cmd/internal/control"
 	"github.com/kvrangedb/kvr/internal/base/scheme"
 	"github.com/kvrangedb/kvr/internal/fs/fsstore"
-	"github.com/kvrangedb/kvr/internal/fs/mounttab"
 	"github.com/kvrangedb/kvr/kvrangedb"
 )
 
@@ -20,9 +19,6 @@ var (
 	forReading  = kvrangedb.Options{ReadOnly: true}
 	forChanging = kvrangedb.Options{MustExist: true}
 )
-
-// unmountPatience is how long to wait for a mount that is gone to finish closing its store.
-const unmountPatience = time.Minute
 
 // acquire calls open, which opens the store or device at the verb's location. An error of open is not yet explained,
 // unless the command line or the mount table tells more.
@@ -32,12 +28,12 @@ func acquire[T any](a *app, open func() (T, error)) (opened T, err error) {
 		return opened, err
 	}
 	if opened, err = open(); errors.Is(err, kvrangedb.ErrLocked) {
-		if mount, err := mounttab.Of(location); err == nil {
+		if mount, ok := control.MountOf(location); ok {
 			return opened, failf(exitInUse, "%q is in use: it is mounted on %q; unmount it first", displayName(location), mount.Dir)
 		}
-		ctx, cancel := context.WithTimeout(a.ctx, unmountPatience)
-		defer cancel()
-		control.AwaitUnmount(ctx, location)
+		if err := control.AwaitUnmount(a.ctx, location, notice); err != nil {
+			return opened, cmp.Or(context.Cause(a.ctx), failf(exitInUse, "%q is in use: %v", displayName(location), err))
+		}
 		opened, err = open()
 	}
 	if errors.Is(err, kvrangedb.ErrNoStore) || errors.Is(err, kvrangedb.ErrIncompatible) {
@@ -52,6 +48,9 @@ func (a *app) open(opts kvrangedb.Options) (*kvrangedb.DB, error) {
 	opts.Name = a.name
 	opts.ValueCacheSize = -1 // no verb reads a value twice
 	db, err := acquire(a, func() (*kvrangedb.DB, error) { return kvrangedb.Open(a.args[0], &opts) })
+	if err == nil && !opts.ReadOnly {
+		a.holdExit()
+	}
 	if errors.Is(err, kvrangedb.ErrOptions) && opts.Shared && opts.Name == "" {
 		return nil, usagef("%q was not made as a shared store; leave --shared out, or name a new store", displayName(a.args[0]))
 	}
@@ -93,6 +92,7 @@ func (a *app) withManaged(opts kvrangedb.Options, use func(managed) error) error
 	if a.args[0] != "" && a.name == "" { // an empty location would be taken for the working directory
 		switch mount, err := control.Find(a.args[0]); {
 		case err == nil:
+			mount.Notice = notice
 			return explain(a.args[0], use(mount))
 		case errors.Is(err, fs.ErrPermission):
 			return err

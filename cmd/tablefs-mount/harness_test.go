@@ -36,7 +36,7 @@ const (
 )
 
 func TestMain(m *testing.M) {
-	if name := filepath.Base(os.Args[0]); name == programName || name == helperName {
+	if name := filepath.Base(os.Args[0]); name == programName || strings.HasPrefix(name, "mount.") {
 		main()
 		return
 	}

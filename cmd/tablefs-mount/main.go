@@ -4,6 +4,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -13,6 +14,7 @@ import (
 	"github.com/spf13/cobra"
 
 	_ "github.com/kvrangedb/kvr/cmd/internal/backends"
+	"github.com/kvrangedb/kvr/cmd/internal/interrupt"
 	"github.com/kvrangedb/kvr/cmd/internal/printable"
 )
 
@@ -21,12 +23,37 @@ const programName = "tablefs-mount"
 // version is set by the linker in a release.
 var version string
 
-func main() {
-	if err := newCommand(filepath.Base(os.Args[0])).Execute(); err != nil {
-		fmt.Fprintf(os.Stderr, "%s: %s\n", programName, printable.Message(err))
-		os.Exit(1)
-	}
+// The exit statuses. The second is what mount(8) expects of a helper that could not mount.
+const (
+	exitFailure      = 1
+	exitMountFailure = 32
+)
+
+// An exitError has a status of its own.
+type exitError struct {
+	status int
+	cause  error // nil if that has been reported
 }
+
+func (e *exitError) Error() string { return fmt.Sprint(e.cause) }
+
+func main() {
+	err := newCommand(filepath.Base(os.Args[0])).Execute()
+	if err == nil {
+		return
+	}
+	exit, ok := errors.AsType[*exitError](err)
+	if !ok {
+		exit = &exitError{exitFailure, err}
+	}
+	if exit.cause != nil {
+		fmt.Fprintf(os.Stderr, "%s: %s\n", programName, printable.Message(exit.cause))
+	}
+	os.Exit(exit.status)
+}
+
+// notice tells the caller what the command is waiting for.
+func notice(message string) { fmt.Fprintf(os.Stderr, "%s: %s\n", programName, printable.Line(message)) }
 
 func buildVersion() string {
 	if info, ok := debug.ReadBuildInfo(); ok && version == "" {
@@ -44,15 +71,66 @@ runs it, it goes into the background once it is serving.
 Options for -o, separated by commas:
 `
 
+// An invocation is the command line, before the options for -o are parsed.
+type invocation struct {
+	isHelper                             bool
+	optionLists                          []string
+	background, foreground, fake, sloppy bool
+	namespace                            string
+	parentFD                             int
+}
+
+func (in *invocation) run(location, dir string) error {
+	list := strings.Join(in.optionLists, ",")
+	c := &config{location: location, dir: dir}
+	if in.isHelper || !in.foreground && fromMountFuse(list) {
+		c.assumeMount8()
+	}
+	if err := c.parseOptions(list, in.sloppy); err != nil || in.fake {
+		return err
+	}
+	if in.namespace != "" {
+		if err := enterNamespace(in.namespace, in.arguments(c)); err != nil {
+			return c.failure(err)
+		}
+	}
+	goesBack := !in.foreground && !c.foreground && (in.background || c.background)
+	if goesBack && !c.remount && in.parentFD == 0 {
+		return startInBackground(c)
+	}
+	signals := interrupt.Start(programName)
+	var err error
+	switch {
+	case c.remount:
+		err = askToRemount(signals.Context(), c, list)
+	case in.parentFD != 0:
+		err = serve(signals, c, newParent(in.parentFD, signals))
+	default:
+		err = serve(signals, c, foreground{})
+	}
+	return c.failure(err)
+}
+
+// arguments returns the command line of the helper, less its namespace.
+func (in *invocation) arguments(c *config) []string {
+	return []string{
+		os.Args[0], fmt.Sprint("--sloppy=", in.sloppy), "--options=" + strings.Join(in.optionLists, ","), "--", c.location, c.dir,
+	}
+}
+
+// failure gives an error its exit status.
+func (c *config) failure(err error) error {
+	switch signal, isSignal := errors.AsType[interrupt.Signal](err); {
+	case isSignal:
+		return &exitError{signal.Status(), signal}
+	case err != nil && c.byMount8:
+		return &exitError{exitMountFailure, err}
+	}
+	return err
+}
+
 func newCommand(invokedAs string) *cobra.Command {
-	var (
-		cfg                          config
-		optionLists                  []string
-		background, foreground, fake bool
-		sloppy                       bool
-		readyFD                      int
-	)
-	isHelper := strings.HasPrefix(invokedAs, "mount.")
+	in := invocation{isHelper: strings.HasPrefix(invokedAs, "mount.")}
 	cmd := &cobra.Command{
 		Use:           programName + " [flags] LOCATION MOUNTPOINT",
 		Short:         "Mount the file system in a KVRangeDB store",
@@ -67,35 +145,24 @@ func newCommand(invokedAs string) *cobra.Command {
 			}
 			return nil
 		},
-		RunE: func(cmd *cobra.Command, args []string) error {
-			cfg.location, cfg.dir = args[0], args[1]
-			if err := cfg.parseOptions(strings.Join(optionLists, ","), sloppy); err != nil || fake {
-				return err
-			}
-			switch {
-			case readyFD != 0:
-				return serveForParent(cmd.Context(), &cfg, os.NewFile(uintptr(readyFD), "ready"))
-			case !foreground && !cfg.foreground && (background || isHelper || cfg.background):
-				return startInBackground()
-			}
-			return serve(cmd.Context(), &cfg, os.Stderr, func() {})
-		},
+		RunE: func(_ *cobra.Command, args []string) error { return in.run(args[0], args[1]) },
 	}
 	cmd.CompletionOptions.HiddenDefaultCmd = true
 	cmd.SetFlagErrorFunc(func(_ *cobra.Command, err error) error {
 		return fmt.Errorf("%w; see \"%s --help\"", err, programName)
 	})
 	flags := cmd.Flags()
-	flags.StringArrayVarP(&optionLists, "options", "o", nil, "mount `options`, before or after the arguments")
-	flags.BoolVarP(&background, "background", "b", false, "return once the mount is serving")
-	flags.IntVar(&readyFD, readyFlag, 0, "")
-	_ = flags.MarkHidden(readyFlag)
-	if !isHelper {
-		flags.BoolVarP(&foreground, "foreground", "f", false, "stay in the foreground, whatever the options suggest")
+	flags.StringArrayVarP(&in.optionLists, "options", "o", nil, "mount `options`, before or after the arguments")
+	flags.BoolVarP(&in.background, "background", "b", false, "return once the mount is serving")
+	flags.IntVar(&in.parentFD, parentFlag, 0, "")
+	_ = flags.MarkHidden(parentFlag)
+	if !in.isHelper {
+		flags.BoolVarP(&in.foreground, "foreground", "f", false, "stay in the foreground, whatever the options suggest")
 		return cmd
 	}
-	flags.BoolVarP(&fake, "fake", "f", false, "check the options, and mount nothing")
-	flags.BoolVarP(&sloppy, "sloppy", "s", false, "ignore unknown options")
+	flags.BoolVarP(&in.fake, "fake", "f", false, "check the options, and mount nothing")
+	flags.BoolVarP(&in.sloppy, "sloppy", "s", false, "ignore unknown options")
+	flags.StringVarP(&in.namespace, "namespace", "N", "", "mount in this mount `namespace`: a process ID or a file")
 	flags.BoolP("no-mtab", "n", false, "ignored")
 	flags.BoolP("verbose", "v", false, "ignored")
 	flags.StringP("types", "t", "", "ignored")

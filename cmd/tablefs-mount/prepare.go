@@ -11,7 +11,6 @@ import (
 	"os"
 	"strings"
 	"syscall"
-	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -25,11 +24,6 @@ import (
 	"github.com/kvrangedb/kvr/kvrangedb"
 )
 
-// within reports whether path is dir or lies under it. Both are clean and absolute.
-func within(path, dir string) bool {
-	return path == dir || strings.HasPrefix(path, strings.TrimSuffix(dir, "/")+"/")
-}
-
 func swapped(c *config) error {
 	return fmt.Errorf("%q is a store, not a mount point: name the store first, as in \"%s LOCATION MOUNTPOINT\"",
 		mounttab.Source(c.dir), programName)
@@ -37,8 +31,12 @@ func swapped(c *config) error {
 
 // checkArguments finds the mistakes that it can before anything is made, and makes the paths absolute.
 func checkArguments(c *config) error {
-	if _, err := os.Lstat(c.dir); err != nil && !scheme.IsPath(c.dir) {
+	switch _, err := os.Lstat(c.dir); {
+	case !errors.Is(err, fs.ErrNotExist):
+	case !scheme.IsPath(c.dir):
 		return swapped(c)
+	case c.dir == scheme.Stream:
+		return errors.New(`"-" is no mount point: name a directory, or write ./- for one of that name`)
 	}
 	if err := scheme.CheckTyping(c.location); err != nil {
 		return fmt.Errorf("%w: %w", device.ErrLocation, err)
@@ -48,14 +46,36 @@ func checkArguments(c *config) error {
 	if c.store.Name != "" { // so that a command for the location's first store does not reach this one
 		c.mount.Source += "#" + c.store.Name
 	}
-	if storeDir, ok := mounttab.StoreDir(c.location); ok {
-		if within(storeDir, c.dir) {
+	for _, storeDir := range mounttab.StoreDirs(c.location) {
+		if mounttab.Within(storeDir, c.dir) {
 			return fmt.Errorf("the mount on %q would hide its own store, %q: keep the store outside the mount point", c.dir, storeDir)
 		}
-		if within(c.dir, storeDir) {
+		if mounttab.Within(c.dir, storeDir) {
 			return fmt.Errorf("the mount point %q is inside the store %q: choose a directory outside it", c.dir, storeDir)
 		}
 	}
+	return nil
+}
+
+// isMountedAlready reports whether the mount that is asked for is there. "mount -a" cannot tell by itself where the
+// mount table spells a location otherwise than fstab: without its options or its password.
+func isMountedAlready(c *config) (bool, error) {
+	mount, err := mounttab.At(c.dir)
+	if err != nil || !control.Serves(mount, c.identify()) {
+		return false, nil //nolint:nilerr // clearMountPoint reports it
+	}
+	if !c.mount.Flags.Matches(mount) {
+		return true, fmt.Errorf("the store is mounted on %q already, as %s: change that with -o remount", c.dir, mount.Options)
+	}
+	return true, nil
+}
+
+func (c *config) identify() control.Store {
+	return control.Store{Identity: mounttab.Identity(c.location), Name: c.store.Name}
+}
+
+// clearMountPoint makes sure that a mount could be made, and takes away a dead one.
+func clearMountPoint(c *config) error {
 	if err := fusefs.CheckSystem(c.mount.AllowOther); err != nil {
 		return err
 	}
@@ -94,15 +114,12 @@ func checkMountPoint(c *config) error {
 	return nil
 }
 
-// unmountPatience is how long to wait for an earlier mount to finish closing the store.
-const unmountPatience = time.Minute
-
 func openStore(ctx context.Context, c *config) (*kvrangedb.DB, error) {
 	db, err := inspectAndOpen(c)
 	if errors.Is(err, kvrangedb.ErrLocked) {
-		ctx, cancel := context.WithTimeout(ctx, unmountPatience)
-		defer cancel()
-		control.AwaitUnmount(ctx, c.location)
+		if err := control.AwaitUnmount(ctx, c.location, notice); err != nil {
+			return nil, fmt.Errorf("the store %q is in use: %w", c.mount.Source, err)
+		}
 		db, err = inspectAndOpen(c)
 	}
 	if err != nil {
@@ -126,7 +143,7 @@ func explainStoreError(c *config, err error) error {
 	var advice string
 	switch {
 	case errors.Is(err, kvrangedb.ErrLocked):
-		if other, err := mounttab.Of(c.location); err == nil && c.store.Name == "" {
+		if other, ok := control.MountOf(c.location); ok {
 			return fmt.Errorf("the store %q is in use: it is mounted on %q; use that mount, or unmount it first", c.mount.Source, other.Dir)
 		}
 		advice = "stop the program that has it open"

@@ -52,6 +52,14 @@ func TestAsAnOrdinaryUser(t *testing.T) {
 		t.Fatalf("without access to /dev/fuse: %v: %s", err, output)
 	}
 	ownFuseNode(t, 0o666)
+	sticky := m.base + "/sticky" // on which fusermount mounts only for its owner
+	must(t, errors.Join(os.Mkdir(sticky, 0o755), os.Chmod(sticky, os.ModeSticky|0o777)))
+	if output, err := run(user, programName, "-b", m.store, sticky); err == nil || !strings.Contains(output, "not owned by user") {
+		t.Fatalf("fusermount's refusal: %v: %s", err, output)
+	}
+	if _, err := os.Stat(m.store); err == nil {
+		t.Error("a mount that failed left a store")
+	}
 	if output, err := run(user, programName, m.store, m.dir, "-o", "rw,nofail,_netdev"); err != nil {
 		t.Fatalf("%v: %s", err, output)
 	}

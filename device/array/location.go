@@ -4,15 +4,12 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strings"
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/internal/base/scheme"
 )
 
-const arrayScheme = "array"
-
-func init() { device.Register(arrayScheme, open) }
+func init() { device.Register(scheme.Array, open) }
 
 // open's errors name a member by its number, since its location may hold a password.
 func open(address string, mode device.Mode) (dev device.Device, err error) {
@@ -71,28 +68,14 @@ func createAbsent(members []device.Device, locations []string, mode device.Mode,
 	return nil
 }
 
-// splitAddress splits at commas. A backslash makes a comma or a backslash after it part of a location.
 func splitAddress(address string) ([]string, error) {
-	var locations []string
-	var location strings.Builder
-	for i := 0; i < len(address); i++ {
-		if address[i] == ',' {
-			locations = append(locations, location.String())
-			location.Reset()
-			continue
-		}
-		if strings.HasPrefix(address[i:], `\,`) || strings.HasPrefix(address[i:], `\\`) {
-			i++
-		}
-		location.WriteByte(address[i])
-	}
-	locations = append(locations, location.String())
+	locations := scheme.SplitList(address)
 	for i, location := range locations {
 		if location == "" {
 			return nil, fmt.Errorf(`%w: array device %d is empty (the form is array:LOCATION,LOCATION; `+
 				`write a comma in a location as \,)`, device.ErrLocation, i+1)
 		}
-		if scheme.Of(location) == arrayScheme {
+		if scheme.Of(location) == scheme.Array {
 			return nil, fmt.Errorf("%w: array device %d is itself an array", device.ErrLocation, i+1)
 		}
 	}

@@ -5,77 +5,20 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io/fs"
 	"net"
-	"os"
-	"path/filepath"
 	"time"
 
 	"github.com/kvrangedb/kvr/internal/fs/mounttab"
 	"github.com/kvrangedb/kvr/kvrangedb"
 )
 
-// ErrNotMounted means that no running mount has that store or directory. The caller may open the store itself.
-var ErrNotMounted = mounttab.ErrNotMounted
-
 // Client calls one mount. There is nothing to close.
 type Client struct {
+	// Notice, if it is set, hears that a call is waiting for a server that is suspended.
+	Notice func(string)
+
 	path  string
 	mount mounttab.Entry
-}
-
-// Find returns a client for the mount whose store has the given location, or whose mount point it is.
-func Find(target string) (*Client, error) {
-	mount, err := mounttab.At(mounttab.RealPath(target))
-	if err != nil || !mount.IsTableFS() {
-		if mount, err = mounttab.Of(target); err != nil {
-			return nil, ErrNotMounted
-		}
-	} else if mount.IsDead() {
-		return nil, fmt.Errorf("the mount on %q has died: mount it again, or name its store, %q", mount.Dir, mount.Source)
-	}
-	for _, dir := range socketDirs(mount.Owner) {
-		path := filepath.Join(dir, socketName(mount.Source, mount.Device))
-		if err = checkPrivate(dir, mount.Owner); err == nil {
-			err = probe(path)
-		}
-		if err == nil {
-			return &Client{path, mount}, nil
-		}
-		if errors.Is(err, fs.ErrPermission) {
-			return nil, fmt.Errorf("the store is mounted on %q by user %d; run this as that user: %w", mount.Dir, mount.Owner, fs.ErrPermission)
-		}
-	}
-	return nil, fmt.Errorf("the store is mounted on %q, but its control socket is out of reach (%w); unmount it first", mount.Dir, err)
-}
-
-func probe(path string) error {
-	conn, err := net.DialTimeout("unix", path, patience)
-	if err == nil {
-		conn.Close()
-	}
-	return err
-}
-
-// AwaitUnmount waits while one of this user's mounts, no longer in the mount table, is still closing the store at a
-// location: umount returns before that is done. It reports whether there was one, and gives up when ctx ends.
-func AwaitUnmount(ctx context.Context, location string) (waited bool) {
-	if _, err := mounttab.Of(location); err == nil {
-		return false
-	}
-	for _, dir := range socketDirs(os.Geteuid()) {
-		if checkPrivate(dir, os.Geteuid()) != nil {
-			continue
-		}
-		paths, _ := filepath.Glob(filepath.Join(dir, socketName(mounttab.Source(location), "*")))
-		for _, path := range paths {
-			for probe(path) == nil && ctx.Err() == nil {
-				waited = true
-				time.Sleep(20 * time.Millisecond)
-			}
-		}
-	}
-	return waited
 }
 
 // MountPoint returns the directory on which the store is mounted.
@@ -90,6 +33,7 @@ func (c *Client) Stats(ctx context.Context) (Stats, error) {
 	if last.Stats == nil {
 		return Stats{}, errors.New("the mount's reply has no statistics")
 	}
+	last.Stats.MountPoint = c.mount.Dir // it may have been moved
 	return *last.Stats, nil
 }
 
@@ -106,6 +50,27 @@ func (c *Client) Backup(ctx context.Context, location string, progress kvrangedb
 	return err
 }
 
+// Remount changes the mount's options.
+func (c *Client) Remount(ctx context.Context, options string, byMount8 bool) error {
+	_, err := c.call(ctx, request{Verb: verbRemount, Remount: Remount{c.mount.Dir, options, byMount8}}, nil)
+	return err
+}
+
+// watchServer gives notice once if the server is suspended before ctx ends.
+func (c *Client) watchServer(ctx context.Context, pid int) {
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(noticeDelay):
+		}
+		if isSuspended(pid) {
+			c.Notice(fmt.Sprintf(`waiting for the mount on %q, which is suspended; resume it with "kill -CONT %d"`, c.mount.Dir, pid))
+			return
+		}
+	}
+}
+
 func (c *Client) call(ctx context.Context, req request, progress kvrangedb.Progress) (reply, error) {
 	conn, err := new(net.Dialer).DialContext(ctx, "unix", c.path)
 	if err != nil {
@@ -113,6 +78,11 @@ func (c *Client) call(ctx context.Context, req request, progress kvrangedb.Progr
 	}
 	defer conn.Close()
 	defer context.AfterFunc(ctx, func() { conn.Close() })()
+	if c.Notice != nil {
+		calling, finish := context.WithCancel(ctx)
+		defer finish()
+		go c.watchServer(calling, peerOf(conn))
+	}
 	req.Version = protocolVersion
 	err = json.NewEncoder(conn).Encode(req)
 	for replies := json.NewDecoder(conn); err == nil; {

@@ -3,12 +3,7 @@
 package control
 
 import (
-	"crypto/sha256"
-	"errors"
-	"fmt"
 	"io/fs"
-	"os"
-	"path/filepath"
 	"syscall"
 
 	"github.com/kvrangedb/kvr/device"
@@ -36,12 +31,21 @@ const (
 	verbStats   verb = "stats"
 	verbCompact verb = "compact"
 	verbBackup  verb = "backup"
+	verbRemount verb = "remount"
 )
 
 type request struct {
 	Version  int
 	Verb     verb
-	Location string `json:",omitempty"`
+	Location string  `json:",omitempty"`
+	Remount  Remount `json:",omitzero"`
+}
+
+// Remount asks a mount to change its options.
+type Remount struct {
+	Dir, Options string
+	// ByMount8 means that mount(8) asks, which leaves out the options that are its defaults.
+	ByMount8 bool
 }
 
 // A reply tells of progress, unless it is the last.
@@ -62,45 +66,4 @@ var errorKinds = map[string]error{
 	"stale": kvrangedb.ErrStale, "key range": kvrangedb.ErrKeyRange, "options": kvrangedb.ErrOptions,
 	"location": device.ErrLocation, "permission": fs.ErrPermission,
 	"ENOSPC": syscall.ENOSPC, "EDQUOT": syscall.EDQUOT, "EFBIG": syscall.EFBIG, "EROFS": syscall.EROFS,
-}
-
-// socketDirs returns where a user's sockets may be, best first. The environment has no say, since a mount that fstab
-// started has none.
-func socketDirs(uid int) []string {
-	shared := fmt.Sprintf("/tmp/tablefs-%d", uid)
-	if uid == 0 {
-		return []string{"/run/tablefs", shared}
-	}
-	return []string{shared}
-}
-
-// socketName is short, whatever the length of the store's path.
-func socketName(source, deviceNumber string) string {
-	sum := sha256.Sum256([]byte(source))
-	return fmt.Sprintf("%x-%s.sock", sum[:8], deviceNumber)
-}
-
-// checkPrivate fails unless dir is a directory that only the user can enter, so that nobody else can have put a
-// socket there.
-func checkPrivate(dir string, uid int) error {
-	info, err := os.Lstat(dir)
-	if err != nil {
-		return err
-	}
-	if stat, ok := info.Sys().(*syscall.Stat_t); !ok || !info.IsDir() || int(stat.Uid) != uid || info.Mode().Perm()&0o077 != 0 {
-		return fmt.Errorf("%s is not a private directory of user %d; remove it", dir, uid)
-	}
-	return nil
-}
-
-// socketPath returns the place for one of this user's sockets, and makes its directory.
-func socketPath(name string) (path string, err error) {
-	for _, dir := range socketDirs(os.Geteuid()) {
-		if err = os.Mkdir(dir, 0o700); err == nil || errors.Is(err, fs.ErrExist) {
-			if err = checkPrivate(dir, os.Geteuid()); err == nil {
-				return filepath.Join(dir, name), nil
-			}
-		}
-	}
-	return "", err
 }

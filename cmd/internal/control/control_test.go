@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"log/slog"
 	"os"
 	"path/filepath"
 	"syscall"
@@ -31,6 +32,8 @@ func (slowHandler) Backup(_ context.Context, location string, progress kvrangedb
 	return fmt.Errorf("%s: %w", location, kvrangedb.ErrNoSpace)
 }
 
+func (slowHandler) Remount(Remount) error { return nil }
+
 func listen(t *testing.T) (*Server, *Client, slowHandler) {
 	handler := slowHandler{make(chan struct{}, 1), make(chan struct{}, 1)}
 	server, client := listenWith(t, handler)
@@ -39,12 +42,13 @@ func listen(t *testing.T) (*Server, *Client, slowHandler) {
 
 func listenWith(t *testing.T, handler Handler) (*Server, *Client) {
 	mount := mounttab.Entry{Source: mounttab.Source(t.TempDir()), Device: "0:0"}
-	server, err := Listen(mount, handler)
+	server := Listen(mount, Store{Identity: mounttab.Identity(mount.Source)}, handler, slog.Default())
+	t.Cleanup(server.Close)
+	client, err := reach(mount)
 	if err != nil {
 		t.Fatal(err)
 	}
-	t.Cleanup(func() { server.Close() })
-	return server, &Client{server.path, mount}
+	return server, client
 }
 
 func TestResultsProgressAndErrorsArrive(t *testing.T) {
@@ -110,9 +114,10 @@ func TestEitherEndCancelsACall(t *testing.T) {
 }
 
 func TestOnlyTheOwnerCanReachTheSocket(t *testing.T) {
-	server, _, _ := listen(t)
-	if err := checkPrivate(filepath.Dir(server.path), os.Geteuid()); err != nil || server.socket.Mode().Perm() != 0o600 {
-		t.Errorf("the socket has mode %v: %v", server.socket.Mode(), err)
+	_, client, _ := listen(t)
+	socket, err := os.Lstat(client.path)
+	if err := errors.Join(err, checkPrivate(filepath.Dir(client.path), os.Geteuid())); err != nil || socket.Mode().Perm() != 0o600 {
+		t.Errorf("the socket is %v: %v", socket, err)
 	}
 	dir := t.TempDir()
 	open, link, private := filepath.Join(dir, "open"), filepath.Join(dir, "link"), filepath.Join(dir, "private")
@@ -125,7 +130,7 @@ func TestOnlyTheOwnerCanReachTheSocket(t *testing.T) {
 }
 
 func TestAStoreThatIsNotMounted(t *testing.T) {
-	if _, err := Find(t.TempDir()); !errors.Is(err, ErrNotMounted) || AwaitUnmount(t.Context(), t.TempDir()) {
+	if _, err := Find(t.TempDir()); !errors.Is(err, ErrNotMounted) || AwaitUnmount(t.Context(), t.TempDir(), nil) != nil {
 		t.Errorf("got %v", err)
 	}
 }

@@ -6,11 +6,9 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"log/slog"
 	"net"
-	"os"
-	"path/filepath"
 	"sync"
-	"syscall"
 	"time"
 
 	"github.com/kvrangedb/kvr/internal/fs/mounttab"
@@ -22,78 +20,84 @@ type Handler interface {
 	Stats() (Stats, error)
 	Compact(ctx context.Context) error
 	Backup(ctx context.Context, location string, progress kvrangedb.Progress) error
+	Remount(Remount) error
 }
 
 // Server is a mount's end of the socket.
 type Server struct {
-	handler  Handler
-	listener *net.UnixListener
-	path     string
-	socket   os.FileInfo
+	handler Handler
+	mount   mounttab.Entry
+	store   Store
+	log     *slog.Logger
+
+	// Only keepListening uses these, until Stop has waited for it.
+	socket    *socket // nil while none can be made
+	isFailing bool
+	keeper    sync.WaitGroup
 
 	stopping context.Context
 	stop     context.CancelFunc
 	calls    sync.RWMutex // each running call holds it shared
 }
 
-// Listen serves the control socket of a mount, in the background.
-func Listen(mount mounttab.Entry, handler Handler) (*Server, error) {
-	path, err := socketPath(socketName(mount.Source, mount.Device))
-	if err != nil {
-		return nil, err
-	}
-	removeDeadSockets(filepath.Dir(path))
-	_ = os.Remove(path) // the device number is this mount's now
-	listener, err := net.ListenUnix("unix", &net.UnixAddr{Name: path, Net: "unix"})
-	if err != nil {
-		return nil, err
-	}
-	s := &Server{handler: handler, listener: listener, path: path}
-	if err = os.Chmod(path, 0o600); err == nil {
-		s.socket, err = os.Lstat(path)
-	}
-	if err != nil {
-		return nil, errors.Join(err, listener.Close())
-	}
-	listener.SetUnlinkOnClose(false)
+// repairInterval is how often a server looks whether its socket is in place. Cleaners of /tmp remove old ones.
+const repairInterval = time.Second
+
+// Listen serves the control socket of a mount, in the background. If it cannot, it logs why and keeps trying.
+func Listen(mount mounttab.Entry, store Store, handler Handler, log *slog.Logger) *Server {
+	s := &Server{handler: handler, mount: mount, store: store, log: log}
 	s.stopping, s.stop = context.WithCancel(context.Background())
-	go s.accept()
-	return s, nil
+	s.listenAnew()
+	s.keeper.Go(s.keepListening)
+	return s
 }
 
-// removeDeadSockets clears away what killed mounts left. A young socket may be just about to listen.
-func removeDeadSockets(dir string) {
-	entries, _ := os.ReadDir(dir)
-	for _, entry := range entries {
-		if info, err := entry.Info(); err == nil && entry.Type() == os.ModeSocket && time.Since(info.ModTime()) > time.Minute {
-			path := filepath.Join(dir, entry.Name())
-			if errors.Is(probe(path), syscall.ECONNREFUSED) {
-				_ = os.Remove(path)
-			}
+func (s *Server) keepListening() {
+	for {
+		select {
+		case <-s.stopping.Done():
+			return
+		case <-time.After(repairInterval):
+		}
+		if s.socket == nil || !s.socket.isInPlace() {
+			s.listenAnew()
 		}
 	}
+}
+
+func (s *Server) listenAnew() {
+	if s.socket != nil {
+		s.socket.remove()
+	}
+	var err error
+	if s.socket, err = bind(s.mount, s.store); err == nil {
+		go s.accept(s.socket)
+	} else if !s.isFailing {
+		s.log.Warn("kvrangedb stats, compact and backup cannot reach this mount", "cause", err)
+	}
+	s.isFailing = err != nil
 }
 
 // Stop ends the calls that are running, and refuses others. The socket stays until Close, to show the next mount that
 // the store is about to be free.
 func (s *Server) Stop() {
 	s.stop()
+	s.keeper.Wait()
 	s.calls.Lock()
 	defer s.calls.Unlock() // taking the lock was the wait
 }
 
 // Close stops the server and removes its socket.
-func (s *Server) Close() error {
+func (s *Server) Close() {
 	s.Stop()
-	if info, err := os.Lstat(s.path); err == nil && os.SameFile(info, s.socket) {
-		_ = os.Remove(s.path)
+	if s.socket != nil {
+		s.socket.remove()
 	}
-	return s.listener.Close()
 }
 
-func (s *Server) accept() {
+func (s *Server) accept(listener net.Listener) {
 	for {
-		conn, err := s.listener.Accept()
+		conn, err := listener.Accept()
 		if errors.Is(err, net.ErrClosed) {
 			return
 		}
@@ -170,6 +174,8 @@ func (s *Server) call(ctx context.Context, req request, progress kvrangedb.Progr
 		err = s.handler.Compact(ctx)
 	case req.Verb == verbBackup:
 		err = s.handler.Backup(ctx, req.Location, progress)
+	case req.Verb == verbRemount:
+		err = s.handler.Remount(req.Remount)
 	default:
 		err = fmt.Errorf("the mount does not know the request %q", req.Verb)
 	}

@@ -74,14 +74,19 @@ func (s *server) Access(_ <-chan struct{}, in *fuse.AccessIn) fuse.Status {
 	return fuse.OK
 }
 
-// noteRead keeps the access time as the relatime option does: it is set once after a change, and once a day.
+// noteRead keeps the access time. With Relatime it is set once after a change, and once a day.
 func (s *server) noteRead(n *fscore.Node) {
-	if !s.relatime {
+	flags := s.flags.Load()
+	if flags == nil || flags.Atime == NoAtime || flags.ReadOnly {
 		return
 	}
 	a := n.Attr()
+	if flags.NoDirAtime && a.IsDir() {
+		return
+	}
 	read := a.Atime.Time()
-	if !read.After(a.Mtime.Time()) || !read.After(a.Ctime.Time()) || time.Since(read) > 24*time.Hour {
+	changedSince := !read.After(a.Mtime.Time()) || !read.After(a.Ctime.Time())
+	if flags.Atime == StrictAtime || changedSince || time.Since(read) > 24*time.Hour {
 		_, _ = s.fs.SetAttr(n, fscore.Change{Fields: fscore.FieldAccess}) // a read works on a full device too
 	}
 }

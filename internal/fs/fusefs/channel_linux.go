@@ -3,9 +3,10 @@ package fusefs
 import (
 	"errors"
 	"fmt"
-	"log/slog"
 	"os"
+	"path/filepath"
 	"runtime"
+	"slices"
 	"strconv"
 	"sync"
 	"sync/atomic"
@@ -26,7 +27,6 @@ type channel struct {
 	// pollFD is a descriptor of the same connection that never blocks, or noPolling.
 	pollFD int
 	handle handler
-	log    *slog.Logger
 	// maxReaders bounds the workers that wait for a request under a mixed load.
 	maxReaders int32
 	// spare has the buffers of workers that ended. A sync.Pool would lose them, and new ones cost a fault for each page.
@@ -39,8 +39,9 @@ type channel struct {
 	watching atomic.Bool
 	watch    chan struct{}
 
-	done   chan struct{}
-	finish func()
+	finish  sync.Once
+	done    chan struct{}
+	readErr error // set before done is closed
 }
 
 const (
@@ -54,20 +55,27 @@ const (
 	longTransfer = 256 << 10
 )
 
-// findDevice returns the descriptor of /dev/fuse that go-fuse opened, which is this process's only one.
-func findDevice() (int, error) {
-	entries, err := os.ReadDir("/proc/self/fd")
-	var found []int
+// openDevices returns this process's descriptors of /dev/fuse.
+func openDevices() (found []int) {
+	entries, _ := os.ReadDir("/proc/self/fd")
+	device, _ := filepath.EvalSymlinks("/dev/fuse")
 	for _, entry := range entries {
-		if target, _ := os.Readlink("/proc/self/fd/" + entry.Name()); target == "/dev/fuse" {
+		if target, _ := os.Readlink("/proc/self/fd/" + entry.Name()); target == device {
 			fd, _ := strconv.Atoi(entry.Name())
 			found = append(found, fd)
 		}
 	}
-	if len(found) != 1 {
-		return 0, errors.Join(fmt.Errorf("/dev/fuse is open %d times", len(found)), err)
+	return found
+}
+
+// findDevice returns the descriptor that go-fuse has opened, given the openDevices from before.
+func findDevice(before []int) (int, error) {
+	for _, fd := range openDevices() {
+		if !slices.Contains(before, fd) {
+			return fd, nil
+		}
 	}
-	return found[0], nil
+	return 0, errors.New("/proc/self/fd does not show /dev/fuse: is /proc mounted?")
 }
 
 const noPolling = -1
@@ -89,20 +97,29 @@ func cloneForPolling(fd int) int {
 	return clone
 }
 
-// serveChannel serves fd until the kernel lets go of the mount.
-func serveChannel(fd, pollFD int, handle handler, log *slog.Logger) {
+// serveChannel serves fd until the kernel lets go of the mount, or reading fails.
+func serveChannel(fd, pollFD int, handle handler) error {
 	processors := runtime.GOMAXPROCS(0)
 	c := &channel{
-		fd: fd, pollFD: pollFD, handle: handle, log: log, maxReaders: int32(min(max(processors, 2), 16)),
+		fd: fd, pollFD: pollFD, handle: handle, maxReaders: int32(min(max(processors, 2), 16)),
 		watch: make(chan struct{}, 1), done: make(chan struct{}),
 	}
 	c.spare = make(chan *workerBuffers, c.maxReaders+2)
-	c.finish = sync.OnceFunc(func() { close(c.done) })
 	// A thread that waits in read holds one of the scheduler's processors. With none idle, the runtime keeps taking
 	// them back and waking other threads, which slows every request.
 	runtime.GOMAXPROCS(processors + int(c.maxReaders) + 1)
 	c.startWorker()
 	c.watchdog()
+	return c.readErr
+}
+
+func (c *channel) stop(err error) {
+	c.finish.Do(func() {
+		if !errors.Is(err, unix.ENODEV) {
+			c.readErr = fmt.Errorf("cannot read from /dev/fuse: %w", err)
+		}
+		close(c.done)
+	})
 }
 
 func (c *channel) startWorker() {
@@ -142,10 +159,7 @@ func (c *channel) work() {
 			var err error
 			fd = c.fd
 			if n, err = c.read(in); err != nil {
-				if !errors.Is(err, unix.ENODEV) {
-					c.log.Error("cannot read from /dev/fuse", "cause", err)
-				}
-				c.finish()
+				c.stop(err)
 				return
 			}
 		}
@@ -185,7 +199,7 @@ func (c *channel) read(buf []byte) (int, error) {
 	for {
 		switch n, err := unix.Read(c.fd, buf); {
 		case errors.Is(err, unix.EINTR), errors.Is(err, unix.ENOENT): // the latter is a request that was withdrawn
-		case n == 0:
+		case n == 0, errors.Is(err, unix.ECONNABORTED): // the latter if the connection ends in the middle of a read
 			return 0, unix.ENODEV
 		default:
 			return n, err

@@ -2,7 +2,6 @@ package fusefs
 
 import (
 	"encoding/binary"
-	"log/slog"
 	"os"
 	"runtime"
 	"testing"
@@ -40,7 +39,9 @@ func TestARequestThatIsHeldUpHoldsUpNoOther(t *testing.T) {
 	go func() {
 		defer close(ended)
 		protocol := fuse.NewProtocolServer(gate{fuse.NewDefaultRawFileSystem(), make(chan struct{})}, &fuse.MountOptions{})
-		serveChannel(fds[1], noPolling, new(server).handler(protocol), slog.Default())
+		if err := serveChannel(fds[1], noPolling, new(server).handler(protocol)); err != nil {
+			t.Error(err)
+		}
 	}()
 	exchange := func(nodes ...uint64) {
 		const statfs, headerLen = 17, 40
@@ -64,4 +65,16 @@ func TestARequestThatIsHeldUpHoldsUpNoOther(t *testing.T) {
 	}
 	kernel.Close()
 	<-ended
+}
+
+// EAGAIN would have the kernel send the interrupt again at once, for as long as the request runs.
+func TestAnInterruptIsDeclinedForGood(t *testing.T) {
+	request, reply := make([]byte, 48), make([]byte, 64)
+	in, _ := overlay[fuse.InterruptIn](request)
+	*in = fuse.InterruptIn{InHeader: fuse.InHeader{Length: 48, Opcode: fuseInterrupt, Unique: 3}, Unique: 2}
+	n := new(server).handler(fuse.NewProtocolServer(fuse.NewDefaultRawFileSystem(), &fuse.MountOptions{}))(request, reply)
+	want := fuse.OutHeader{Length: replyHeaderSize, Status: -int32(unix.ENOSYS), Unique: 3}
+	if out, _ := overlay[fuse.OutHeader](reply); n != replyHeaderSize || *out != want {
+		t.Errorf("got %d bytes, %+v", n, *out)
+	}
 }

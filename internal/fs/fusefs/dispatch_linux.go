@@ -11,15 +11,16 @@ import (
 
 // The opcodes of linux/fuse.h that this package tells apart.
 const (
-	fuseLookup   = 1
-	fuseForget   = 2
-	fuseGetAttr  = 3
-	fuseSetAttr  = 4
-	fuseUnlink   = 10
-	fuseRead     = 15
-	fuseWrite    = 16
-	fuseGetXattr = 22
-	fuseCreate   = 35
+	fuseLookup    = 1
+	fuseForget    = 2
+	fuseGetAttr   = 3
+	fuseSetAttr   = 4
+	fuseUnlink    = 10
+	fuseRead      = 15
+	fuseWrite     = 16
+	fuseGetXattr  = 22
+	fuseCreate    = 35
+	fuseInterrupt = 36
 )
 
 // A handler answers a request in reply, which has room for the longest, and returns how many bytes of it to send.
@@ -110,6 +111,10 @@ func (s *server) dispatch(request, body []byte) (n int, status fuse.Status) {
 		in, name := overlay[fuse.CreateIn](request)
 		out, n := blank[fuse.CreateOut](body)
 		return n, s.Create(nil, in, string(nameIn(name)), out)
+	case fuseInterrupt:
+		// The kernel then sends no more. go-fuse would answer EAGAIN, which has it send this one again at once, for as long
+		// as the request runs.
+		return 0, fuse.ENOSYS
 	}
 	return 0, notDispatched
 }

@@ -6,10 +6,8 @@ import (
 	"fmt"
 	"log/slog"
 	"os"
-	"slices"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
-	"golang.org/x/sys/unix"
 
 	"github.com/kvrangedb/kvr/internal/fs/fscore"
 	"github.com/kvrangedb/kvr/internal/fs/mounttab"
@@ -22,45 +20,52 @@ const DefaultInodeLimit = 250_000
 type Options struct {
 	// Source is what the mount table shows as mounted.
 	Source string
-	// Flags are the kernel's own options: ro, suid, dev, noexec, sync and their like.
-	Flags []string
+	Flags  Flags
 	// AllowOther lets in all users, and not only the one who mounts.
 	AllowOther bool
 	// CheckRoot has the kernel check permissions even where only root gets in, which matters to a root that has given up
 	// its capabilities. It costs a request for each change of a directory.
 	CheckRoot bool
-	// Relatime keeps access times.
-	Relatime bool
 	// InodeLimit is about the most inodes that the kernel is left to cache. 0 is DefaultInodeLimit.
 	InodeLimit int64
 	Logger     *slog.Logger
 }
 
+// ChecksPermissions reports whether the mount gets the kernel's option default_permissions.
+func (o *Options) ChecksPermissions() bool { return o.AllowOther || o.CheckRoot || !isRoot() }
+
 // Mount is a file system that is being served.
 type Mount struct {
-	dir    string
-	entry  mounttab.Entry
-	server *server
-	done   chan struct{}
+	entry    mounttab.Entry
+	backing  os.FileInfo // of backingDir, or nil
+	server   *server
+	guard    pageGuard
+	wasEnded bool // by End, and not by the kernel
+	done     chan struct{}
+	readErr  error // why done was closed, unless the kernel ended the connection
 }
 
 // Serve mounts fs on dir, an absolute path without symbolic links, and serves it in the background. It is meant for a
 // process of its own: that must not use the mount, and its GOMAXPROCS is raised.
 func Serve(fs *fscore.FS, dir string, opts Options) (*Mount, error) {
 	s := &server{
-		RawFileSystem: fuse.NewDefaultRawFileSystem(), fs: fs, log: opts.Logger, relatime: opts.Relatime,
+		RawFileSystem: fuse.NewDefaultRawFileSystem(), fs: fs, log: opts.Logger,
 		inodeLimit: cmp.Or(opts.InodeLimit, DefaultInodeLimit), crowded: make(chan struct{}, 1), validity: forever,
 		passed: make(chan passedPages, 64),
 	}
 	if fs.Follows() {
 		s.validity = replicaValidity
 	}
-	flags := slices.Clone(opts.Flags)
-	if opts.AllowOther || opts.CheckRoot || !isRoot() {
+	var flags []string
+	if !isRoot() {
+		flags = opts.Flags.fusermountOptions()
+	}
+	if opts.ChecksPermissions() {
 		flags = append(flags, "default_permissions")
 	}
 	fuseOpts := &fuse.MountOptions{
-		Name: mounttab.Subtype, FsName: opts.Source, Options: flags, AllowOther: opts.AllowOther, DirectMountStrict: isRoot(),
+		Name: mounttab.Subtype, FsName: opts.Source, Options: flags, AllowOther: opts.AllowOther,
+		DirectMountStrict: isRoot(), DirectMountFlags: opts.Flags.bits(),
 		MaxWrite: maxRequest, MaxBackground: maxBackground, DisableSplice: true,
 		EnableSymlinkCaching: true, ExplicitDataCacheControl: true,
 		ExtraCapabilities:    fuse.CAP_NO_OPENDIR_SUPPORT | fuse.CAP_HANDLE_KILLPRIV_V2 | fuse.CAP_ASYNC_DIO | fuse.CAP_DIRECT_IO_ALLOW_MMAP,
@@ -68,28 +73,24 @@ func Serve(fs *fscore.FS, dir string, opts Options) (*Mount, error) {
 		Logger:               slog.NewLogLogger(opts.Logger.Handler(), slog.LevelDebug),
 		PanicHandler:         s.panicked,
 	}
-	if !opts.Relatime && isRoot() { // so that the mount table says so
-		fuseOpts.DirectMountFlags = unix.MS_NOSUID | unix.MS_NODEV | unix.MS_NOATIME
-	} else if !opts.Relatime {
-		fuseOpts.Options = append(fuseOpts.Options, "noatime")
-	}
-	kernel, err := fuse.NewServer(s, dir, fuseOpts)
-	if err != nil {
+	s.flags.Store(&opts.Flags)
+	inherited := openDevices()
+	if _, err := fuse.NewServer(s, dir, fuseOpts); err != nil {
 		return nil, explainMountError(dir, err)
 	}
-	m := &Mount{dir: dir, server: s, done: make(chan struct{})}
+	m := &Mount{server: s, done: make(chan struct{})}
+	fd, err := findDevice(inherited)
+	if err != nil {
+		return nil, errors.Join(err, detach(dir))
+	}
 	if m.entry, err = mounttab.At(dir); err == nil {
 		s.device = m.entry.Device
 		m.raiseReadAhead() // before any file can be opened, since it keeps the window that it finds
+		m.backing, _ = os.Stat(m.backingDir())
 	}
 	go func() {
 		defer close(m.done)
-		if fd, err := findDevice(); err == nil {
-			serveChannel(fd, cloneForPolling(fd), s.handler(fuse.NewProtocolServer(s, fuseOpts)), opts.Logger)
-		} else {
-			opts.Logger.Warn("serving more slowly", "cause", err)
-			kernel.Serve()
-		}
+		m.readErr = serveChannel(fd, cloneForPolling(fd), m.guard.around(s.handler(fuse.NewProtocolServer(s, fuseOpts))))
 	}()
 	go s.pruneLoop(m.done)
 	go s.dropLoop(m.done)
@@ -109,8 +110,11 @@ func isRoot() bool { return os.Geteuid() == 0 }
 // raiseReadAhead lets sequential reads arrive as whole requests. Only root may; others keep the kernel's 128 KiB.
 func (m *Mount) raiseReadAhead() {
 	const kib = readAhead >> 10
-	_ = os.WriteFile(fmt.Sprintf("/sys/class/bdi/%s/read_ahead_kb", m.entry.Device), fmt.Append(nil, kib), 0)
+	_ = os.WriteFile(m.backingDir()+"/read_ahead_kb", fmt.Append(nil, kib), 0)
 }
+
+// backingDir is where the kernel shows the mount's cache, for as long as anything uses the file system.
+func (m *Mount) backingDir() string { return "/sys/class/bdi/" + m.entry.Device }
 
 // Entry returns the mount's line in the mount table.
 func (m *Mount) Entry() mounttab.Entry { return m.entry }
@@ -125,28 +129,4 @@ func (m *Mount) Requests() map[string]uint64 {
 		counts[name] = m.server.requests[op].Load()
 	}
 	return counts
-}
-
-// Detach takes the mount out of the tree, even if it is busy. Processes that are inside it are served until the file
-// system is closed.
-func (m *Mount) Detach() error {
-	select {
-	case <-m.done:
-		return nil
-	default:
-	}
-	if entry, err := mounttab.At(m.dir); err != nil || entry.Device != m.entry.Device {
-		return nil // it was detached already, and what is there now is not ours
-	}
-	m.writeBackMappings()
-	return detach(m.dir)
-}
-
-// writeBackMappings fetches the pages that were changed through shared mappings, which only the kernel has.
-func (m *Mount) writeBackMappings() {
-	if fd, err := unix.Open(m.dir, unix.O_RDONLY|unix.O_DIRECTORY|unix.O_CLOEXEC, 0); err == nil {
-		_ = unix.Syncfs(fd)
-		_ = unix.Fsync(fd) // a round trip, behind the writes that Syncfs may only have started
-		_ = unix.Close(fd)
-	}
 }

@@ -22,7 +22,7 @@ type server struct {
 
 	fs          *fscore.FS
 	log         *slog.Logger
-	relatime    bool
+	flags       atomic.Pointer[Flags]
 	inodeLimit  int64
 	validity    uint64 // forever, or replicaValidity
 	kernel      *fuse.Server

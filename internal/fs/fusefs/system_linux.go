@@ -55,6 +55,9 @@ func explainMountError(dir string, err error) error {
 	if errors.Is(err, fs.ErrPermission) {
 		return fmt.Errorf("this process may not mount on %q: it needs CAP_SYS_ADMIN; %s", dir, containerAdvice)
 	}
+	if strings.HasPrefix(err.Error(), "fusermount exited") { // it has said why on standard error
+		return fmt.Errorf("cannot mount on %q: fusermount3 refused", dir)
+	}
 	return fmt.Errorf("cannot mount on %q: %s", dir, strings.TrimSpace(err.Error()))
 }
 

@@ -1,10 +1,10 @@
-// Package mounttab finds TableFS mounts in the kernel's mount table, by their directory or by their store.
+// Package mounttab finds TableFS mounts in the kernel's mount table, and names their stores.
 package mounttab
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
-	"net/url"
 	"os"
 	"path/filepath"
 	"strconv"
@@ -12,8 +12,6 @@ import (
 	"syscall"
 
 	"github.com/moby/sys/mountinfo"
-
-	"github.com/kvrangedb/kvr/internal/base/scheme"
 )
 
 // Subtype is the file system type after "fuse.".
@@ -25,10 +23,14 @@ var ErrNotMounted = errors.New("not mounted")
 // Entry is one mount.
 type Entry struct {
 	Dir, Source, Type string
-	// Device is "major:minor", which no other mount has at the same time.
+	// Device is "major:minor", which no other file system has at the same time.
 	Device string
 	// Owner is the user who made a FUSE mount.
 	Owner int
+	// ReadOnly is true of the file system, and not only of this place.
+	ReadOnly bool
+	// Options are those of this place, such as "rw,nosuid,relatime".
+	Options string
 }
 
 // IsFUSE reports whether a process serves the mount.
@@ -37,40 +39,58 @@ func (e *Entry) IsFUSE() bool { return strings.HasPrefix(e.Type, "fuse") }
 // IsTableFS reports whether the mount is one of ours.
 func (e *Entry) IsTableFS() bool { return e.Type == "fuse."+Subtype }
 
-// IsDead reports whether the mount's server is gone. It asks with statfs, which the kernel never answers from a cache.
+// IsDead reports whether the mount's server is gone. It asks with statfs, which the kernel never answers from a cache, so it
+// waits for a server that is suspended.
 func (e *Entry) IsDead() bool {
 	err := syscall.Statfs(e.Dir, new(syscall.Statfs_t))
 	return errors.Is(err, syscall.ENOTCONN) || errors.Is(err, syscall.ECONNABORTED)
 }
 
-// last returns the newest mount that matches.
-func last(match func(*Entry) bool) (Entry, error) {
+// matching returns the mounts that match, oldest first.
+func matching(match func(*Entry) bool) ([]Entry, error) {
 	infos, err := mountinfo.GetMounts(nil)
 	if err != nil {
-		return Entry{}, fmt.Errorf("reading the mount table: %w", err)
+		return nil, fmt.Errorf("reading the mount table: %w", err)
 	}
-	for i := len(infos) - 1; i >= 0; i-- {
-		info := infos[i]
-		e := Entry{Dir: info.Mountpoint, Source: info.Source, Type: info.FSType, Device: fmt.Sprintf("%d:%d", info.Major, info.Minor)}
+	var entries []Entry
+	for _, info := range infos {
+		e := Entry{
+			Dir: info.Mountpoint, Source: info.Source, Type: info.FSType, Options: info.Options,
+			Device: fmt.Sprintf("%d:%d", info.Major, info.Minor),
+		}
 		for option := range strings.SplitSeq(info.VFSOptions, ",") {
 			if id, ok := strings.CutPrefix(option, "user_id="); ok {
 				e.Owner, _ = strconv.Atoi(id)
 			}
+			e.ReadOnly = e.ReadOnly || option == "ro"
 		}
 		if match(&e) {
-			return e, nil
+			entries = append(entries, e)
 		}
 	}
-	return Entry{}, ErrNotMounted
+	return entries, nil
 }
 
 // At returns the topmost mount on dir, which is a result of RealPath.
-func At(dir string) (Entry, error) { return last(func(e *Entry) bool { return e.Dir == dir }) }
+func At(dir string) (Entry, error) {
+	entries, err := matching(func(e *Entry) bool { return e.Dir == dir })
+	if len(entries) == 0 {
+		return Entry{}, cmp.Or(err, ErrNotMounted)
+	}
+	return entries[len(entries)-1], nil
+}
 
-// Of returns a live TableFS mount of the store at a location.
-func Of(location string) (Entry, error) {
-	source := Source(location)
-	return last(func(e *Entry) bool { return e.IsTableFS() && e.Source == source && !e.IsDead() })
+// All returns the TableFS mounts, oldest first, dead ones included.
+func All() ([]Entry, error) { return matching((*Entry).IsTableFS) }
+
+// WithDevice returns every place where one TableFS is mounted, oldest first.
+func WithDevice(device string) ([]Entry, error) {
+	return matching(func(e *Entry) bool { return e.IsTableFS() && e.Device == device })
+}
+
+// Within reports whether path is dir or lies under it. Both are results of RealPath.
+func Within(path, dir string) bool {
+	return path == dir || strings.HasPrefix(path, strings.TrimSuffix(dir, "/")+"/")
 }
 
 // RealPath returns an absolute path without symbolic links. The path need not exist, and may be a dead mount point.
@@ -96,47 +116,4 @@ func RealPath(path string) string {
 		rest = append(strings.Split(target, "/"), rest...)
 	}
 	return resolved
-}
-
-// StoreDir returns the RealPath of the directory that holds the store at a location, if it is in one.
-func StoreDir(location string) (dir string, ok bool) {
-	kind, address := scheme.Split(location)
-	path, _, _ := strings.Cut(address, "?")
-	path, err := url.PathUnescape(path)
-	if kind != scheme.Directory || err != nil || path == "" {
-		return "", false
-	}
-	return RealPath(path), true
-}
-
-// Absolute returns a location that means the same in any working directory.
-func Absolute(location string) string {
-	dir, ok := StoreDir(location)
-	if !ok {
-		return location
-	}
-	_, address := scheme.Split(location)
-	_, query, hasQuery := strings.Cut(address, "?")
-	if !hasQuery {
-		return dir
-	}
-	kind, escaped := scheme.Split(dir)
-	return kind + ":" + escaped + "?" + query
-}
-
-// Source returns the name of a store in the mount table: the same however its location is spelled, and without the
-// password, since anyone can read the table. Of the options only the prefix stays, which tells stores apart.
-func Source(location string) string {
-	if dir, ok := StoreDir(location); ok {
-		return dir
-	}
-	kind, address := scheme.Split(location)
-	if at := strings.LastIndexByte(address, '@'); at >= 0 && strings.HasPrefix(address, "//") {
-		address = "//" + address[at+1:]
-	}
-	address, query, _ := strings.Cut(address, "?")
-	if options, _ := url.ParseQuery(query); options.Has("prefix") {
-		address += "?" + url.Values{"prefix": options["prefix"]}.Encode()
-	}
-	return kind + ":" + address
 }

@@ -17,6 +17,7 @@ func TestSpellingsOfALocation(t *testing.T) {
 		"loop":                             {dir + "/loop", dir + "/loop"},
 		"100%?":                            {dir + "/100%?", dir + "/100%?"},
 		"sim:a%3Fb?capacity=1GiB":          {dir + "/a?b", "sim:" + dir + "/a%3Fb?capacity=1GiB"},
+		`array:a\,b,redis://me:p@example`:  {"array:" + dir + `/a\,b,redis://example`, "array:" + dir + `/a\,b,redis://me:p@example`},
 		"mem:":                             {"mem:", "mem:"},
 		"redis://example?x=y&prefix=a":     {"redis://example?prefix=a", "redis://example?x=y&prefix=a"},
 		"redis://me:p@ss@example:1/2?x=yz": {"redis://example:1/2", "redis://me:p@ss@example:1/2?x=yz"},
