@@ -9,6 +9,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/kvrangedb/kvr/cmd/internal/jsonl"
+	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/device/simkv"
 	"github.com/kvrangedb/kvr/kvrangedb"
 )
 
@@ -44,6 +46,9 @@ it are in the store, and durable.`,
 		if err := a.misplacedStore(); err != nil && !isStoreDir(args[0]) {
 			return err
 		}
+		if err := refuseDirectory(path); err != nil {
+			return err
+		}
 		in, err := a.openInput(path)
 		if err != nil {
 			return err
@@ -61,6 +66,20 @@ it are in the store, and durable.`,
 		}
 		return l.conclude(a.out, err)
 	})
+}
+
+// refuseDirectory says what a directory holds that was given as the input.
+func refuseDirectory(path string) error {
+	if info, err := os.Stat(path); path == "-" || err != nil || !info.IsDir() {
+		return nil //nolint:nilerr // opening it reports that
+	}
+	if isStoreDir(path) {
+		return usagef(`%q is a store, not a file; pipe "kvrangedb dump" of it into load`, path)
+	}
+	if _, err := simkv.OpenDir(path, simkv.Config{}, device.OpenReadOnly); errors.Is(err, device.ErrIncompatible) {
+		return usagef("%q is a directory, and load reads a file of JSON Lines: %v", path, err)
+	}
+	return nil
 }
 
 type loader struct {

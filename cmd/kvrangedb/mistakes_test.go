@@ -19,6 +19,8 @@ func TestMistakesGetOneLineAndChangeNothing(t *testing.T) {
 	sh.run("put", "array:left,right", "k", "v")
 	sh.write("good", records(1, 0))
 	sh.write("bad", "key,value\n")
+	sh.must(os.Mkdir(sh.path("rocks"), 0o755))
+	sh.write("rocks/IDENTITY", "")
 	sh.unchanged(".", func() {
 		for _, c := range []struct {
 			line   string
@@ -72,7 +74,9 @@ func TestMistakesGetOneLineAndChangeNothing(t *testing.T) {
 			{"put . k v", exitNoStore, "new or empty directory"},
 			{"load new absent", exitUsage, "no such file"},
 			{"load new .", exitUsage, "is a directory"},
-			{"load new bad", exitUsage, "line 1"},
+			{"load new bad", exitUsage, "line 1: the input is CSV"},
+			{"load s other", exitUsage, "is a store, not a file"},
+			{"load new rocks", exitUsage, "RocksDB"},
 			{"put good/new k v", exitNoStore, "leads through a file"},
 			{"get array:left k", exitNoStore, "name all of its members"},
 			{"get good k", exitNoStore, "not a directory"},

@@ -22,8 +22,6 @@ func asUTF8(in *bufio.Reader) (*bufio.Reader, error) {
 	starts := func(prefix string) bool { return bytes.HasPrefix(head, []byte(prefix)) }
 	wide := &utf16Reader{in: in}
 	switch {
-	case starts("\x1f\x8b"), starts("\x28\xb5\x2f\xfd"), starts("\xfd7zX"), starts("BZh"), starts("PK\x03\x04"):
-		return nil, malformed("the input is compressed; unpack it first")
 	case starts("\xff\xfe\x00\x00"), starts("\x00\x00\xfe\xff"), starts("{\x00\x00\x00"), starts("\x00\x00\x00{"):
 		return nil, malformed("the input is UTF-32; save it as UTF-8")
 	case len(head) < 2:

@@ -2,6 +2,7 @@ package jsonl
 
 import (
 	"bufio"
+	"cmp"
 	"encoding/base64"
 	"errors"
 	"fmt"
@@ -59,7 +60,12 @@ func NewReader(r io.Reader) *Reader {
 // Read returns the next record, which is valid until the next call, or io.EOF. Any other error names the line, and is
 // the last.
 func (r *Reader) Read() (Record, error) {
-	err := r.record()
+	var err error
+	if r.in == nil {
+		err = r.firstRecord()
+	} else {
+		err = r.record()
+	}
 	switch {
 	case err == nil:
 		return Record{r.contents[keyField], r.contents[valueField], r.contents[tagField]}, nil
@@ -69,12 +75,30 @@ func (r *Reader) Read() (Record, error) {
 	return Record{}, fmt.Errorf("line %d: %w", r.line, err)
 }
 
-func (r *Reader) record() (err error) {
-	if r.in == nil {
-		if r.in, err = asUTF8(r.source); err != nil {
-			return err
-		}
+// firstRecord also finds the encoding, and names the format of an input that is not JSON Lines at all.
+func (r *Reader) firstRecord() (err error) {
+	if r.in, err = asUTF8(r.source); err != nil {
+		return err
 	}
+	raw := headOf(r.source)
+	if r.in != r.source {
+		_, _ = r.in.Peek(1) // an error comes again
+	}
+	text := headOf(r.in)
+	err = r.record()
+	if _, isFormat := errors.AsType[*FormatError](err); isFormat {
+		return cmp.Or(nameFormat(raw, text), err)
+	}
+	return err
+}
+
+// headOf does not wait for more input than has arrived.
+func headOf(in *bufio.Reader) string {
+	head, _ := in.Peek(min(in.Buffered(), headSize))
+	return string(head)
+}
+
+func (r *Reader) record() error {
 	c, err := r.token()
 	// Files that were joined have marks in the middle.
 	for err == nil && (c == '\n' || c == '\r' || c == byteOrderMark) {
