@@ -24,11 +24,16 @@ const (
 	readyMessage = "ready"
 )
 
+// A childFailure is the exit status of a child, which has said why it failed.
+type childFailure int
+
+func (f childFailure) Error() string { return fmt.Sprintf("exit status %d", int(f)) }
+
 // startInBackground returns once a copy of this process is serving, or has failed.
-func startInBackground(c *config) error {
+func startInBackground() error {
 	ends, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
 	if err != nil {
-		return c.failure(fmt.Errorf("cannot go into the background: %w", err))
+		return fmt.Errorf("cannot go into the background: %w", err)
 	}
 	toChild := os.NewFile(uintptr(ends[0]), "child")
 	defer toChild.Close()
@@ -41,15 +46,15 @@ func startInBackground(c *config) error {
 	err = child.Start()
 	unix.Close(ends[1])
 	if err != nil {
-		return c.failure(fmt.Errorf("cannot go into the background: %w", err))
+		return fmt.Errorf("cannot go into the background: %w", err)
 	}
 	if message, _ := io.ReadAll(io.LimitReader(toChild, int64(len(readyMessage)))); string(message) == readyMessage {
 		return child.Process.Release()
 	}
 	if err := child.Wait(); !child.ProcessState.Exited() {
-		return c.failure(fmt.Errorf("the server ended before it was serving: %w", err))
+		return fmt.Errorf("the server ended before it was serving: %w", err)
 	}
-	return &exitError{status: child.ProcessState.ExitCode()}
+	return childFailure(child.ProcessState.ExitCode())
 }
 
 // ownProgram prefers the program's own path, whose last element ps will show, if that still leads to this program.

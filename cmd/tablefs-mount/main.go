@@ -23,33 +23,18 @@ const programName = "tablefs-mount"
 // version is set by the linker in a release.
 var version string
 
-// The exit statuses. The second is what mount(8) expects of a helper that could not mount.
-const (
-	exitFailure      = 1
-	exitMountFailure = 32
-)
-
-// An exitError has a status of its own.
-type exitError struct {
-	status int
-	cause  error // nil if that has been reported
-}
-
-func (e *exitError) Error() string { return fmt.Sprint(e.cause) }
-
 func main() {
 	err := newCommand(filepath.Base(os.Args[0])).Execute()
-	if err == nil {
-		return
+	if status, ok := errors.AsType[childFailure](err); ok {
+		os.Exit(int(status))
 	}
-	exit, ok := errors.AsType[*exitError](err)
-	if !ok {
-		exit = &exitError{exitFailure, err}
+	if err != nil {
+		fmt.Fprintf(os.Stderr, "%s: %s\n", programName, printable.Message(err))
+		if signal, ok := errors.AsType[interrupt.Signal](err); ok {
+			os.Exit(signal.Status())
+		}
+		os.Exit(1)
 	}
-	if exit.cause != nil {
-		fmt.Fprintf(os.Stderr, "%s: %s\n", programName, printable.Message(exit.cause))
-	}
-	os.Exit(exit.status)
 }
 
 // notice tells the caller what the command is waiting for.
@@ -66,7 +51,7 @@ const description = `Mount the TableFS in the store at LOCATION on the directory
 LOCATION is a directory, or a device such as mem: or redis://HOST:PORT.
 
 The command serves in the foreground until SIGINT, SIGTERM or umount, and then stores all writes. When mount(8)
-runs it, it goes into the background once it is serving.
+runs it, it goes into the background once it is serving. It exits 1 if it cannot mount, or if a write may be lost.
 
 Options for -o, separated by commas:
 `
@@ -90,25 +75,20 @@ func (in *invocation) run(location, dir string) error {
 		return err
 	}
 	if in.namespace != "" {
-		if err := enterNamespace(in.namespace, in.arguments(c)); err != nil {
-			return c.failure(err)
-		}
+		return enterNamespace(in.namespace, in.arguments(c))
 	}
 	goesBack := !in.foreground && !c.foreground && (in.background || c.background)
 	if goesBack && !c.remount && in.parentFD == 0 {
-		return startInBackground(c)
+		return startInBackground()
 	}
 	signals := interrupt.Start(programName)
-	var err error
 	switch {
 	case c.remount:
-		err = askToRemount(signals.Context(), c, list)
+		return askToRemount(signals.Context(), c, list)
 	case in.parentFD != 0:
-		err = serve(signals, c, newParent(in.parentFD, signals))
-	default:
-		err = serve(signals, c, foreground{})
+		return serve(signals, c, newParent(in.parentFD, signals))
 	}
-	return c.failure(err)
+	return serve(signals, c, foreground{})
 }
 
 // arguments returns the command line of the helper, less its namespace.
@@ -116,17 +96,6 @@ func (in *invocation) arguments(c *config) []string {
 	return []string{
 		os.Args[0], fmt.Sprint("--sloppy=", in.sloppy), "--options=" + strings.Join(in.optionLists, ","), "--", c.location, c.dir,
 	}
-}
-
-// failure gives an error its exit status.
-func (c *config) failure(err error) error {
-	switch signal, isSignal := errors.AsType[interrupt.Signal](err); {
-	case isSignal:
-		return &exitError{signal.Status(), signal}
-	case err != nil && c.byMount8:
-		return &exitError{exitMountFailure, err}
-	}
-	return err
 }
 
 func newCommand(invokedAs string) *cobra.Command {

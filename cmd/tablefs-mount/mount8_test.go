@@ -80,7 +80,7 @@ func TestOptionsMeanWhatTheyDoForAnyFileSystem(t *testing.T) {
 		}
 		must(t, errors.Join(unix.Unmount(m.dir, 0), unix.Unmount(peer, 0)))
 	}
-	if status, output := m.mount8("-t", "tablefs", binDir, m.dir); status != exitMountFailure {
+	if status, output := m.mount8("-t", "tablefs", binDir, m.dir); status != 1 {
 		t.Errorf("a bad store gave %d: %s", status, output)
 	}
 	m.location = m.store + "2"

@@ -28,7 +28,7 @@ type config struct {
 	fs            fscore.Options
 	mount         fusefs.Options
 
-	// byMount8 means that mount(8) is calling, whose defaults and exit statuses then hold.
+	// byMount8 means that mount(8) is calling, whose defaults then hold.
 	byMount8 bool
 	// lasting has the options that a remount cannot change, as they were written.
 	lasting []string
