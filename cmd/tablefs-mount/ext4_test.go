@@ -150,3 +150,14 @@ func TestAllocatingStraightAfterRemoving(t *testing.T) {
 		}
 	}
 }
+
+func TestAReaderMayLeaveTheAccessTime(t *testing.T) {
+	m := mounted(t, "relatime")
+	m.sh("echo data >file; touch -a -d @1 file")
+	_, err := m.openWith("file", os.O_RDONLY|unix.O_NOATIME).Read(make([]byte, 1))
+	must(t, err)
+	m.remount()
+	if got := m.sh("stat -c %X file"); got != "1" {
+		t.Errorf("a read with O_NOATIME moved the access time to %s", got)
+	}
+}

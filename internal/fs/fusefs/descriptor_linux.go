@@ -22,7 +22,10 @@ func (s *server) checkDescriptor(in *fuse.IoctlIn) fuse.Status {
 	if err == nil {
 		return statusUnless(writable, fuse.EBADF)
 	}
-	writable, err = hasWritableMount(in.Pid, s.device)
+	mounts, err := readProc(in.Pid, "mountinfo")
+	if err == nil {
+		writable, err = mounts.hasWritableMount(s.device)
+	}
 	if err == nil {
 		return statusUnless(writable, fuse.EROFS)
 	}
@@ -101,13 +104,9 @@ func descriptorOfCall(in *fuse.IoctlIn) (fd string, ok bool) {
 	return "", false
 }
 
-// hasWritableMount reports whether a thread sees a mount of the device that is not read-only.
-func hasWritableMount(thread uint32, device string) (bool, error) {
-	table, err := readProc(thread, "mountinfo")
-	if err != nil {
-		return false, err
-	}
-	mounts, err := mountinfo.GetMountsFromReader(strings.NewReader(string(table)), nil)
+// hasWritableMount reports whether a mount table has a mount of the device that is not read-only.
+func (f procFile) hasWritableMount(device string) (bool, error) {
+	mounts, err := mountinfo.GetMountsFromReader(strings.NewReader(string(f)), nil)
 	return slices.ContainsFunc(mounts, func(m *mountinfo.Info) bool {
 		return deviceName(m.Major, m.Minor) == device && strings.HasPrefix(m.Options, "rw")
 	}), err

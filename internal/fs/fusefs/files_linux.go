@@ -71,7 +71,9 @@ func (s *server) read(in *fuse.ReadIn, buf []byte) (got int, status fuse.Status)
 	if err != nil {
 		return 0, s.status(err)
 	}
-	s.noteRead(n)
+	if in.Flags&unix.O_NOATIME == 0 {
+		s.noteRead(n)
+	}
 	s.dropBehind(n, in)
 	return got, fuse.OK
 }
