@@ -33,9 +33,9 @@ lint:
 soak:
 	KVR_SOAK=$(SOAK) go test -p 1 -timeout 0 -v -run '^TestSoak' ./...
 
-# The store's crash simulator alone.
+# The store's crash simulator alone: for SOAK on simulated drives, and as long again on a directory.
 crashes:
-	KVR_SOAK=$(SOAK) go test -vet=off -timeout 0 -v -run '^TestSoakCrashSimulation$$' ./kvrangedb
+	KVR_SOAK=$(SOAK) go test -vet=off -timeout 0 -v -run '^TestSoakCrashSimulation' ./kvrangedb
 
 # Go fuzzes one target at a time.
 PACKAGES ?= ./...

@@ -25,6 +25,8 @@ type rig struct {
 	dev    device.Device
 	// If set, the flushes that a function of this name asks for are dropped.
 	sabotage string
+	// If set, it is the device, and has faults of its own.
+	directory *directoryDevice
 
 	mu   sync.Mutex
 	rand *rand.Rand
@@ -35,6 +37,9 @@ type rig struct {
 }
 
 func newRig(seed uint64, config simkv.Config, drives int, sabotage string) (*rig, error) {
+	if seed >= firstDirectorySeed {
+		return newDirectoryRig(seed, config, drives, sabotage)
+	}
 	r := &rig{rand: rand.New(rand.NewPCG(seed, 2)), countdown: -1, sabotage: sabotage}
 	config.Volatile = true
 	for range drives {
@@ -63,6 +68,10 @@ func (r *rig) connect() (err error) {
 }
 
 func (r *rig) arm(countdown int, faultRate float64) {
+	if r.directory != nil {
+		r.directory.arm(countdown, faultRate)
+		return
+	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.countdown, r.faultRate, r.down = countdown, faultRate, false
@@ -70,6 +79,9 @@ func (r *rig) arm(countdown int, faultRate float64) {
 
 // state reports whether the machine is down, and whether commands may have failed.
 func (r *rig) state() (down, faulty bool) {
+	if r.directory != nil {
+		return r.directory.state()
+	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	return r.down, r.down || r.faultRate > 0
@@ -101,6 +113,9 @@ func (r *rig) hook(c simkv.Command) simkv.Fault {
 // cutPower keeps, on each drive, a subset of what was not flushed.
 func (r *rig) cutPower() error {
 	r.arm(-1, 0)
+	if r.directory != nil {
+		return nil
+	}
 	for i, drive := range r.drives {
 		chance := []float64{0, 0.1, 0.5, 0.9, 0.98, 1}[r.rand.IntN(6)]
 		r.drives[i] = drive.CutPower(func() bool { return r.rand.Float64() < chance })

@@ -65,8 +65,11 @@ func TestWriterNoticesWhatIsDoneToItsFiles(t *testing.T) {
 			}
 			must(t, os.MkdirAll(s.dir.name, 0o700))
 			files := imageOf(t, s.dir.name)
-			_ = s.Store(keyOf(0), valueOf(0, 2000), false) // it may only reach the buffer
+			current.fill(t, s, 0, 1, 2000)
 			wantMention(t, s.Flush(), cause)
+			if cause != "simkv.mark was overwritten" { // and with it the segments
+				current.check(t, s)
+			}
 			wantError(t, s.Store(keyOf(1), nil, false), errTampered)
 			wantError(t, s.Reclaim(nil), errTampered)
 			wantError(t, s.Close(), errTampered)
