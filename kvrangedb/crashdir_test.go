@@ -92,7 +92,6 @@ func (d *directoryDevice) open() error {
 	return err
 }
 
-// run runs a command, and gives the machine's faults the names by which the simulator excuses them.
 func (d *directoryDevice) run(command func() error) (err error) {
 	if d.machine.Down() {
 		return errDown
@@ -103,6 +102,11 @@ func (d *directoryDevice) run(command func() error) (err error) {
 	if err == nil {
 		err = command()
 	}
+	return nameFault(err)
+}
+
+// nameFault gives a fault of the machine the name by which the simulator excuses it.
+func nameFault(err error) error {
 	switch {
 	case errors.Is(err, faultfs.ErrDown):
 		return fmt.Errorf("%w: %w", errDown, err)
@@ -160,7 +164,7 @@ func (d *directoryDevice) Retrieve(key, buf []byte) ([]byte, error) {
 
 func (d *directoryDevice) View(keys [][]byte, visit device.Visit) {
 	err := d.run(func() error {
-		d.store.View(keys, visit)
+		d.store.View(keys, func(i int, value []byte, err error) { visit(i, value, nameFault(err)) })
 		return nil
 	})
 	for i := 0; err != nil && i < len(keys); i++ {

@@ -30,6 +30,7 @@ type Config struct {
 	Untimed bool
 	// Salvage opens a directory that has lost flushed records whose keys nothing records, which is otherwise
 	// refused with [device.ErrCorrupt]. Each such key goes back to an earlier value, or to being absent.
+	// It also takes a read that the disk fails for damage, and not for a fault that may pass.
 	Salvage bool
 	// Limits replaces the profile's limits. Where MinKey, MaxKey, MaxValue, OptimalValue or QueueDepth is 0, the
 	// profile's stays. Keys can have up to 255 bytes, and values up to 4 MiB.

@@ -43,18 +43,23 @@ func (s *Store) damageAt(seg *segment, offset int) error {
 	return fmt.Errorf("%w: the record at offset %d of %s", device.ErrCorrupt, offset, s.dir.path(segmentName(seg.number)))
 }
 
-// readFailure is a read that the disk refused. Readers meet it as they do damage, and can go around it, but it is
-// also an EIO, since it may pass.
+// readFailure is a read that the disk refused, which may pass.
 type readFailure struct {
 	path   string
 	offset int
+	// asDamage lets callers go around it, as a check or a salvage must. A writer's callers would go further, and
+	// delete what they take to be damaged.
+	asDamage bool
 }
 
 func (e *readFailure) Error() string {
-	return fmt.Sprintf("offset %d of %s cannot be read, for now or for good: %v", e.offset, e.path, syscall.EIO)
+	return fmt.Sprintf("read %s at offset %d: %v (if that lasts, open sim:DIR?salvage to give up what is there)",
+		e.path, e.offset, syscall.EIO)
 }
 
-func (e *readFailure) Unwrap() []error { return []error{device.ErrCorrupt, syscall.EIO} }
+func (e *readFailure) Is(target error) bool {
+	return target == syscall.EIO || e.asDamage && target == device.ErrCorrupt
+}
 
 func isReadFailure(err error) bool {
 	_, is := errors.AsType[*readFailure](err)
@@ -67,5 +72,5 @@ func (s *Store) explainFault(seg *segment, in span) error {
 	if info, err := s.dir.files.Stat(name); err == nil && info.Size < int64(in.to) {
 		return s.damageAt(seg, in.from)
 	}
-	return &readFailure{s.dir.path(name), in.from}
+	return &readFailure{s.dir.path(name), in.from, s.readOnly() || s.opts.Salvage}
 }

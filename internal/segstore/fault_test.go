@@ -1,6 +1,7 @@
 package segstore
 
 import (
+	"errors"
 	"syscall"
 	"testing"
 
@@ -139,7 +140,6 @@ func TestUnreadableSegmentHoldsUpNoOther(t *testing.T) {
 	for i := 1; i < 500; i += 2 {
 		if _, err := s.Retrieve(keyOf(i), nil); err != nil {
 			wantError(t, err, syscall.EIO)
-			wantError(t, err, device.ErrCorrupt)
 			want.fill(t, s, i, i+1, 10)
 			failing++
 		}
@@ -149,6 +149,25 @@ func TestUnreadableSegmentHoldsUpNoOther(t *testing.T) {
 		t.Errorf("%d keys failed, and after they were overwritten the oldest segment is %d", failing, s.segments[0].number)
 	}
 	want.check(t, s)
+}
+
+func TestFailedReadIsDamageOnlyWhereThatDestroysNothingUnasked(t *testing.T) {
+	for opts, isDamage := range map[Options]bool{{}: false, readOnly: true, {Salvage: true}: true} {
+		disk := faultfs.New(1)
+		s, _ := halfDead(t, disk)
+		must(t, s.Close())
+		s = openOn(t, disk, opts)
+		disk.FailPage(segmentName(1), 0)
+		_, err := s.Retrieve(keyOf(1), nil)
+		if wantError(t, err, syscall.EIO); errors.Is(err, device.ErrCorrupt) != isDamage {
+			t.Errorf("with %+v, a failed read gives %v", opts, err)
+		}
+		if opts.Salvage {
+			must(t, s.Reclaim(nil))
+			_, err = s.Retrieve(keyOf(1), nil)
+			wantError(t, err, device.ErrCorrupt)
+		}
+	}
 }
 
 // The mark is not synced, so records past it may have been flushed.

@@ -20,7 +20,7 @@ type Options struct {
 	// A record is charged RecordOverhead + max(key and value, MinCharge), against Capacity unless that is 0.
 	RecordOverhead, MinCharge int
 	Capacity                  int64
-	// Salvage opens a store even if it cannot tell which keys were lost.
+	// Salvage opens a store even if it cannot tell which keys were lost, and takes a failed read for damage.
 	Salvage bool
 }
 

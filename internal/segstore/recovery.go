@@ -2,7 +2,6 @@ package segstore
 
 import (
 	"cmp"
-	"fmt"
 	"io"
 	"math"
 	"slices"
@@ -168,8 +167,8 @@ func (r *recovery) replay(seg *segment, from int) error {
 			unsynced = span{cmp.Or(unsynced.from, sc.offset), sc.readTo}
 		}
 	}
-	if err := r.failure(sc); err != nil && !r.opts.Salvage {
-		return fmt.Errorf("%w (open it again once the disk reads, or open sim:DIR?salvage to give up what is there)", err)
+	if err := r.failure(sc); err != nil {
+		return err
 	}
 	seg.size, seg.sealed = sc.readTo, sc.header.kind == kindSeal
 	damaged := sc.gaps[:len(sc.gaps):len(sc.gaps)]

@@ -54,9 +54,9 @@ func (sc *scanner) touch(read func()) bool {
 	return ok
 }
 
-// failure returns an error if the scan skipped bytes that may yet be read.
+// failure returns an error if the scan skipped bytes that may yet be read, unless the user has given those up.
 func (s *Store) failure(sc *scanner) error {
-	if sc.faultAt < 0 {
+	if sc.faultAt < 0 || s.opts.Salvage {
 		return nil
 	}
 	if err := s.explainFault(sc.seg, span{sc.faultAt, sc.faultAt + 1}); isReadFailure(err) {
