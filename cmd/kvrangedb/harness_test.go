@@ -14,6 +14,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"syscall"
 	"testing"
@@ -82,6 +83,9 @@ func (p *process) reading(stdin string) *process {
 	return p
 }
 
+// waitNotice is what the command adds on a busy machine, where a store is slow to close.
+var waitNotice = regexp.MustCompile(`(?m)^kvrangedb: waiting .*\n`)
+
 // ends requires a status, and one safe line on standard error that has all the phrases, or silence if there are none.
 // It returns standard output.
 func (p *process) ends(want status, phrases ...string) string {
@@ -90,7 +94,7 @@ func (p *process) ends(want status, phrases ...string) string {
 		p.sh.must(p.Start())
 	}
 	err := p.Wait()
-	message := strings.TrimSuffix(p.stderr.String(), "\n")
+	message := strings.TrimSuffix(waitNotice.ReplaceAllString(p.stderr.String(), ""), "\n")
 	good := p.ProcessState.ExitCode() == int(want) && (message == "") == (len(phrases) == 0) &&
 		utf8.ValidString(message) && !strings.ContainsFunc(message, printable.Hazard)
 	for _, phrase := range phrases {

@@ -93,8 +93,11 @@ func run(user *syscall.Credential, name string, args ...string) (string, error) 
 	cmd := exec.CommandContext(ctx, bin(name), args...)
 	cmd.Dir, cmd.Env, cmd.SysProcAttr = binDir, []string{noExitDelay}, &syscall.SysProcAttr{Credential: user}
 	output, err := cmd.CombinedOutput()
-	return string(output), err
+	return waitNotice.ReplaceAllString(string(output), ""), err
 }
+
+// waitNotice is what a command adds on a busy machine, where the last mount is slow to close.
+var waitNotice = regexp.MustCompile(`(?m)^.*: waiting up to a minute: .*\n`)
 
 // endInBackground unmounts as an administrator would, and waits for the server.
 func (m *mount) endInBackground() {

@@ -45,7 +45,7 @@ func withMount8(t *testing.T) *mount {
 func (m *mount) mount8(args ...string) (int, string) {
 	cmd := exec.CommandContext(m.t.Context(), "mount", append([]string{"-n"}, args...)...)
 	output, _ := cmd.CombinedOutput()
-	return cmd.ProcessState.ExitCode(), string(output)
+	return cmd.ProcessState.ExitCode(), waitNotice.ReplaceAllString(string(output), "")
 }
 
 func (m *mount) mustMount8(args ...string) {
