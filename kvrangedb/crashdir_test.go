@@ -26,9 +26,8 @@ var omissions = map[string]struct {
 	op     faultfs.Op
 	caller string
 }{
-	"the directory's sync in a flush":       {faultfs.SyncDir, "segstore.(*Store).Flush"},
-	"the directory's sync after a manifest": {faultfs.SyncDir, "segstore.(*Store).writeManifest"},
-	"the rewrite after a failed sync":       {faultfs.Write, "segstore.copySpan"},
+	"the directory's sync in a flush": {faultfs.SyncDir, "segstore.(*Store).Flush"},
+	"the rewrite after a failed sync": {faultfs.Write, "segstore.copySpan"},
 }
 
 // directoryDevice is a device on a simulated machine. Its first command after a crash opens it, so that its recovery meets
