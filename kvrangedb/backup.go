@@ -6,7 +6,10 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/kvrangedb/kvr/internal/index/lsm"
+	"github.com/kvrangedb/kvr/internal/index"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/check"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/query"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/values"
 )
 
 // Backup copies the store, as it is when the call begins, into a new one at location. Reads and writes go on
@@ -23,57 +26,78 @@ func (db *DB) Salvage(ctx context.Context, location string, progress Progress) (
 	return db.copyTo(ctx, location, progress, true)
 }
 
-func (db *DB) copyTo(ctx context.Context, location string, progress Progress, salvage bool) (*Report, error) {
-	snapshot, err := db.NewSnapshot()
-	if err != nil {
+func (db *DB) copyTo(ctx context.Context, location string, progress Progress, salvage bool) (report *Report, err error) {
+	var from query.Snapshot
+	if err := from.Open(db.queries, nil); err != nil {
 		return nil, err
 	}
-	defer snapshot.Close()
+	defer from.Close()
 	if !salvage && len(db.salvaged) > 0 {
 		return nil, db.salvaged[0].Err
 	}
-	to, err := Open(location, &Options{partial: true, Shared: db.super.Shared, ValueCacheSize: -1, Logger: db.opts.Logger})
+	opts, err := (&Options{Shared: db.super.Shared, ValueCacheSize: -1, Logger: db.opts.Logger}).resolve()
+	if err != nil {
+		return nil, err
+	}
+	to, err := (&opening{opts: opts, env: realWorld, forBackup: true}).openAt(location)
 	if err != nil {
 		return nil, fmt.Errorf("open the copy: %w", err)
 	}
-	report := &Report{Damage: slices.Clone(db.salvaged)}
-	if err := errors.Join(snapshot.fill(ctx, to, report, progress, salvage), to.Close()); err != nil {
+	// Progress is the caller's, and may panic.
+	defer func() {
+		if closeErr := to.Close(); closeErr != nil {
+			report, err = nil, errors.Join(err, closeErr)
+		}
+	}()
+	c := copier{to: to, salvage: salvage, found: check.Report{Damage: slices.Clone(db.salvaged)}}
+	if err := c.run(ctx, &from, progress); err != nil {
 		return nil, err
 	}
-	return report, nil
+	return newReport(&c.found), nil
 }
 
-func (s *Snapshot) fill(ctx context.Context, to *DB, report *Report, progress Progress, salvage bool) error {
-	if err := to.DeleteRange(nil, nil); err != nil {
+// copier fills the destination of a backup.
+type copier struct {
+	to      *DB
+	salvage bool
+	found   check.Report
+	batch   Batch
+}
+
+// copyBatchSize is how many bytes are committed together.
+const copyBatchSize = 256 << 10
+
+func (c *copier) run(ctx context.Context, from *query.Snapshot, progress Progress) error {
+	// An earlier backup may have left keys.
+	if err := c.to.DeleteRange(nil, nil); err != nil {
 		return err
 	}
-	stopAtDamage := func() error {
-		if !salvage && len(report.Damage) > 0 {
-			return fmt.Errorf("%w; salvage copies the rest: %v", ErrCorrupt, report.Damage[0])
-		}
+	if err := check.Walk(ctx, from, &c.found, check.Progress(progress), c.add); err != nil {
+		return err
+	}
+	if err := errors.Join(c.stopAtDamage(), c.to.Apply(&c.batch), c.to.Sync()); err != nil {
+		return err
+	}
+	return c.to.catalog.Do(c.to.catalog.FinishBackup)
+}
+
+func (c *copier) add(e *index.Entry, value []byte) error {
+	l := values.Locate(e)
+	opts := PutOptions{Placement: Cold, Tag: l.Tag}
+	if l.Away || e.Flags&index.Direct != 0 {
+		opts.Placement = Hot
+	}
+	c.batch.PutWith(e.Key, value, opts)
+	if c.batch.Size() < copyBatchSize {
+		return c.stopAtDamage()
+	}
+	defer c.batch.Reset()
+	return c.to.Apply(&c.batch)
+}
+
+func (c *copier) stopAtDamage() error {
+	if c.salvage || len(c.found.Damage) == 0 {
 		return nil
 	}
-	var b Batch
-	err := s.readAll(ctx, report, progress, func(_ *scan, e *lsm.Entry, value []byte) error {
-		l := locate(e)
-		opts := PutOptions{Placement: Cold, Tag: l.tag}
-		if l.Away || e.Flags&lsm.Direct != 0 {
-			opts.Placement = Hot
-		}
-		if b.PutWith(e.Key, value, opts); b.Size() < 256<<10 {
-			return stopAtDamage()
-		}
-		defer b.Reset()
-		return to.Apply(&b)
-	})
-	if err != nil {
-		return err
-	}
-	if err := errors.Join(stopAtDamage(), to.Apply(&b), to.Sync()); err != nil {
-		return err
-	}
-	return to.maintain(func() error {
-		to.work.partial = false
-		return to.writeManifest(false)
-	})
+	return fmt.Errorf("%w; salvage copies the rest: %v", ErrCorrupt, newDamage(c.found.Damage[0]))
 }

@@ -125,7 +125,7 @@ func TestBackupLeavesAnExistingStoreAsItWas(t *testing.T) {
 }
 
 func TestBackupStopsAtDamage(t *testing.T) {
-	f := startWithData(t, Options{manual: true})
+	f := startWithData(t, Options{})
 	f.must(f.drive.Damage(f.records(record.Home)[0].Key(), func([]byte) []byte { return nil }))
 	to := blankFixture(t, simkv.Config{}, Options{})
 	if err := f.Backup(context.Background(), to.location(), nil); !errors.Is(err, ErrCorrupt) {

@@ -1,7 +1,5 @@
 package kvrangedb
 
-// Ways in which comparable stores have failed their users.
-
 import (
 	"bytes"
 	"errors"
@@ -15,9 +13,14 @@ import (
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/device/simkv"
 	"github.com/kvrangedb/kvr/internal/base/record"
-	"github.com/kvrangedb/kvr/internal/index/lsm"
+	"github.com/kvrangedb/kvr/internal/index"
 	"github.com/kvrangedb/kvr/internal/testing/testgen"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/commit"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/query"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/scheduler"
 )
+
+// Ways in which comparable stores have failed their users.
 
 func TestSpaceReturnsUnasked(t *testing.T) {
 	const fixedOverhead = 3 << 20
@@ -58,7 +61,7 @@ func TestUsageLevelsOffUnderOverwrites(t *testing.T) {
 		peak = max(peak, f.Space().Used)
 	}
 	// A direct value is held twice until write-back, and the memtables hide what they have overwritten.
-	if limit := 3*live + (maxSealed+2)*f.sizes.memtableLog + 8*f.sizes.step; peak > limit {
+	if limit := 3*live + (commit.MaxImmutable+2)*f.sizes.Load().MemtableLog + 8*f.sizes.Load().Step; peak > limit {
 		t.Errorf("usage reached %d for %d live bytes; want at most %d", peak, live, limit)
 	}
 	f.verify()
@@ -79,10 +82,10 @@ func TestCollectionRevivesNoKey(t *testing.T) {
 				}
 			}
 			f.fold()
-			collected := f.pauseIn(ofKind(simkv.OpStore, record.Cold), func() error { return f.step(f.collect, compactGoal) })
+			collected := f.pauseIn(ofKind(simkv.OpStore, record.Cold), func() error { return f.collect(scheduler.Compacted) })
 			remove(f)
 			f.set(second, 52, Cold)
-			f.sealActive()
+			f.commits.Rotate()
 			compacted := make(chan error, 1)
 			go func() { compacted <- f.compactNow() }()
 			f.must(errors.Join(collected(), <-compacted))
@@ -129,7 +132,7 @@ func TestPrefetchReadsOnlyWhatIsWanted(t *testing.T) {
 	const values, size = 12, 1 << 20
 	goroutines := runtime.NumGoroutine()
 	for _, placement := range []Placement{Hot, Cold} {
-		f := startFixture(t, simkv.Config{Profile: "pm983", Untimed: true}, Options{manual: true, ValueCacheSize: -1})
+		f := startManual(t, simkv.Config{Profile: "pm983", Untimed: true}, Options{ValueCacheSize: -1})
 		f.setAll(values, size, placement)
 		f.compact()
 		scan := func(opts IterOptions, use func(*Iterator)) device.Counters {
@@ -163,7 +166,7 @@ func TestPrefetchReadsOnlyWhatIsWanted(t *testing.T) {
 					found[string(key)] = string(value)
 				}
 			})
-			if !maps.Equal(found, f.want) || early.BytesRead > maxPrefetchBytes+size/100 || whole.BytesRead > values*size*101/100 {
+			if !maps.Equal(found, f.want) || early.BytesRead > query.MaxPrefetchBytes+size/100 || whole.BytesRead > values*size*101/100 {
 				t.Errorf("hint %d: %d bytes for one value, and %d for %d", hint, early.BytesRead, whole.BytesRead, len(found))
 			}
 		}
@@ -180,7 +183,7 @@ func awaitGoroutines(t *testing.T, n int) {
 }
 
 func TestReadErrorInTheWindowReachesTheCaller(t *testing.T) {
-	f := startFixture(t, simkv.Config{Profile: "pm983", Untimed: true}, Options{manual: true, ValueCacheSize: -1})
+	f := startManual(t, simkv.Config{Profile: "pm983", Untimed: true}, Options{ValueCacheSize: -1})
 	f.setAll(10, 100, Hot)
 	f.failOn(onRecord(simkv.OpRetrieve, f.home(numberedKey(4))), simkv.Fault{Err: errInjected})
 	it, err := f.NewIter(&IterOptions{ScanLength: 10})
@@ -198,7 +201,7 @@ func TestReadErrorInTheWindowReachesTheCaller(t *testing.T) {
 func TestFiltersHideNoKey(t *testing.T) {
 	// The filter is built, added to, left behind by a writer that has it off, and used again.
 	g := testgen.New(5, 4000, 64)
-	f := startFixture(t, simkv.Config{}, Options{manual: true, MemtableSize: 16 << 10})
+	f := startManual(t, simkv.Config{}, Options{MemtableSize: 16 << 10})
 	for _, off := range []bool{false, false, true, false} {
 		f.given.DisableRangeFilter = off
 		f.restart()
@@ -215,7 +218,7 @@ func TestFiltersHideNoKey(t *testing.T) {
 					opts = IterOptions{Prefix: g.Bound(), KeysOnly: true}
 				}
 				want := slices.DeleteFunc(slices.Clone(sorted), func(key string) bool {
-					return !bytes.HasPrefix([]byte(key), opts.Prefix) || !(lsm.Range{Start: opts.LowerBound, End: opts.UpperBound}).Contains([]byte(key))
+					return !bytes.HasPrefix([]byte(key), opts.Prefix) || !(index.Range{Start: opts.LowerBound, End: opts.UpperBound}).Contains([]byte(key))
 				})
 				it, err := f.NewIter(&opts)
 				f.must(err)
@@ -280,7 +283,7 @@ func TestOpeningDoesNotSlowWithSize(t *testing.T) {
 	const memtable, size = 16 << 10, 200
 	n := scaled(4000, 4)
 	for _, keys := range []int{n, 10 * n} {
-		f := startFixture(t, simkv.Config{}, Options{manual: true, MemtableSize: memtable})
+		f := startManual(t, simkv.Config{}, Options{MemtableSize: memtable})
 		f.setAll(keys, size, Cold)
 		for _, end := range []string{"kill", "close"} {
 			if f.must(f.Sync()); end == "kill" {
@@ -294,7 +297,7 @@ func TestOpeningDoesNotSlowWithSize(t *testing.T) {
 				return simkv.Fault{}
 			})
 			did := f.cost(f.start)
-			limit := (maxSealed+1)*f.sizes.memtableLog/3000 + 64
+			limit := (commit.MaxImmutable+1)*f.sizes.Load().MemtableLog/3000 + 64
 			if end == "close" {
 				limit = 0
 			}
@@ -321,8 +324,8 @@ func TestTinySyncedWritesWasteNoDrive(t *testing.T) {
 
 func TestMisleadingDeviceRevivesNothing(t *testing.T) {
 	g := testgen.New(3, 200, 512)
-	f := startFixture(t, simkv.Config{Misleading: true, Volatile: true, Capacity: 16 << 20},
-		Options{manual: true, MemtableSize: 8 << 10, DisableRangeFilter: true})
+	f := startManual(t, simkv.Config{Misleading: true, Volatile: true, Capacity: 16 << 20},
+		Options{MemtableSize: 8 << 10, DisableRangeFilter: true})
 	// More crashes in the middle of a listing than a drive has iterator handles.
 	for range 20 {
 		for range 40 {

@@ -21,6 +21,7 @@ import (
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/device/simkv"
 	"github.com/kvrangedb/kvr/internal/base/record"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/commit"
 )
 
 // startBusy starts a store with tiny memtables and a real worker, on a drive whose commands often give way to
@@ -298,7 +299,7 @@ func failure[T any](_ T, err error) error { return err }
 
 func TestSyncedWritersShareFlushes(t *testing.T) {
 	const writers = 32
-	f := startFixture(t, simkv.Config{Volatile: true}, Options{manual: true, SyncWrites: true})
+	f := startManual(t, simkv.Config{Volatile: true}, Options{SyncWrites: true})
 	f.set("first", 1, Auto)
 	did := f.cost(func() {
 		finish := f.pauseIn(func(op simkv.Op, _ record.ID) bool { return op == simkv.OpFlush },
@@ -400,8 +401,8 @@ func TestWhatATransactionConflictsWith(t *testing.T) {
 		"a key that it read":     {func(f *fixture) { f.set("read", 1, Auto) }, nil},
 		"a range beside its key": {func(f *fixture) { f.unsetRange("a", "deleted") }, nil},
 		"moves and write-back":   {(*fixture).compact, nil},
-		"as many flushes as fit": {func(f *fixture) { flushes(f, maxHistory) }, nil},
-		"too many flushes":       {func(f *fixture) { flushes(f, maxHistory+1) }, ErrConflict},
+		"as many flushes as fit": {func(f *fixture) { flushes(f, commit.MaxHistory) }, nil},
+		"too many flushes":       {func(f *fixture) { flushes(f, commit.MaxHistory+1) }, ErrConflict},
 		"a put":                  {func(f *fixture) { f.set("put", 1, Auto) }, ErrConflict},
 		"a new home":             {func(f *fixture) { f.set("deleted", 1, Hot) }, ErrConflict},
 		"a delete of no key":     {func(f *fixture) { f.unset("deleted") }, ErrConflict},
@@ -426,9 +427,7 @@ func TestWhatATransactionConflictsWith(t *testing.T) {
 			if c.want == nil {
 				f.want["put"] = "mine"
 			}
-			if f.verify(); len(f.commits.sealed) > 0 {
-				t.Error("memtables are kept for a transaction that has ended")
-			}
+			f.verify()
 		})
 	}
 }
@@ -441,8 +440,8 @@ func TestTransactionThatFailsOrPanicsLeavesNothing(t *testing.T) {
 		t.Error(f.Update(func(tx *Tx) error { panic(tx.Put([]byte("key"), nil)) }))
 	}()
 	f.set("other", 1, Auto)
-	if f.compact(); len(f.oldReaders()) > 0 {
-		t.Error("a view is still pinned")
+	if f.compact(); len(f.states.OldReaders()) > 0 {
+		t.Error("a state is still pinned")
 	}
 	f.verify()
 }

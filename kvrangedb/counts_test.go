@@ -1,7 +1,5 @@
 package kvrangedb_test
 
-// These tests hold the store to its device commands. Keys have 16 bytes and come in random order.
-
 import (
 	"bytes"
 	"context"
@@ -19,6 +17,8 @@ import (
 	"github.com/kvrangedb/kvr/device/simkv"
 	"github.com/kvrangedb/kvr/kvrangedb"
 )
+
+// These tests hold the store to its device commands. Keys have 16 bytes and come in random order.
 
 func memory(t *testing.T, config simkv.Config) device.Device {
 	t.Helper()
@@ -61,14 +61,16 @@ func (c *counted) must(err error) {
 }
 
 // reopen leaves out the background work, whose commands would land in the counts at any time.
-func (c *counted) reopen(opts kvrangedb.Options) { c.reopenAsIs(kvrangedb.Repeatable(opts)) }
+func (c *counted) reopen(opts kvrangedb.Options) { c.reopenWith(kvrangedb.OpenManual, opts) }
 
-func (c *counted) reopenAsIs(opts kvrangedb.Options) {
+func (c *counted) reopenAsIs(opts kvrangedb.Options) { c.reopenWith(kvrangedb.OpenDevice, opts) }
+
+func (c *counted) reopenWith(open func(device.Device, *kvrangedb.Options) (*kvrangedb.DB, error), opts kvrangedb.Options) {
 	if c.DB != nil {
 		c.must(c.Close())
 	}
 	var err error
-	c.DB, err = kvrangedb.OpenDevice(c.dev, &opts)
+	c.DB, err = open(c.dev, &opts)
 	c.must(err)
 }
 

@@ -1,10 +1,5 @@
 package kvrangedb
 
-// The crash simulator. A seed fixes a device, options and a workload. The store runs with no background goroutine,
-// and the seed also picks when maintenance runs, so a failure repeats exactly:
-//
-//	KVR_SEED=N go test ./kvrangedb -run TestCrashSimulation
-
 import (
 	"context"
 	"errors"
@@ -22,8 +17,15 @@ import (
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/device/simkv"
+	"github.com/kvrangedb/kvr/internal/testing/testclock"
 	"github.com/kvrangedb/kvr/internal/testing/testgen"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/scheduler"
 )
+
+// The crash simulator. A seed fixes a device, options and a workload. The store runs with no background goroutine,
+// and the seed also picks when maintenance runs, so a failure repeats exactly:
+//
+//	KVR_SEED=N go test ./kvrangedb -run TestCrashSimulation
 
 const crashesPerSeed = 40
 
@@ -31,6 +33,8 @@ type simulation struct {
 	*testgen.Gen
 	rig      *rig
 	opts     Options
+	clock    *testclock.Clock
+	seed     uint64
 	bounded  bool
 	capacity int64
 	db       *DB
@@ -59,8 +63,8 @@ func simulate(seed uint64, sabotage string) (err error) {
 	if config.Capacity > 0 {
 		g.Keys = 3000
 	}
-	s := &simulation{Gen: g, bounded: config.Capacity > 0, model: model{synced: contents{}, current: contents{}}, opts: Options{
-		manual: true, seed: seed + 1, Lease: time.Hour, MemtableSize: oneOf(g, 1<<10, 1<<10, 4<<10),
+	s := &simulation{Gen: g, clock: testclock.New(), seed: seed + 1, bounded: config.Capacity > 0, model: model{synced: contents{}, current: contents{}}, opts: Options{
+		Lease: time.Hour, MemtableSize: oneOf(g, 1<<10, 1<<10, 4<<10),
 		IndexCacheSize: oneOf[int64](g, -1, 1<<10, 0), ValueCacheSize: -1,
 		Shared: g.IntN(6) == 0, SyncWrites: g.IntN(10) == 0, DisableRangeFilter: g.IntN(3) == 0,
 	}}
@@ -81,12 +85,16 @@ func simulate(seed uint64, sabotage string) (err error) {
 	return s.end()
 }
 
+func (s *simulation) open(opts Options) (*DB, error) {
+	return openDevice(s.rig.dev, &opts, manualWorld(s.clock, s.seed))
+}
+
 // life opens the store, uses it, and ends in a crash.
 func (s *simulation) life() error {
 	if s.IntN(5) == 0 {
 		s.rig.arm(s.IntN(12), oneOf(s.Gen, 0, 0.05))
 		var err error
-		if s.db, err = OpenDevice(s.rig.dev, &s.opts); err == nil {
+		if s.db, err = s.open(s.opts); err == nil {
 			err = s.db.sweep()
 		}
 		return errors.Join(s.excuse(err), s.crash())
@@ -103,7 +111,7 @@ func (s *simulation) life() error {
 		return err
 	}
 	s.rig.arm(s.IntN(oneOf(s.Gen, 30, 300, 1000)), oneOf(s.Gen, 0, 0, 0.002, 0.03))
-	for down := false; !down && !s.db.closed.Load(); down, _ = s.rig.state() {
+	for down := false; !down && !s.db.states.Closed(); down, _ = s.rig.state() {
 		if err := s.excuse(s.act()); err != nil {
 			return err
 		}
@@ -124,11 +132,12 @@ func (s *simulation) excuse(err error) error {
 
 // crash kills the process, which leaves the drives as they are, or cuts the power.
 func (s *simulation) crash() error {
-	if s.db != nil && !s.db.closed.Swap(true) {
-		s.db.log.Wait()
+	if s.db != nil && s.db.states.Close() {
+		s.db.commits.Log().Wait()
 		_ = s.db.release()
 	}
 	s.db, s.held = nil, nil
+	s.clock = s.laterClock()
 	// A takeover leaves a few small records for good. On a drive this small they would soon outweigh the reserve.
 	for _, drive := range s.rig.drives {
 		if s.bounded && s.opts.Shared {
@@ -148,7 +157,7 @@ func (s *simulation) recover(readOnly bool) (err error) {
 	opts := s.opts
 	opts.ReadOnly = readOnly
 	before := s.rig.dev.Counters()
-	if s.db, err = OpenDevice(s.rig.dev, &opts); errors.Is(err, ErrNoStore) && len(s.model.synced) == 0 {
+	if s.db, err = s.open(opts); errors.Is(err, ErrNoStore) && len(s.model.synced) == 0 {
 		return s.recover(false)
 	} else if err != nil {
 		return fmt.Errorf("open: %w\n%s", err, s.rig.census())
@@ -203,13 +212,11 @@ func (s *simulation) act() error {
 	case n < 160:
 		return s.read()
 	case n < 180:
-		if s.IntN(2) == 0 && len(db.current.Load().tables) <= maxSealed {
-			db.sealActive()
+		if s.IntN(2) == 0 && !db.commits.Behind() {
+			db.commits.Rotate()
 		}
-		return db.maintain(func() error {
-			_, err := db.round(oneOf(s.Gen, busyGoal, tidyGoal, idleGoal, restGoal, reclaimGoal))
-			return err
-		})
+		_, err := db.scheduler.Round(oneOf(s.Gen, scheduler.Busy, scheduler.Tidy, scheduler.Idle, scheduler.Rest, scheduler.Full))
+		return err
 	case n < 186:
 		return db.sweep()
 	case n < 188:
@@ -267,11 +274,11 @@ func (s *simulation) write(n int) error {
 			b.PutWith(w.key, w.value, PutOptions{Placement: oneOf(s.Gen, Auto, Auto, Hot, Cold)})
 		}
 	}
-	before := s.db.commits.count
+	before := s.db.commits.Counts().Commits
 	s.writing = writes
 	err := s.db.Apply(&b)
 	s.writing = nil
-	if committed := s.db.commits.count > before; committed {
+	if committed := s.db.commits.Counts().Commits > before; committed {
 		s.model.commit(writes)
 		if s.opts.SyncWrites {
 			return s.synced(err)
@@ -292,7 +299,7 @@ func (s *simulation) end() error {
 	if s.bounded {
 		for _, key := range slices.Sorted(maps.Keys(s.model.current)) {
 			if err := db.Delete([]byte(key)); err != nil {
-				return fmt.Errorf("delete on a full device: %w\n%s", errors.Join(err, db.reclaim()), s.rig.census())
+				return fmt.Errorf("delete on a full device: %w\n%s", errors.Join(err, db.scheduler.Reclaim()), s.rig.census())
 			}
 		}
 		if err := db.Put([]byte("again"), make([]byte, 1000)); err != nil {
@@ -302,7 +309,7 @@ func (s *simulation) end() error {
 	if err := errors.Join(db.sweep(), db.Compact(ctx), s.check()); err != nil {
 		return err
 	}
-	leaked, err := db.leaks()
+	leaked, err := leaks(db)
 	if len(leaked) > 0 {
 		return fmt.Errorf("leaked %v", leaked)
 	}

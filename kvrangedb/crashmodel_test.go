@@ -8,8 +8,10 @@ import (
 	"slices"
 
 	"github.com/kvrangedb/kvr/internal/base/record"
-	"github.com/kvrangedb/kvr/internal/index/lsm"
+	"github.com/kvrangedb/kvr/internal/index"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/commitlog"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/ledger"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/manifest"
 )
 
 // contents is what a store should hold.
@@ -27,7 +29,7 @@ func (c contents) apply(batch []modelWrite) {
 		case w.put:
 			c[string(w.key)] = string(w.value)
 		case w.ranged:
-			maps.DeleteFunc(c, func(key, _ string) bool { return lsm.Range{Start: w.key, End: w.value}.Contains([]byte(key)) })
+			maps.DeleteFunc(c, func(key, _ string) bool { return index.Range{Start: w.key, End: w.value}.Contains([]byte(key)) })
 		default:
 			delete(c, string(w.key))
 		}
@@ -113,30 +115,37 @@ func (c contents) agrees(r Reader, key []byte) error {
 var errWrong = errors.New("wrong result")
 
 // leaks returns the records on the device that a store which has been swept and compacted has no use for.
-func (db *DB) leaks() (leaked []record.ID, err error) {
-	s, w := db.current.Load(), &db.work
-	refs := slices.Concat(slices.Collect(s.index.Objects()), w.directory.Pages(), w.ledger.Save(db.objects).Pages, []record.Ref{w.body})
+func leaks(db *DB) (leaked []record.ID, err error) {
+	head, m, err := manifest.Newest(db.dev, db.objects, db.origin.Store)
+	if err != nil {
+		return nil, err
+	}
+	stretches, err := ledger.Load(db.objects, m.Ledger)
+	if err != nil {
+		return nil, err
+	}
+	version := db.catalog.Index()
+	refs := slices.Concat(slices.Collect(version.Objects()), m.Directory, m.Ledger, []record.Ref{head.Body})
 	needed := map[record.ID]bool{}
 	for _, ref := range refs {
 		for i := range uint64(db.objects.Extent(ref).Count) {
 			needed[ref.ID().Plus(i)] = true
 		}
 	}
-	var scanner lsm.Scanner
-	scanner.Open(s.index, lsm.Range{}, nil)
-	for e := scanner.Seek(nil, lsm.Forward); e != nil; e = scanner.Step() {
-		needed[db.homeID(e.Key)] = e.Flags&lsm.Direct != 0
+	scanner := version.Scan(index.Range{}, nil, nil)
+	for e := scanner.Seek(nil, index.Forward); e != nil; e = scanner.Step() {
+		needed[db.values.HomeID(e.Key)] = e.Flags&index.Direct != 0
 	}
 	kinds := []record.Kind{record.Object, record.Log, record.Cold, record.Home}
 	if !db.super.Shared {
 		kinds = append(kinds, record.Manifest, record.Hint)
 	}
 	for _, kind := range kinds {
-		err := db.dev.List(record.Prefix(kind, db.store), func(key []byte) error {
+		err := db.dev.List(record.Prefix(kind, db.origin.Store), func(key []byte) error {
 			id, _ := record.ParseKey(key)
-			_, inLedger := w.ledger.Find(id)
-			current := (kind == record.Manifest || kind == record.Hint) && (id.Epoch == 0 || id.Epoch >= db.epoch-1)
-			if seal, _ := commitlog.IsSeal(db.dev, id); seal && kind == record.Log {
+			_, inLedger := stretches.Find(id)
+			current := (kind == record.Manifest || kind == record.Hint) && (id.Epoch == 0 || id.Epoch >= db.origin.Epoch-1)
+			if fence, _ := commitlog.IsFence(db.dev, id); fence && kind == record.Log {
 				return nil
 			}
 			present, err := db.dev.Exist(key)

@@ -12,15 +12,17 @@ import (
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/device/simkv"
 	"github.com/kvrangedb/kvr/internal/base/record"
-	"github.com/kvrangedb/kvr/internal/index/lsm"
+	"github.com/kvrangedb/kvr/internal/base/storeerr"
+	"github.com/kvrangedb/kvr/internal/index"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/scheduler"
 )
 
 // startSmallStore has every kind of record: homes fresh and stale, packs plain, trimmed, cold and continued, and
 // an index of several partitions and layers.
 func startSmallStore(t *testing.T) *fixture {
 	t.Helper()
-	f := startFixture(t, simkv.Config{Limits: &device.Limits{OptimalValue: 256, MaxValue: 512}},
-		Options{manual: true, MemtableSize: 1 << 10, IndexCacheSize: -1, seed: 1})
+	f := startManual(t, simkv.Config{Limits: &device.Limits{OptimalValue: 256, MaxValue: 512}},
+		Options{MemtableSize: 1 << 10, IndexCacheSize: -1})
 	write := func(every int) {
 		for i := 0; i < 90; i += every {
 			f.set(numberedKey(i*7%90), []int{20, 30, 20, 200, 20, 700, 20}[i%7], Auto)
@@ -30,7 +32,7 @@ func startSmallStore(t *testing.T) *fixture {
 	f.compact()
 	write(4)
 	f.fold()
-	f.must(f.step(f.collect, compactGoal))
+	f.must(f.collect(scheduler.Compacted))
 	write(9)
 	f.unset(numberedKey(21))
 	f.toIndex()
@@ -67,7 +69,7 @@ func eachDamage(records image, visit func(id record.ID, how string, damaged imag
 
 func (r *Report) names(key string) bool {
 	return slices.ContainsFunc(r.Damage, func(d Damage) bool {
-		return string(d.Key) == key || d.Range != nil && lsm.Range(*d.Range).Contains([]byte(key))
+		return string(d.Key) == key || d.Range != nil && index.Range(*d.Range).Contains([]byte(key))
 	})
 }
 
@@ -79,7 +81,7 @@ func (f *fixture) survey() (unreadable int, err error) {
 		return 0, fmt.Errorf("check: %w", err)
 	}
 	for key := range f.known {
-		if err := f.want.agrees(f.DB, []byte(key)); isDamage(err) && checked.names(key) {
+		if err := f.want.agrees(f.DB, []byte(key)); storeerr.IsDamage(err) && checked.names(key) {
 			unreadable++
 		} else if err != nil {
 			return 0, fmt.Errorf("key %q, where the checker finds %v: %w", key, checked.Damage, err)
@@ -87,7 +89,7 @@ func (f *fixture) survey() (unreadable int, err error) {
 			return 0, fmt.Errorf("the checker names %q, which is sound", key)
 		}
 	}
-	if err := f.holds(f.DB, f.want); err != nil && (!isDamage(err) || len(checked.Damage) == 0) {
+	if err := f.holds(f.DB, f.want); err != nil && (!storeerr.IsDamage(err) || len(checked.Damage) == 0) {
 		return 0, err
 	}
 
@@ -112,9 +114,10 @@ func TestDamageToEachRecord(t *testing.T) {
 	t.Parallel()
 	f := startSmallStore(t)
 	f.must(f.Close())
+	head, m := f.newest()
 	// With one of these gone, nothing says what the store consists of.
-	roots := map[record.ID]bool{{Kind: record.Super}: true, f.work.manifests.Head(): true}
-	for _, ref := range append(f.work.directory.Pages(), f.work.body) {
+	roots := map[record.ID]bool{{Kind: record.Super}: true, head.ID: true}
+	for _, ref := range append(m.Directory, head.Body) {
 		for i := range uint64(f.objects.Extent(ref).Count) {
 			roots[ref.ID().Plus(i)] = true
 		}
@@ -124,12 +127,12 @@ func TestDamageToEachRecord(t *testing.T) {
 		g := f.twin(damaged)
 		defer g.discard()
 		err := g.tryStart()
-		if isDamage(err) {
+		if storeerr.IsDamage(err) {
 			g.given.Salvage = true
 			err = g.tryStart()
 		}
 		for root := range roots {
-			if isDamage(err) && !slices.Equal(records[root], damaged[root]) {
+			if storeerr.IsDamage(err) && !slices.Equal(records[root], damaged[root]) {
 				return
 			}
 		}
@@ -158,14 +161,14 @@ func (f *fixture) carryOn() error {
 			return err
 		}
 	}
-	if err := f.compactNow(); err != nil && !isDamage(err) {
+	if err := f.compactNow(); err != nil && !storeerr.IsDamage(err) {
 		return err
 	}
 	if err := errors.Join(f.Close(), f.tryStart()); err != nil {
 		return fmt.Errorf("reopening: %w", err)
 	}
 	for key := range f.known {
-		if err := f.want.agrees(f.DB, []byte(key)); err != nil && !isDamage(err) {
+		if err := f.want.agrees(f.DB, []byte(key)); err != nil && !storeerr.IsDamage(err) {
 			return fmt.Errorf("after more writes: %w", err)
 		}
 	}
@@ -196,12 +199,12 @@ func TestDamageToEachRecordOfALogThatIsReplayed(t *testing.T) {
 		err := g.tryStart()
 		if err == nil {
 			_, err = g.survey()
-		} else if g.given.Salvage = true; isDamage(err) {
+		} else if g.given.Salvage = true; storeerr.IsDamage(err) {
 			if err = g.tryStart(); err == nil && g.sound() == nil {
 				err = errors.New("the checker does not tell of the lost commits")
 			} else if err == nil {
 				// A swap can also spoil a home.
-				if err = g.holds(g.DB, prefixes...); how == "swapped" && isDamage(err) {
+				if err = g.holds(g.DB, prefixes...); how == "swapped" && storeerr.IsDamage(err) {
 					err = nil
 				}
 			}
@@ -213,27 +216,27 @@ func TestDamageToEachRecordOfALogThatIsReplayed(t *testing.T) {
 }
 
 func TestDamagedPartitionDoesNotStopWriteBackInOthers(t *testing.T) {
-	f := startFixture(t, simkv.Config{}, Options{manual: true, MemtableSize: 4 << 10, IndexCacheSize: -1})
+	f := startManual(t, simkv.Config{}, Options{MemtableSize: 4 << 10, IndexCacheSize: -1})
 	f.setAll(1000, 10, Hot)
 	f.compact()
 	for i := 0; i < 1000; i += 100 {
 		f.set(numberedKey(i), 10, Cold)
 	}
 	f.fold()
-	f.must(f.step(f.compactIndex, compactGoal))
+	f.must(f.compactIndex(scheduler.Compacted))
 	var block record.ID
 	f.on(func(op simkv.Op, id record.ID) bool {
 		block = id
 		return false
 	}, nil)
-	var e lsm.Entry
-	f.must(failure(f.current.Load().index.Get([]byte(numberedKey(60)), &e, nil)))
+	var e index.Entry
+	f.must(failure(f.states.Current().Index.Get([]byte(numberedKey(60)), &e, nil)))
 	f.drive.SetHook(nil)
 	f.must(f.drive.Damage(block.Key(), func([]byte) []byte { return nil }))
 
 	var err error
 	for range 20 {
-		err = f.step(f.writeBack, restGoal)
+		err = f.writeBackStep(scheduler.Rest)
 	}
 	if stale := f.Stats().Index.StaleEntries; err != nil || stale > 2 {
 		t.Errorf("%d entries are still stale, and write-back gives %v", stale, err)

@@ -1,54 +1,68 @@
 package kvrangedb
 
 import (
+	"context"
 	"errors"
-	"fmt"
-	"sync"
-	"sync/atomic"
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/internal/base/record"
-	"github.com/kvrangedb/kvr/internal/index/lsm"
-	"github.com/kvrangedb/kvr/kvrangedb/internal/commitlog"
+	"github.com/kvrangedb/kvr/internal/index"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/admission"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/background"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/catalog"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/check"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/commit"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/flush"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/gc"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/homes"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/manifest"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/query"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/readstate"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/recovery"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/scheduler"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/shared"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/sizing"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/values"
 )
 
 // DB is an open store. It is safe for many goroutines.
 type DB struct {
-	// Locks are taken in the order space.mu, work.mu, commits.mu, retired.mu. Readers take none.
+	// A DB only joins its parts, and no field changes once it is open. Each part has its own state and lock. Those are
+	// taken in the order gate, catalog, commits; readers take none.
 
-	dev      device.Device
-	limits   device.Limits
-	atOpen   device.Counters
-	release  func() error
-	opts     Options
-	sizes    sizes
-	super    manifest.Super
-	store    uint32
-	epoch    uint32
-	objects  *record.Objects
-	index    *lsm.Index
-	log      *commitlog.Log // nil if read-only
-	values   *valueCache    // nil if there is none
-	replica  *replica       // nil unless it is one
-	salvaged []Damage       // what Options.Salvage let the open pass over
+	dev     device.Device
+	atOpen  device.Counters
+	release func() error
+	opts    Options
+	super   manifest.Super
+	origin  record.Origin
+	// salvaged is what Options.Salvage let the open pass over.
+	salvaged []check.Damage
 
-	current atomic.Pointer[state]
-	closed  atomic.Bool
-	// recoveryUnflushed is set while what was recovered may be in the device's cache alone.
-	recoveryUnflushed atomic.Bool
+	states     *readstate.States
+	sizes      *sizing.Current
+	gauge      *admission.Gauge
+	objects    *record.Objects
+	index      index.Index
+	values     *values.Source
+	queries    *query.Engine
+	catalog    *catalog.Catalog
+	family     *shared.Family
+	bell       *scheduler.Bell
+	background *background.Group
 
-	stop       chan struct{}
-	wake       chan struct{}
-	background sync.WaitGroup
+	// These are nil if the store is read-only.
+	commits   *commit.Committer
+	flusher   *flush.Flusher
+	writeBack *homes.WriteBack
+	collector *gc.Collector
+	sweeper   *recovery.Sweeper
+	handovers *shared.Handovers
+	scheduler *scheduler.Scheduler
 
-	_       [64]byte // what follows changes with every commit; what is above is loaded by every read
-	commits commits
-	space   space
-	work    work
-	tenure  tenure
-	retired retired
-	meters  meters
+	// The writer of a shared store has a tenure, and its replica a follower.
+	tenure   *shared.Tenure
+	follower *shared.Follower
 }
 
 // Reader is the reading methods of [DB], [Snapshot] and [Tx].
@@ -63,81 +77,82 @@ var _ = []Reader{(*DB)(nil), (*Snapshot)(nil), (*Tx)(nil)}
 
 func (db *DB) writable() error {
 	switch {
-	case db.closed.Load():
+	case db.states.Closed():
 		return ErrClosed
-	case db.log == nil:
+	case db.commits == nil:
 		return ErrReadOnly
-	case db.super.Shared:
-		return db.checkLease()
+	case db.tenure != nil:
+		return db.tenure.Check()
 	}
 	return nil
 }
 
 // Sync returns once everything written before the call is durable.
 func (db *DB) Sync() error {
-	if db.closed.Load() {
+	switch {
+	case db.states.Closed():
 		return ErrClosed
-	}
-	if db.log == nil {
+	case db.commits == nil:
 		return nil
 	}
-	return db.syncLog()
+	return db.commits.Sync()
 }
 
-func (db *DB) syncLog() error {
-	if db.recoveryUnflushed.Load() {
-		if err := db.dev.Flush(); err != nil {
-			return fmt.Errorf("flush what was recovered: %w", err)
-		}
-		db.recoveryUnflushed.Store(false)
+// Compact makes the store as small, and as quick to read, as it can be. It flushes the memtable, merges the index,
+// brings direct values home, puts scattered packs in key order, and gives all free space back, but for what open
+// snapshots and iterators hold. Reads and writes go on meanwhile. If ctx ends, what was done so far stays.
+//
+// Space comes back without it. It is for after a bulk load or a purge, when scans should be at their fastest.
+func (db *DB) Compact(ctx context.Context) error {
+	if err := db.writable(); err != nil {
+		return err
 	}
-	db.commits.mu.Lock()
-	end := db.log.End()
-	db.commits.mu.Unlock()
-	return db.log.Sync(end)
+	return db.scheduler.Compact(ctx)
+}
+
+// sweep deletes what crashes have left behind, of this store and of relatives that no longer exist.
+func (db *DB) sweep() error {
+	if err := db.sweeper.Sweep(); err != nil {
+		return err
+	}
+	return db.handovers.SweepRetired()
+}
+
+// beginLate begins the epoch of a store that was opened on a full device.
+func (db *DB) beginLate() error {
+	if db.catalog.Begun() {
+		return nil
+	}
+	err := db.sweep()
+	// Once the epoch has begun, reclaiming may find the room that the rest of the sweep lacked.
+	if errors.Is(err, ErrNoSpace) && db.catalog.Begun() {
+		return nil
+	}
+	return err
 }
 
 // Close makes everything durable and releases the store. Its snapshots and iterators then give ErrClosed, and so
 // does a second Close.
 func (db *DB) Close() error {
-	db.commits.mu.Lock()
-	wasClosed := db.closed.Swap(true)
-	db.commits.mu.Unlock()
-	if wasClosed {
+	if first := db.states.Close(); !first {
 		return ErrClosed
 	}
-	close(db.stop)
-	db.background.Wait()
+	db.background.Stop()
 	var err error
-	if db.log != nil {
-		err = db.shutDown()
+	if db.scheduler != nil {
+		err = db.scheduler.ShutDown()
 	}
-	db.values.close()
+	db.values.Cache.Close()
 	return errors.Join(err, db.leave(), db.release())
-}
-
-// shutDown leaves the store with nothing to replay. If only that fails, and for want of room, nothing is lost.
-func (db *DB) shutDown() error {
-	db.work.mu.Lock()
-	defer db.work.mu.Unlock()
-	defer db.log.Wait()
-	defer db.dropSpareMemory()
-	db.sealActive()
-	if err := db.syncLog(); err != nil {
-		return err
-	}
-	if err := db.finishWork(); !errors.Is(err, ErrNoSpace) {
-		return err
-	}
-	return nil
 }
 
 // leave tells the other users of a shared store that this one has gone.
 func (db *DB) leave() error {
-	if db.replica == nil {
-		return db.endLease()
+	switch {
+	case db.tenure != nil:
+		return db.tenure.End()
+	case db.follower != nil:
+		return db.follower.End()
 	}
-	db.work.mu.Lock()
-	defer db.work.mu.Unlock()
-	return db.replica.pin.Release()
+	return nil
 }

@@ -68,5 +68,3 @@ func checkKey(key []byte) error {
 func tooLarge(err error, size, limit int) error {
 	return fmt.Errorf("%w: %d bytes, and the limit is %d", err, size, limit)
 }
-
-func isDamage(err error) bool { return errors.Is(err, ErrCorrupt) }

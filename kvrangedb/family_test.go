@@ -13,7 +13,7 @@ import (
 
 	"github.com/kvrangedb/kvr/device/simkv"
 	"github.com/kvrangedb/kvr/internal/base/record"
-	"github.com/kvrangedb/kvr/internal/index/lsm"
+	"github.com/kvrangedb/kvr/internal/index"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/manifest"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/pack"
 )
@@ -36,7 +36,7 @@ var (
 func (f *familySimulation) open(name string, readOnly bool) (*DB, error) {
 	opts := f.opts
 	opts.Name, opts.MustExist, opts.ReadOnly = name, true, readOnly
-	return OpenDevice(f.rig.dev, &opts)
+	return f.simulation.open(opts)
 }
 
 // reopen opens whichever stores exist, in any order, and checks that each key is in exactly one.
@@ -68,13 +68,15 @@ func (f *familySimulation) reopen(readOnly bool) error {
 }
 
 func (f *familySimulation) checkRanges() error {
-	slices.SortFunc(f.stores, func(a, b *DB) int { return bytes.Compare(a.current.Load().bounds.Start, b.current.Load().bounds.Start) })
+	slices.SortFunc(f.stores, func(a, b *DB) int {
+		return bytes.Compare(a.states.Current().Bounds.Start, b.states.Current().Bounds.Start)
+	})
 	var end []byte
 	for i, db := range f.stores {
-		if !bytes.Equal(db.current.Load().bounds.Start, end) || (db.current.Load().bounds.End == nil) != (i == len(f.stores)-1) {
-			return fmt.Errorf("store %q has the %v, after %q", db.opts.Name, KeyRange(db.current.Load().bounds), end)
+		if !bytes.Equal(db.states.Current().Bounds.Start, end) || (db.states.Current().Bounds.End == nil) != (i == len(f.stores)-1) {
+			return fmt.Errorf("store %q has the %v, after %q", db.opts.Name, KeyRange(db.states.Current().Bounds), end)
 		}
-		end = db.current.Load().bounds.End
+		end = db.states.Current().Bounds.End
 	}
 	return nil
 }
@@ -147,7 +149,7 @@ func (f *familySimulation) change() error {
 		change := db.DropCheckpoint
 		if !exists {
 			change, f.checkpoints[checkpoint] = db.Checkpoint, maps.Clone(f.all)
-			maps.DeleteFunc(f.checkpoints[checkpoint], func(key, _ string) bool { return !db.current.Load().bounds.Contains([]byte(key)) })
+			maps.DeleteFunc(f.checkpoints[checkpoint], func(key, _ string) bool { return !db.states.Current().Bounds.Contains([]byte(key)) })
 		}
 		err := change(ctx, checkpoint)
 		if err == nil {
@@ -162,7 +164,7 @@ func (f *familySimulation) change() error {
 
 func (f *familySimulation) closeAll() (err error) {
 	for _, db := range f.stores {
-		if !db.closed.Load() {
+		if !db.states.Closed() {
 			err = errors.Join(err, db.Close())
 		}
 	}
@@ -264,19 +266,19 @@ func TestSplitCopiesNoValues(t *testing.T) {
 	}
 	family, err := right.Family()
 	must(err)
-	if len(family) != 2 || family[1].Name != "right" || !lsm.Range(family[1].Keys).Contains(cut) {
+	if len(family) != 2 || family[1].Name != "right" || !index.Range(family[1].Keys).Contains(cut) {
 		t.Errorf("the family is %v", family)
 	}
 	must(errors.Join(left.DeleteRange(nil, nil), left.Compact(ctx), right.DeleteRange(nil, nil), right.Compact(ctx)))
-	t.Logf("emptied, the device has %d bytes", left.Space().Used)
-	if used := left.Space().Used; used > 16<<10 {
+	t.Logf("emptied, the device has %d bytes", right.Space().Used)
+	if used := right.Space().Used; used > 16<<10 {
 		t.Errorf("that is not nearly empty")
 	}
 }
 
 func TestHandoverMistakes(t *testing.T) {
 	ctx := context.Background()
-	dev, db, _ := sharedPair(t, Options{})
+	dev, db, _ := sharedPair(t, Options{}, realWorld)
 	unshared, err := Open("mem:", nil)
 	if err = errors.Join(err, db.Split(ctx, []byte("m"), "upper"), db.Split(ctx, []byte("f"), "middle"), db.Checkpoint(ctx, "saved")); err != nil {
 		t.Fatal(err)
@@ -314,7 +316,7 @@ func TestHandoverMistakes(t *testing.T) {
 func splitPair(t *testing.T) (*simkv.Device, *DB) {
 	t.Helper()
 	dev, _ := simkv.NewMemory(simkv.Config{})
-	db, err := OpenDevice(dev, &Options{Shared: true, manual: true})
+	db, err := OpenManual(dev, &Options{Shared: true})
 	if err == nil {
 		err = errors.Join(db.Put([]byte("pear"), []byte("green")), db.Split(context.Background(), []byte("m"), "upper"))
 	}
@@ -333,7 +335,7 @@ func isManifestOf(c simkv.Command, store uint32) bool {
 func TestARangeDeleteDuringAMergeSparesTheNeighbour(t *testing.T) {
 	dev, db := splitPair(t)
 	dev.SetHook(func(c simkv.Command) simkv.Fault {
-		if isManifestOf(c, 0) && db.work.family.Handover.Outcome == manifest.Undecided {
+		if isManifestOf(c, 0) && db.catalog.Family().Handover.Outcome == manifest.Undecided {
 			dev.SetHook(nil)
 			return simkv.Fault{Err: db.DeleteRange(nil, nil)}
 		}
@@ -349,7 +351,7 @@ func TestARangeDeleteDuringAMergeSparesTheNeighbour(t *testing.T) {
 func TestAMergeTakesNoWritesUntilItIsDurable(t *testing.T) {
 	dev, db := splitPair(t)
 	dev.SetHook(func(c simkv.Command) simkv.Fault {
-		if isManifestOf(c, 0) && db.work.family.Handover.Outcome == manifest.Committed {
+		if isManifestOf(c, 0) && db.catalog.Family().Handover.Outcome == manifest.Committed {
 			return simkv.Fault{Err: errInjected}
 		}
 		return simkv.Fault{}

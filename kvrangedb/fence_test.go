@@ -11,17 +11,23 @@ import (
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/device/simkv"
+	"github.com/kvrangedb/kvr/internal/testing/testclock"
 	"github.com/kvrangedb/kvr/internal/testing/testgen"
 )
 
 func newSharedSimulation(seed uint64) (s *simulation, err error) {
 	g := testgen.New(seed, 200, 128)
-	s = &simulation{Gen: g, model: model{synced: contents{}, current: contents{}}, opts: Options{
-		manual: true, force: true, seed: seed + 1,
+	s = &simulation{Gen: g, clock: testclock.New(), seed: seed + 1, model: model{synced: contents{}, current: contents{}}, opts: Options{
 		Shared: true, MemtableSize: 1 << 10, IndexCacheSize: oneOf[int64](g, -1, 0), Lease: time.Hour,
 	}}
 	s.rig, err = newRig(seed, simkv.Config{Limits: &device.Limits{OptimalValue: 128, MaxValue: 400}}, 1, "")
 	return s, err
+}
+
+// laterClock returns a clock by which all leases so far have run out. The store's own stays behind, as a paused one's
+// may, so that its lease does not tell it that it was fenced.
+func (s *simulation) laterClock() *testclock.Clock {
+	return testclock.At(s.clock.Now().Add(10 * s.opts.Lease))
 }
 
 // interrupt runs pause once, in the middle of whatever the store is doing after some more device commands.
@@ -39,7 +45,7 @@ func (s *simulation) interrupt(commands int, pause func()) {
 }
 
 func (s *simulation) actFor(n int) (err error) {
-	for ; n > 0 && err == nil && !s.db.closed.Load(); n-- {
+	for ; n > 0 && err == nil && !s.db.states.Closed(); n-- {
 		err = s.act()
 	}
 	return err
@@ -59,7 +65,7 @@ func simulateTakeovers(seed uint64) error {
 		var next *simulation
 		var nextErr error
 		s.interrupt(s.IntN(oneOf(s.Gen, 10, 400)), func() {
-			next = &simulation{Gen: s.Gen, rig: s.rig, opts: s.opts, model: model{
+			next = &simulation{Gen: s.Gen, rig: s.rig, clock: s.laterClock(), seed: s.seed, opts: s.opts, model: model{
 				synced: maps.Clone(s.model.synced), unsynced: slices.Clone(s.model.unsynced),
 			}}
 			if s.writing != nil {
@@ -68,10 +74,13 @@ func simulateTakeovers(seed uint64) error {
 			if nextErr = next.recover(false); nextErr == nil {
 				nextErr = next.actFor(s.IntN(200))
 			}
+			if s.IntN(2) == 0 {
+				s.clock.Advance(15 * s.opts.Lease) // it wakes to find every lease run out, the new writer's too
+			}
 		})
 		for next == nil {
-			if s.held = nil; s.db == nil || s.db.closed.Load() {
-				s.db, err = OpenDevice(s.rig.dev, &s.opts)
+			if s.held = nil; s.db == nil || s.db.states.Closed() {
+				s.db, err = s.open(s.opts)
 				if err == nil && next == nil {
 					var found contents
 					if found, err = readContents(s.db); err == nil && next == nil {
@@ -88,14 +97,14 @@ func simulateTakeovers(seed uint64) error {
 		if nextErr != nil {
 			return fmt.Errorf("the new writer: %w", nextErr)
 		}
-		if zombie := s.db; zombie != nil && zombie.epoch > next.db.epoch {
+		if zombie := s.db; zombie != nil && zombie.origin.Epoch > next.db.origin.Epoch {
 			// It was paused before it took an epoch, so it is the one that took over.
 			next.db, next.held = zombie, nil
 			found, err := readContents(zombie)
 			if err = errors.Join(err, next.model.recover(found, true)); err != nil {
 				return err
 			}
-		} else if zombie != nil && !zombie.closed.Load() {
+		} else if zombie != nil && !zombie.states.Closed() {
 			_ = zombie.Put([]byte("zombie"), make([]byte, 300))
 			_ = zombie.Compact(context.Background())
 			if err := errors.Join(zombie.Put([]byte("zombie"), nil), zombie.Sync()); !errors.Is(err, ErrFenced) {
@@ -103,7 +112,7 @@ func simulateTakeovers(seed uint64) error {
 			}
 			_ = zombie.Close()
 		}
-		if s = next; s.db.closed.Load() || s.IntN(2) == 0 {
+		if s = next; s.db.states.Closed() || s.IntN(2) == 0 {
 			if err := errors.Join(s.crash(), s.recover(false)); err != nil {
 				return err
 			}
@@ -152,11 +161,15 @@ func TestLeaseKeepsASecondWriterOut(t *testing.T) {
 	}
 
 	// With no background work it never renews its lease, as if it were paused.
-	paused := open(Options{manual: true, Lease: 20 * time.Millisecond})
+	clock := testclock.At(time.Now().Add(-time.Hour))
+	paused, err := openDevice(dev, &Options{Shared: true, Lease: time.Minute}, manualWorld(clock, 1))
+	if err != nil {
+		t.Fatal(err)
+	}
 	if err := errors.Join(paused.Put([]byte("k"), []byte("synced")), paused.Sync()); err != nil {
 		t.Fatal(err)
 	}
-	time.Sleep(25 * time.Millisecond)
+	clock.Advance(time.Hour)
 	next := open(Options{Lease: time.Hour})
 	defer next.Close()
 	if err := paused.Put([]byte("k"), []byte("late")); !errors.Is(err, ErrFenced) {
@@ -173,10 +186,10 @@ func TestLeaseKeepsASecondWriterOut(t *testing.T) {
 	}
 }
 
-func TestAManifestWhoseReplyWasLostCannotBeWrittenAgainPastASeal(t *testing.T) {
+func TestAManifestWhoseReplyWasLostCannotBeWrittenAgainPastAFence(t *testing.T) {
 	dev, _ := simkv.NewMemory(simkv.Config{})
-	ctx, opts := context.Background(), &Options{Shared: true, manual: true, force: true, Lease: time.Hour}
-	old, err := OpenDevice(dev, opts)
+	ctx, opts := context.Background(), &Options{Shared: true, Lease: time.Hour}
+	old, err := OpenManual(dev, opts)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -187,11 +200,11 @@ func TestAManifestWhoseReplyWasLostCannotBeWrittenAgainPastASeal(t *testing.T) {
 		}
 		return simkv.Fault{Err: errInjected, Applied: true}
 	})
-	if err := old.maintain(func() error { return old.writeManifest(false) }); !errors.Is(err, errInjected) {
+	if err := old.catalog.Do(old.catalog.WriteManifest); !errors.Is(err, errInjected) {
 		t.Fatal(err)
 	}
 	dev.SetHook(nil)
-	next, err := OpenDevice(dev, opts)
+	next, err := openDevice(dev, opts, manualWorld(testclock.At(time.Now().Add(2*opts.Lease)), 1))
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -7,7 +7,9 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"runtime"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -16,6 +18,9 @@ import (
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/device/simkv"
 	"github.com/kvrangedb/kvr/internal/base/record"
+	"github.com/kvrangedb/kvr/internal/testing/testclock"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/manifest"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/scheduler"
 )
 
 // fixture is an open store on a device in memory, and what the store should hold. Its methods fail the test on an
@@ -25,6 +30,7 @@ type fixture struct {
 	t      *testing.T
 	config simkv.Config
 	given  Options
+	env    environment
 	drive  *simkv.Device
 	// If set, the store reaches its drive through it.
 	tap  *tap
@@ -33,10 +39,29 @@ type fixture struct {
 	known map[string]bool
 }
 
-// Repeatable returns opts with no background work and a fixed hash, so that a store's counts are the same in every run.
-func Repeatable(opts Options) Options {
-	opts.manual, opts.seed = true, 1
-	return opts
+// manualWorld has no background work, a fixed hash and a clock that stands still, so that a test repeats exactly.
+func manualWorld(clock *testclock.Clock, seed uint64) environment {
+	return environment{clock: clock, seed: func() uint64 { return seed }}
+}
+
+// OpenManual is OpenDevice in such a world.
+func OpenManual(dev device.Device, opts *Options) (*DB, error) {
+	return openDevice(dev, opts, manualWorld(testclock.New(), 1))
+}
+
+// startManual starts a store in such a world.
+func startManual(t *testing.T, config simkv.Config, opts Options) *fixture {
+	t.Helper()
+	f := blankManual(t, config, opts)
+	f.start()
+	return f
+}
+
+func blankManual(t *testing.T, config simkv.Config, opts Options) *fixture {
+	t.Helper()
+	f := blankFixture(t, config, opts)
+	f.env = manualWorld(testclock.New(), 1)
+	return f
 }
 
 func startFixture(t *testing.T, config simkv.Config, opts Options) *fixture {
@@ -53,8 +78,9 @@ func blankFixture(t *testing.T, config simkv.Config, opts Options) *fixture {
 	if err != nil {
 		t.Fatal(err)
 	}
-	opts.seed = cmp.Or(opts.seed, 1)
 	f := &fixture{t: t, config: config, given: opts, drive: drive, want: contents{}, known: map[string]bool{}}
+	f.env = realWorld
+	f.env.seed = func() uint64 { return 1 }
 	t.Cleanup(f.discard)
 	return f
 }
@@ -86,7 +112,7 @@ func (f *fixture) tryStart() (err error) {
 	if f.tap != nil {
 		dev = f.tap
 	}
-	f.DB, err = OpenDevice(dev, &f.given)
+	f.DB, err = openDevice(dev, &f.given, f.env)
 	return err
 }
 
@@ -154,27 +180,47 @@ func (f *fixture) unsetRange(start, end string) {
 	maps.DeleteFunc(f.want, func(key, _ string) bool { return start <= key && key < end })
 }
 
-// step takes one step of one kind of maintenance, and makes the result durable.
-func (f *fixture) step(kind func(goal) (bool, error), g goal) error {
-	return f.maintain(func() error {
-		_, err := kind(g)
-		return cmp.Or(err, f.settle())
+// step takes one step of one job, and makes the result durable.
+func (f *fixture) step(job func() (bool, error)) error {
+	return f.catalog.Do(func() error {
+		_, err := job()
+		return cmp.Or(err, f.catalog.Persist())
 	})
+}
+
+func (f *fixture) compactIndex(goal scheduler.Goal) error {
+	return f.step(func() (bool, error) { return f.flusher.CompactIndex(goal.Urge) })
+}
+
+func (f *fixture) writeBackStep(goal scheduler.Goal) error {
+	return f.step(func() (bool, error) { return f.writeBack.Step(goal.StaleShare) })
+}
+
+func (f *fixture) collect(goal scheduler.Goal) error {
+	return f.step(func() (bool, error) { return f.collector.Step(goal.Collect) })
 }
 
 // toIndex flushes the memtable, and does no other maintenance.
 func (f *fixture) toIndex() {
 	f.t.Helper()
-	f.sealActive()
-	f.must(f.step(f.flushSealed, busyGoal))
+	f.commits.Rotate()
+	f.must(f.step(f.flusher.FlushImmutable))
 }
 
 // fold is toIndex, and leaves one layer in each partition.
 func (f *fixture) fold() {
 	f.t.Helper()
-	for f.toIndex(); f.current.Load().index.NeedsCompaction(restGoal.urge); {
-		f.must(f.step(f.compactIndex, restGoal))
+	for f.toIndex(); f.catalog.Index().NeedsCompaction(scheduler.Rest.Urge); {
+		f.must(f.compactIndex(scheduler.Rest))
 	}
+}
+
+// newest returns the store's durable manifest.
+func (f *fixture) newest() (manifest.Head, *manifest.Manifest) {
+	f.t.Helper()
+	head, m, err := manifest.Newest(f.dev, f.objects, f.origin.Store)
+	f.must(err)
+	return head, m
 }
 
 func (f *fixture) compact() {
@@ -182,20 +228,15 @@ func (f *fixture) compact() {
 	f.must(f.Compact(context.Background()))
 }
 
-// idle does, for a store in manual mode, what its worker would in so many ticks.
-func (f *fixture) idle(w *worker, ticks int) {
+func (f *fixture) newWorker() *scheduler.Worker {
+	return f.scheduler.NewWorker(f.bell, f.tenure.Fenced)
+}
+
+// idle does, for a store with no background work, what its worker would in so many ticks.
+func (f *fixture) idle(w *scheduler.Worker, ticks int) {
 	f.t.Helper()
 	for range ticks {
-		w.onTick()
-		for woken := true; woken; {
-			f.must(w.pay())
-			select {
-			case <-f.wake:
-				w.owe(&busyGoal)
-			default:
-				woken = false
-			}
-		}
+		f.must(w.RunOneTick())
 	}
 }
 
@@ -260,6 +301,7 @@ func (f *fixture) image() image {
 func (f *fixture) twin(records image) *fixture {
 	f.t.Helper()
 	g := blankFixture(f.t, f.config, f.given)
+	g.env = f.env
 	g.want, g.known = maps.Clone(f.want), maps.Clone(f.known)
 	for id, value := range records {
 		f.must(g.drive.Store(id.Key(), value))
@@ -332,6 +374,17 @@ func soon(done func() bool) bool {
 		}
 	}
 	return true
+}
+
+// waitsIn reports whether a goroutine waits on a condition inside the named function.
+func waitsIn(function string) bool {
+	stacks := make([]byte, 4<<20)
+	for stack := range strings.SplitSeq(string(stacks[:runtime.Stack(stacks, true)]), "\n\n") {
+		if strings.Contains(stack, "[sync.Cond.Wait") && strings.Contains(stack, function) {
+			return true
+		}
+	}
+	return false
 }
 
 // await waits for what the store should do unasked.

@@ -8,6 +8,7 @@ import (
 
 	"github.com/kvrangedb/kvr/device/simkv"
 	"github.com/kvrangedb/kvr/internal/base/record"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/sizing"
 )
 
 // fillUp writes new keys until the device is full, and returns how many went in.
@@ -75,7 +76,7 @@ func TestDeviceWithNoRoomAtAllOpensAndReads(t *testing.T) {
 
 // The epoch's first manifest can take the last room, before the trash that it frees is deleted.
 func TestDeleteOutlastsASweepThatFindsTheDeviceFull(t *testing.T) {
-	f := startFixture(t, simkv.Config{Capacity: 4 << 20}, Options{manual: true})
+	f := startManual(t, simkv.Config{Capacity: 4 << 20}, Options{})
 	f.setAll(100, 1000, Auto)
 	f.must(f.Sync())
 	f.stopDead(true)
@@ -101,10 +102,10 @@ func TestDeleteOutlastsASweepThatFindsTheDeviceFull(t *testing.T) {
 
 // Where usage is unreliable, the log can be the first to find that a crash's leftovers fill the device.
 func TestLogThatFindsTheDeviceFullHasRoomReclaimed(t *testing.T) {
-	f := startFixture(t, simkv.Config{Capacity: 4 << 20, Misleading: true}, Options{manual: true})
+	f := startManual(t, simkv.Config{Capacity: 4 << 20, Misleading: true}, Options{})
 	f.setAll(100, 1000, Auto)
 	f.must(f.Sync())
-	leftover := f.first(record.Object).Plus(1 << 20)
+	leftover := f.origin.First(record.Object).Plus(1 << 20)
 	f.stopDead(true)
 	f.must(f.drive.Store(leftover.Key(), []byte("leftover")))
 	f.start()
@@ -142,7 +143,7 @@ func TestDeleteRangeEmptiesADeviceFullOfKeys(t *testing.T) {
 		placement  Placement
 	}{"packed": {false, Cold}, "packed, with unreliable usage": {true, Cold}, "direct": {false, Hot}} {
 		t.Run(name, func(t *testing.T) {
-			f := startFixture(t, simkv.Config{Capacity: 2 << 20, Misleading: c.misleading}, Options{manual: true})
+			f := startManual(t, simkv.Config{Capacity: 2 << 20, Misleading: c.misleading}, Options{})
 			n := f.fillUp(longKey, func(int) int { return 1 }, c.placement)
 			f.unsetRange("a", "z")
 			for i := range n / 2 {
@@ -156,7 +157,7 @@ func TestDeleteRangeEmptiesADeviceFullOfKeys(t *testing.T) {
 
 // No manifest can be written until what the failed step left is gone.
 func TestStepThatFillsTheDeviceGivesItsRoomBack(t *testing.T) {
-	f := startFixture(t, simkv.Config{}, Options{manual: true, MemtableSize: 1 << 20})
+	f := startManual(t, simkv.Config{}, Options{MemtableSize: 1 << 20})
 	f.setAll(10_000, 1, Cold)
 	f.must(f.Sync())
 	used := f.Space().Used
@@ -172,7 +173,7 @@ func TestStepThatFillsTheDeviceGivesItsRoomBack(t *testing.T) {
 
 func TestDeletesOnAFullDeviceDoNotEachTryTheBallast(t *testing.T) {
 	const capacity = 4 << 20
-	f := startFixture(t, simkv.Config{Capacity: capacity, Misleading: true}, Options{manual: true})
+	f := startManual(t, simkv.Config{Capacity: capacity, Misleading: true}, Options{})
 	f.fillUp(numberedKey, mixedSize, Auto)
 	f.restart()
 	did := f.cost(func() {
@@ -180,7 +181,7 @@ func TestDeletesOnAFullDeviceDoNotEachTryTheBallast(t *testing.T) {
 			f.unset(numberedKey(i))
 		}
 	})
-	if f.verify(); int64(did.BytesWritten) > 2*reserveFor(capacity) {
+	if f.verify(); int64(did.BytesWritten) > 2*sizing.Reserve(capacity) {
 		t.Errorf("100 deletes wrote %d bytes", did.BytesWritten)
 	}
 }

@@ -19,7 +19,7 @@ func TestHistoriesAgreeWithAMap(t *testing.T) {
 		// What a background worker gets to do depends on its timing, so one history has none, and must do everything.
 		repeatable := seed == 2
 		if repeatable {
-			h.Options = kvrangedb.Repeatable(h.Options)
+			h.Open = kvrangedb.OpenManual
 		}
 		done := h.Run(t, memory(t, simkv.Config{Limits: &device.Limits{OptimalValue: 512, MaxValue: 1024}}))
 		if testing.Short() {

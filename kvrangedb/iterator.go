@@ -4,7 +4,9 @@ import (
 	"bytes"
 	"iter"
 
-	"github.com/kvrangedb/kvr/internal/index/lsm"
+	"github.com/kvrangedb/kvr/internal/index"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/query"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/values"
 )
 
 // IterOptions bounds an iterator, and tells it what to expect. The slices are copied.
@@ -26,19 +28,25 @@ type IterOptions struct {
 // A move returns whether it ended at an entry. After false, Err tells the end of the keys from a failure.
 type Iterator struct {
 	// Nil once closed.
-	scan *scan
+	scan *query.Scan
 	// The current entry, or nil.
-	entry *lsm.Entry
+	entry *index.Entry
 	// With no entry: the direction in which the keys ran out, or 0.
-	ranOut lsm.Direction
+	ranOut index.Direction
 	err    error
 }
 
 // NewIter returns an iterator over the store as it is now. Nil options mean all keys.
-func (db *DB) NewIter(opts *IterOptions) (*Iterator, error) { return newIter(db, opts) }
+func (db *DB) NewIter(opts *IterOptions) (*Iterator, error) { return newIter(db.queries, opts) }
 
-func newIter(from source, opts *IterOptions) (*Iterator, error) {
-	s, err := openScan(from, opts)
+func newIter(from query.Source, opts *IterOptions) (*Iterator, error) {
+	if opts == nil {
+		opts = new(IterOptions)
+	}
+	s, err := query.OpenScan(from, query.ScanOptions{
+		Bounds: index.Range{Start: opts.LowerBound, End: opts.UpperBound}, Prefix: opts.Prefix,
+		Length: opts.ScanLength, KeysOnly: opts.KeysOnly,
+	})
 	if err != nil {
 		return nil, err
 	}
@@ -46,67 +54,68 @@ func newIter(from source, opts *IterOptions) (*Iterator, error) {
 }
 
 func (it *Iterator) usable() bool {
-	if it.scan == nil || it.scan.db.closed.Load() {
+	if it.scan == nil || it.scan.StoreClosed() {
 		it.entry, it.err = nil, ErrClosed
 		return false
 	}
 	return true
 }
 
-func (it *Iterator) arrive(e *lsm.Entry) bool {
-	if it.entry = e; e == nil {
-		it.ranOut = it.scan.dir
+func (it *Iterator) arrive(e *index.Entry) bool {
+	it.entry = e
+	if e == nil {
+		it.ranOut = it.scan.Direction()
 		if it.err == nil {
-			it.err = it.scan.err
+			it.err = it.scan.Err()
 		}
 	}
 	return e != nil
 }
 
-func (it *Iterator) seek(key []byte, dir lsm.Direction) bool {
+func (it *Iterator) seek(key []byte, dir index.Direction) bool {
 	if !it.usable() {
 		return false
 	}
 	it.err = nil
-	return it.arrive(it.scan.seek(key, dir))
+	return it.arrive(it.scan.Seek(key, dir))
 }
 
 // Seek goes to the first key at or after key.
-func (it *Iterator) Seek(key []byte) bool { return it.seek(key, lsm.Forward) }
+func (it *Iterator) Seek(key []byte) bool { return it.seek(key, index.Forward) }
 
 // SeekLT goes to the last key before key.
 func (it *Iterator) SeekLT(key []byte) bool {
 	if key == nil {
 		key = []byte{}
 	}
-	return it.seek(key, lsm.Backward)
+	return it.seek(key, index.Backward)
 }
 
 // First goes to the first key.
-func (it *Iterator) First() bool { return it.seek(nil, lsm.Forward) }
+func (it *Iterator) First() bool { return it.seek(nil, index.Forward) }
 
 // Last goes to the last key.
-func (it *Iterator) Last() bool { return it.seek(nil, lsm.Backward) }
+func (it *Iterator) Last() bool { return it.seek(nil, index.Backward) }
 
 // Next goes to the next key.
-func (it *Iterator) Next() bool { return it.move(lsm.Forward) }
+func (it *Iterator) Next() bool { return it.move(index.Forward) }
 
 // Prev goes to the previous key.
-func (it *Iterator) Prev() bool { return it.move(lsm.Backward) }
+func (it *Iterator) Prev() bool { return it.move(index.Backward) }
 
-func (it *Iterator) move(dir lsm.Direction) bool {
+func (it *Iterator) move(dir index.Direction) bool {
 	switch {
 	case !it.usable():
 		return false
 	case it.entry == nil:
-		return it.err == nil && it.ranOut != dir && it.arrive(it.scan.seek(nil, dir))
-	case it.scan.dir == dir:
-		return it.arrive(it.scan.step())
+		return it.err == nil && it.ranOut != dir && it.arrive(it.scan.Seek(nil, dir))
+	case it.scan.Direction() == dir:
+		return it.arrive(it.scan.Step())
 	}
 	key := it.entry.Key
-	e := it.scan.seek(key, dir)
+	e := it.scan.Seek(key, dir)
 	if e != nil && bytes.Equal(e.Key, key) {
-		e = it.scan.step()
+		e = it.scan.Step()
 	}
 	return it.arrive(e)
 }
@@ -128,7 +137,7 @@ func (it *Iterator) Tag() []byte {
 	if it.entry == nil {
 		return nil
 	}
-	return locate(it.entry).tag
+	return values.Locate(it.entry).Tag
 }
 
 // Value returns the current value, which is valid until the iterator moves or is closed. At no entry it returns Err,
@@ -140,15 +149,12 @@ func (it *Iterator) Value() ([]byte, error) {
 		}
 		return nil, ErrNotFound
 	}
-	var w *want
-	if it.entry, w = it.scan.value(it.entry); w.err != nil {
-		w.err = it.scan.explain(w.err)
-		if it.err == nil {
-			it.err = w.err
-		}
-		return nil, w.err
+	entry, value, err := it.scan.Value(it.entry)
+	it.entry = entry
+	if err != nil && it.err == nil {
+		it.err = err
 	}
-	return w.entry.Value, nil
+	return value, err
 }
 
 // Err returns the first failure since the last seek.
@@ -160,9 +166,10 @@ func (it *Iterator) All() iter.Seq2[[]byte, []byte] {
 	return func(yield func(key, value []byte) bool) {
 		for ok := it.First(); ok; ok = it.Next() {
 			var value []byte
-			if !it.scan.keysOnly {
+			if !it.scan.KeysOnly() {
 				var err error
-				if value, err = it.Value(); err != nil {
+				value, err = it.Value()
+				if err != nil {
 					return
 				}
 			}
@@ -178,7 +185,7 @@ func (it *Iterator) Close() error {
 	if it.scan == nil {
 		return nil
 	}
-	it.scan.close()
+	it.scan.Close()
 	it.scan, it.entry = nil, nil
 	return it.err
 }

@@ -21,15 +21,13 @@ func (s kvStore) NewIter(opts kv.IterOptions) (kv.Iterator, error) { return newK
 func (s kvStore) NewBatch() kv.Batch                               { return new(kvBatch) }
 func (s kvStore) Apply(b kv.Batch) error                           { return s.DB.Apply(&b.(*kvBatch).Batch) }
 func (s kvStore) Space() kv.Space                                  { return kv.Space(s.DB.Space()) }
-func (s kvStore) Follows() bool                                    { return s.replica != nil }
+func (s kvStore) Follows() bool                                    { return s.follower != nil }
 
 func (s kvStore) Reclaim() error {
 	if err := s.writable(); err != nil {
 		return err
 	}
-	s.space.mu.Lock()
-	defer s.space.mu.Unlock()
-	return s.reclaim()
+	return s.scheduler.Reclaim()
 }
 
 func (s kvStore) Snapshot() (kv.Snapshot, error) {

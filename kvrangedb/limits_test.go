@@ -14,7 +14,7 @@ import (
 
 func TestKeysAndTagsAtTheirLimits(t *testing.T) {
 	for _, maxRecord := range []int{256, 2 << 20} {
-		f := startFixture(t, simkv.Config{Limits: &device.Limits{MaxValue: maxRecord}}, Options{manual: true, MemtableSize: minMemtable})
+		f := startManual(t, simkv.Config{Limits: &device.Limits{MaxValue: maxRecord}}, Options{MemtableSize: minMemtable})
 		tag := bytes.Repeat([]byte{0xFF}, MaxTagSize)
 		var keys []string
 		for i := range 20 {
@@ -46,7 +46,7 @@ func TestValueAtItsLimit(t *testing.T) {
 	if testing.Short() {
 		t.Skip("it takes too much memory under the race detector")
 	}
-	f := startFixture(t, simkv.Config{}, Options{manual: true})
+	f := startManual(t, simkv.Config{}, Options{})
 	key, value := bytes.Repeat([]byte("k"), MaxKeySize), freshValue(MaxValueSize)
 	f.must(errors.Join(f.PutWith(key, value, PutOptions{Placement: Hot, Tag: make([]byte, MaxTagSize)}), f.Sync()))
 	f.stopDead(true)
@@ -61,9 +61,9 @@ func TestBatchAtItsLimit(t *testing.T) {
 	if testing.Short() {
 		t.Skip("it takes too much memory under the race detector")
 	}
-	f := startFixture(t, simkv.Config{}, Options{manual: true})
+	f := startManual(t, simkv.Config{}, Options{})
 	value := make([]byte, MaxValueSize-1)
-	b := Batch{data: make([]byte, 0, MaxBatchSize+1<<10)}
+	var b Batch
 	for _, key := range "abcd" {
 		b.Put([]byte{byte(key)}, value)
 	}

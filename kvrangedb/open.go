@@ -4,16 +4,13 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"math/rand/v2"
-	"runtime"
+	"time"
 
 	"github.com/kvrangedb/kvr/device"
 	_ "github.com/kvrangedb/kvr/device/simkv" // directories, "sim:" and "mem:"
-	"github.com/kvrangedb/kvr/internal/base/arraymember"
-	"github.com/kvrangedb/kvr/internal/base/record"
-	"github.com/kvrangedb/kvr/internal/index/lsm"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/manifest"
-	"github.com/kvrangedb/kvr/kvrangedb/internal/pack"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/shared"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/values"
 )
 
 // Open opens the store at a location, and makes one if there is none. A location is a directory, or SCHEME:ADDRESS
@@ -23,19 +20,15 @@ func Open(location string, opts *Options) (*DB, error) {
 	if err != nil {
 		return nil, err
 	}
-	dev, err := device.Open(location, resolved.mode())
-	if err != nil {
-		return nil, err
-	}
-	db, err := open(dev, resolved, dev.Close)
-	if err != nil {
-		return nil, errors.Join(err, dev.Close())
-	}
-	return db, nil
+	return (&opening{opts: resolved, env: realWorld}).openAt(location)
 }
 
 // OpenDevice is Open on a device that the caller has opened, and closes after the store.
 func OpenDevice(dev device.Device, opts *Options) (*DB, error) {
+	return openDevice(dev, opts, realWorld)
+}
+
+func openDevice(dev device.Device, opts *Options, env environment) (*DB, error) {
 	resolved, err := opts.resolve()
 	if err != nil {
 		return nil, err
@@ -43,173 +36,143 @@ func OpenDevice(dev device.Device, opts *Options) (*DB, error) {
 	if dev == nil {
 		return nil, fmt.Errorf("%w: the device is nil", ErrOptions)
 	}
-	return open(dev, resolved, func() error { return nil })
+	return (&opening{dev: dev, opts: resolved, env: env}).open(keepDevice)
 }
 
-func open(dev device.Device, opts Options, closeDevice func() error) (*DB, error) {
-	db := &DB{
-		dev: dev, limits: dev.Limits(), atOpen: dev.Counters(), opts: opts, store: manifest.StoreNumber(opts.Name),
-		stop: make(chan struct{}), wake: make(chan struct{}, 1),
-	}
-	db.commits.settled.L = &db.commits.mu
-	unclaim, err := db.claim()
+func keepDevice() error { return nil }
+
+// opening is a store on its way to being open. It claims the device and reads the superblock (superblock.go), finds
+// the newest manifest and replays the log (load.go), joins the parts (parts.go), and begins an epoch.
+type opening struct {
+	dev  device.Device
+	opts Options
+	env  environment
+	// forBackup opens the destination of a backup: a new store, or one that an earlier backup left unfinished.
+	forBackup bool
+	// If another store of the device opens this one for a handover, by is its opening, and as what it expects.
+	by *opening
+	as shared.Relative
+
+	store uint32
+	super manifest.Super
+	// claimed is set if the device's claim is held on the store's behalf.
+	claimed bool
+	db      *DB
+}
+
+func (o *opening) openAt(location string) (db *DB, err error) {
+	o.dev, err = device.Open(location, o.opts.mode())
 	if err != nil {
 		return nil, err
 	}
-	db.release = func() error {
-		unclaim()
-		return closeDevice()
-	}
-	if err := db.load(); err != nil {
-		_ = db.leave() // a lease that stays runs out
-		unclaim()
-		return nil, err
-	}
-	db.values = newValueCache(cmp.Or(opts.ValueCacheSize, db.defaultValueCache()), db.super.Layout.PackSize)
-	if !opts.manual {
-		db.startBackground()
+	db, err = o.open(o.dev.Close)
+	if err != nil {
+		return nil, errors.Join(err, o.dev.Close())
 	}
 	return db, nil
 }
 
-// claim keeps other openers out of an unshared store, and reads the superblock. A shared store needs no claim, but
-// a writer that gets one need not wait for the lease of a dead writer that had it.
-func (db *DB) claim() (unclaim func(), err error) {
-	none := func() {}
-	if db.opts.opener != nil {
-		db.tenure.claimed = db.opts.opener.tenure.claimed
-		return none, db.loadSuper()
-	}
-	access := device.ReadWrite
-	if db.opts.ReadOnly {
-		access = device.ReadOnly
-	}
-	unclaim, err = db.dev.Claim(access)
-	if errors.Is(err, ErrLocked) {
-		if super, _ := manifest.LoadSuper(db.dev, db.store); super.Shared || db.opts.Name != "" {
-			return none, db.loadSuper()
-		}
-	}
+func (o *opening) open(closeDevice func() error) (*DB, error) {
+	o.store = manifest.StoreNumber(o.opts.Name)
+	atOpen := o.dev.Counters()
+	unclaim, err := o.claim()
 	if err != nil {
 		return nil, err
 	}
-	if err = db.loadSuper(); err != nil || db.super.Shared && db.opts.ReadOnly {
+	db := &DB{atOpen: atOpen, opts: o.opts, super: o.super, release: func() error {
 		unclaim()
-		return none, err
+		return closeDevice()
+	}}
+	o.db = db
+	if err := o.start(); err != nil {
+		_ = db.leave() // a lease that stays runs out
+		unclaim()
+		return nil, err
 	}
-	db.tenure.claimed = !db.limits.Remote
-	return unclaim, nil
+	db.values.Cache = values.NewCache(o.valueCacheSize(), o.super.Layout.PackSize)
+	if o.env.background {
+		o.startBackground()
+	}
+	return db, nil
 }
 
-func (db *DB) defaultValueCache() int64 {
-	if db.limits.QueueDepth <= 1 {
-		return 0
-	}
-	return defaultValueCache
-}
-
-func (db *DB) load() error {
-	usage, err := db.dev.Usage()
-	if err != nil {
+func (o *opening) start() error {
+	if err := o.measureDevice(); err != nil {
 		return err
 	}
-	if db.opts.opener == nil && !db.opts.ReadOnly && db.limits.UsageUnreliable {
-		usage.Capacity = db.useBallast(usage.Capacity)
+	err := o.load()
+	if errors.Is(err, ErrNoSpace) && o.makeRoomToFence() == nil {
+		err = o.load()
 	}
-	db.sizes = newSizes(db.opts.MemtableSize, usage.Capacity)
-	if db.super.Shared {
-		// A split copies up to half a partition.
-		db.sizes.partitionKeys = min(db.sizes.partitionKeys, 64<<10)
-	}
-	if err = db.recover(); errors.Is(err, ErrNoSpace) && db.makeRoomToFence() == nil {
-		err = db.recover()
-	}
-	if err != nil || db.opts.ReadOnly {
+	if err != nil || o.opts.ReadOnly {
 		return err
 	}
 	// A full device must still open. Writes then fail until the epoch can begin.
-	if err = db.beginEpoch(); err == nil {
-		err = db.finishHandover()
-	} else if errors.Is(err, ErrNoSpace) {
-		// The epoch's manifest would have flushed what a killed process left.
-		db.recoveryUnflushed.Store(true)
-		err = db.syncLog()
-	}
-	if !errors.Is(err, ErrNoSpace) {
+	if err := o.beginEpoch(); !errors.Is(err, ErrNoSpace) {
 		return err
 	}
 	return nil
 }
 
-// loadSuper reads the superblock, after making the store if there is none.
-func (db *DB) loadSuper() error {
-	if err := db.limits.Check(record.KeySize, pack.HeaderSize+manifest.MinSpan); err != nil {
-		return fmt.Errorf("%w: the device is too limited: %w", ErrIncompatible, err)
-	}
-	switch member, err := db.dev.Exist([]byte(arraymember.Key)); {
-	case err != nil:
-		return err
-	case member:
-		return fmt.Errorf("%w: the device is one member of an array; open the whole array", ErrIncompatible)
-	}
-	var err error
-	db.super, err = manifest.LoadSuper(db.dev, db.store)
-	if errors.Is(err, ErrNoStore) && db.opts.mode() == device.OpenOrCreate {
-		span := min(db.limits.MaxValue-pack.HeaderSize, manifest.MaxSpan)
-		super := manifest.Super{
-			Name:   db.opts.Name,
-			Shared: db.opts.Shared || db.limits.Remote,
-			Seed:   cmp.Or(db.opts.seed, rand.Uint64()),
-			Layout: pack.Layout{PackSize: min(max(db.limits.OptimalValue, manifest.MinSpan), span, pack.MaxPackSize), Span: span},
+func (o *opening) beginEpoch() error {
+	db := o.db
+	defer db.gauge.Refresh()
+	return db.catalog.Do(func() error {
+		switch err := db.catalog.BeginEpoch(); {
+		case errors.Is(err, ErrNoSpace):
+			return db.commits.SyncRecovered()
+		case err != nil:
+			return err
 		}
-		if db.opts.opener != nil {
-			super.Layout = db.opts.opener.super.Layout
-		}
-		if err = manifest.CreateSuper(db.dev, db.store, super); err == nil {
-			db.super, err = manifest.LoadSuper(db.dev, db.store)
-		}
-	}
-	switch {
-	case errors.Is(err, ErrNoStore) && db.opts.Name != "":
-		return db.noSuchName()
-	case err != nil:
-		return err
-	case db.super.Name != db.opts.Name:
-		return fmt.Errorf("%w: the name %q has the same number as the store %q; choose another", ErrOptions, db.opts.Name, db.super.Name)
-	case db.opts.opener != nil && db.super.Layout != db.opts.opener.super.Layout:
-		return fmt.Errorf("%w: the two stores have records of different sizes", ErrIncompatible)
-	case db.opts.Shared && !db.super.Shared && !db.opts.partial:
-		return fmt.Errorf("%w: Shared is set, and the store was made without it", ErrOptions)
-	case !db.opts.ReadOnly && db.limits.Check(record.KeySize, db.super.Layout.Span+pack.HeaderSize) != nil:
-		return fmt.Errorf("%w: the store has records of up to %d bytes, and the device now takes only %d",
-			ErrIncompatible, db.super.Layout.Span+pack.HeaderSize, max(db.limits.MaxValue, db.limits.OversizeValue))
-	}
-	return nil
+		return db.handovers.Finish()
+	})
 }
 
-func (db *DB) newIndex() *lsm.Index {
-	config := lsm.Config{
-		Objects:         db.objects,
-		CacheSize:       db.opts.IndexCacheSize,
-		BlockSize:       db.sizes.block,
-		PartitionKeys:   db.sizes.partitionKeys,
-		PartitionBytes:  db.sizes.partitionBytes,
-		KeptBytes:       db.sizes.memtable * 15 / 100,
-		RewriteBytes:    int(db.sizes.step),
-		LoadParallelism: max(db.limits.QueueDepth, runtime.GOMAXPROCS(0)),
-		Weigh:           func(e *lsm.Entry) int64 { return int64(locate(e).Length) },
-		Wake:            db.wakeWorker,
+func (o *opening) valueCacheSize() int64 {
+	if o.dev.Limits().QueueDepth <= 1 {
+		return o.opts.ValueCacheSize
 	}
-	if db.opts.manual {
-		config.LoadParallelism = 1
-	}
-	if !db.opts.DisableRangeFilter {
-		config.Filter = &db.opts.RangeFilter
-	}
-	return lsm.New(config)
+	return cmp.Or(o.opts.ValueCacheSize, defaultValueCache)
 }
 
-// first returns the start of one of this epoch's streams.
-func (db *DB) first(kind record.Kind) record.ID {
-	return record.ID{Kind: kind, Store: db.store, Epoch: db.epoch}
+const (
+	// syncInterval keeps the promise that a commit is durable within a second.
+	syncInterval = 200 * time.Millisecond
+	// spaceInterval is how often the device is asked how full it is, which its other users can change.
+	spaceInterval = time.Second
+)
+
+func (o *opening) startBackground() {
+	db, group := o.db, o.db.background
+	group.Every(spaceInterval, "measuring the device", func() error {
+		db.gauge.Refresh()
+		return nil
+	})
+	if db.follower != nil {
+		group.Every(shared.FollowInterval, "following the writer", db.follower.Refresh)
+	}
+	if db.tenure != nil {
+		group.Every(o.opts.Lease/shared.RenewalsPerTerm, "renewing the lease", db.tenure.Renew)
+	}
+	if db.commits != nil {
+		group.Every(syncInterval, "syncing the log", db.commits.Sync)
+		group.UntilDone("sweeping up after a crash", db.sweep)
+		group.Go(func() { db.scheduler.NewWorker(db.bell, db.tenure.Fenced).Run(group) })
+		db.bell.Ring()
+	}
+}
+
+// openRelative opens another store of the device for writing, with no caches and no background work.
+func (o *opening) openRelative(as shared.Relative) (*shared.Member, error) {
+	if err := checkName(as.Name); err != nil {
+		return nil, err
+	}
+	relative := &opening{dev: o.db.dev, opts: o.opts, env: o.env, by: o, as: as}
+	relative.opts.Name, relative.opts.MustExist, relative.opts.Shared = as.Name, as.MustExist, true
+	relative.opts.IndexCacheSize, relative.opts.ValueCacheSize = 0, -1
+	relative.env.background = false
+	if _, err := relative.open(keepDevice); err != nil {
+		return nil, err
+	}
+	return relative.member(), nil
 }

@@ -16,6 +16,7 @@ import (
 	"github.com/kvrangedb/kvr/device/simkv"
 	"github.com/kvrangedb/kvr/internal/base/record"
 	"github.com/kvrangedb/kvr/internal/base/wire"
+	"github.com/kvrangedb/kvr/internal/testing/testclock"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/manifest"
 )
 
@@ -92,8 +93,9 @@ func TestOtherFormatsAreRefusedUntouched(t *testing.T) {
 
 func TestSecondOpenerIsRefused(t *testing.T) {
 	dir := t.TempDir()
-	for _, first := range []Options{{manual: true}, {ReadOnly: true}} {
-		db, err := Open(dir, &first)
+	for _, first := range []Options{{}, {ReadOnly: true}} {
+		opts, _ := first.resolve()
+		db, err := (&opening{opts: opts, env: manualWorld(testclock.New(), 1)}).openAt(dir)
 		if err != nil {
 			t.Fatal(err)
 		}
@@ -134,7 +136,7 @@ func TestReadOnlyOpeningChangesNothing(t *testing.T) {
 			f.must(f.Close())
 		}
 		f = f.twin(f.tap.losing(recordsOf(record.Log)))
-		f.given.ReadOnly, f.given.manual = true, false
+		f.given.ReadOnly, f.env = true, realWorld
 		did := f.cost(func() {
 			f.start()
 			f.verify()

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/sizing"
 	"github.com/kvrangedb/kvr/rangefilter"
 )
 
@@ -54,27 +55,13 @@ type Options struct {
 
 	// Logger hears of recoveries and of failures in the background. With nil the store is silent.
 	Logger *slog.Logger
-
-	// manual leaves all background work to the caller, so that a test's history repeats exactly.
-	manual bool
-	// seed, unless it is 0, keys the homes of a new store.
-	seed uint64
-	// partial marks a new store as an unfinished backup, and allows opening one.
-	partial bool
-	// opener is the relative that opens the store for a handover. With mustBeNew there must be no store yet.
-	// The lease of the epoch ownLease is the opener's, and is ignored.
-	opener    *DB
-	mustBeNew bool
-	ownLease  uint32
-	// force ignores every lease, so that a test need not wait for one.
-	force bool
 }
 
 const (
 	defaultIndexCache = 128 << 20
 	defaultValueCache = 32 << 20
 	defaultMemtable   = 16 << 20
-	minMemtable       = 1 << 10
+	minMemtable       = sizing.MinMemtable
 	maxMemtable       = 512 << 20
 )
 

@@ -1,5 +1,7 @@
 package kvrangedb
 
+import "github.com/kvrangedb/kvr/kvrangedb/internal/homes"
+
 // Placement says where a value should live. It changes what reads cost, and never what they return.
 type Placement uint8
 
@@ -12,6 +14,10 @@ const (
 	// Cold packs the value with those written just before and after it, so that a scan reads them together.
 	Cold
 )
+
+var internalPlacements = [...]homes.Placement{Auto: homes.Auto, Hot: homes.Hot, Cold: homes.Cold}
+
+func (p Placement) internal() homes.Placement { return internalPlacements[p] }
 
 // PutOptions adds to a put.
 type PutOptions struct {

@@ -27,7 +27,7 @@ func simulateReplica(seed uint64) error {
 	}
 	opts := s.opts
 	opts.ReadOnly = true
-	replica, err := OpenDevice(s.rig.dev, &opts)
+	replica, err := s.open(opts)
 	if err != nil {
 		return err
 	}
@@ -56,12 +56,12 @@ func simulateReplica(seed uint64) error {
 		var lookErr error
 		s.interrupt(s.IntN(60), func() { looked, lookErr = true, look() })
 		for !looked && err == nil {
-			if err = s.act(); err == nil && s.db.closed.Load() {
+			if err = s.act(); err == nil && s.db.states.Closed() {
 				s.held, err = nil, s.recover(false)
 			}
 		}
 		if err == nil && s.IntN(8) == 0 {
-			s.db.closed.Store(true)
+			s.db.states.Close()
 			s.held, err = nil, errors.Join(s.db.release(), s.recover(false))
 		}
 		if err = errors.Join(err, lookErr); err != nil {
@@ -73,14 +73,14 @@ func simulateReplica(seed uint64) error {
 
 func TestReplicaShowsAPrefix(t *testing.T) { forSeeds(t, 32, simulateReplica) }
 
-func sharedPair(t *testing.T, opts Options) (dev device.Device, writer, replica *DB) {
+func sharedPair(t *testing.T, opts Options, env environment) (dev device.Device, writer, replica *DB) {
 	t.Helper()
 	dev, err := simkv.NewMemory(simkv.Config{})
 	if opts.Shared, opts.Lease = true, time.Hour; err == nil {
-		writer, err = OpenDevice(dev, &opts)
+		writer, err = openDevice(dev, &opts, env)
 	}
 	if opts.ReadOnly = true; err == nil {
-		replica, err = OpenDevice(dev, &opts)
+		replica, err = openDevice(dev, &opts, env)
 	}
 	if err != nil {
 		t.Fatal(err)
@@ -113,7 +113,7 @@ func readGeneration(r Reader) (string, error) {
 }
 
 func TestReplicaReadsWhileTheWriterCollects(t *testing.T) {
-	_, writer, replica := sharedPair(t, Options{MemtableSize: 32 << 10, IndexCacheSize: -1})
+	_, writer, replica := sharedPair(t, Options{MemtableSize: 32 << 10, IndexCacheSize: -1}, realWorld)
 	var done atomic.Bool
 	var readers sync.WaitGroup
 	for range 2 {
@@ -161,7 +161,9 @@ func TestReplicaReadsWhileTheWriterCollects(t *testing.T) {
 
 func TestCollectionWaitsForAReplicaButNotForEver(t *testing.T) {
 	for hold, want := range map[time.Duration]error{time.Hour: nil, time.Nanosecond: ErrStale} {
-		_, writer, replica := sharedPair(t, Options{manual: true, ReplicaHold: hold})
+		env := realWorld
+		env.background = false
+		_, writer, replica := sharedPair(t, Options{ReplicaHold: hold}, env)
 		rewrite := func(generation int) {
 			if err := errors.Join(writeGeneration(writer, generation), writer.Compact(context.Background()), replica.Refresh()); err != nil {
 				t.Fatal(err)

@@ -1,7 +1,5 @@
 package kvrangedb
 
-// Each test here sets up a way to lose or revive data that one rule of the design closes.
-
 import (
 	"cmp"
 	"context"
@@ -14,7 +12,10 @@ import (
 	"github.com/kvrangedb/kvr/device/simkv"
 	"github.com/kvrangedb/kvr/internal/base/record"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/pack"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/scheduler"
 )
+
+// Each test here sets up a way to lose or revive data that one rule of the design closes.
 
 // startWithHomes returns a store whose index has only direct keys, so that Gets go straight to the homes.
 func startWithHomes(t *testing.T) *fixture {
@@ -25,7 +26,7 @@ func startWithHomes(t *testing.T) *fixture {
 	return f
 }
 
-func (f *fixture) home(key string) record.ID { return f.homeID([]byte(key)) }
+func (f *fixture) home(key string) record.ID { return f.values.HomeID([]byte(key)) }
 
 func (f *fixture) mustHaveHome(key string, want bool) {
 	f.t.Helper()
@@ -59,7 +60,7 @@ func TestHomeOfALostCommitStaysAbsent(t *testing.T) {
 	f.mustHaveHome("lost", false)
 	f.verify()
 	f.restart()
-	if marks := f.current.Load().marks; len(marks) > 0 {
+	if marks := f.states.Current().Ends; len(marks) > 0 {
 		t.Errorf("after a sweep and a clean close there is still something to sweep: %+v", marks)
 	}
 }
@@ -105,7 +106,7 @@ func TestTicketsThatReachTheLogOutOfOrder(t *testing.T) {
 	f.verify()
 }
 
-func TestMemtableIsNotSealedUnderAHomeInFlight(t *testing.T) {
+func TestMemtableIsNotRotatedUnderAHomeInFlight(t *testing.T) {
 	f := startWithHomes(t)
 	var slow Batch
 	slow.PutWith([]byte("slow 1"), nil, PutOptions{Placement: Hot})
@@ -115,11 +116,7 @@ func TestMemtableIsNotSealedUnderAHomeInFlight(t *testing.T) {
 	f.set("quick", 40, Hot)
 	compacted := make(chan error, 1)
 	go func() { compacted <- f.compactNow() }()
-	f.await("the seal waits", func() bool {
-		f.commits.mu.Lock()
-		defer f.commits.mu.Unlock()
-		return f.commits.active.full || len(compacted) > 0
-	})
+	f.await("the rotation waits", func() bool { return waitsIn("commit.(*Committer).Rotate") || len(compacted) > 0 })
 	f.must(f.holds(f.DB, f.want))
 	f.must(errors.Join(finish(), <-compacted))
 	f.want["slow 1"], f.want["slow 2"] = "", ""
@@ -142,7 +139,7 @@ func TestHomeWhoseCreateFailedAndTookEffect(t *testing.T) {
 func (f *fixture) setAlone(key string) record.ID {
 	f.t.Helper()
 	f.set(key, 600, Cold)
-	return f.first(record.Log).Plus(f.log.End() - 1)
+	return f.origin.First(record.Log).Plus(f.commits.Log().End() - 1)
 }
 
 func TestLeftoverLogRecordIsNotReplayedLater(t *testing.T) {
@@ -287,7 +284,7 @@ func TestOldHomeIsHiddenUntilItIsDurablyGone(t *testing.T) {
 			change(f)
 			f.verify()
 			f.fold()
-			f.must(f.step(f.compactIndex, compactGoal))
+			f.must(f.compactIndex(scheduler.Compacted))
 			if f.restart(); f.Stats().Index.StaleEntries == 0 {
 				t.Fatal("no entry waits for write-back")
 			}
@@ -309,7 +306,7 @@ func (f *fixture) setAway(key string) {
 }
 
 func TestWriteBackLeavesANewerHome(t *testing.T) {
-	writeBack := func(f *fixture) func() error { return func() error { return f.step(f.writeBack, restGoal) } }
+	writeBack := func(f *fixture) func() error { return func() error { return f.writeBackStep(scheduler.Rest) } }
 	for name, race := range map[string]func(*fixture){
 		"before a value is brought home": func(f *fixture) {
 			f.fold()
@@ -431,23 +428,24 @@ func TestCollectionIgnoresWritesThatMayBeLost(t *testing.T) {
 		delete(f.want, numberedKey(i))
 	}
 	f.must(f.Apply(&b))
-	f.must(f.step(f.collect, compactGoal))
+	f.must(f.collect(scheduler.Compacted))
 	if f.Stats().Maintenance.PacksTrimmed == 0 {
 		t.Fatal("no pack was trimmed")
 	}
-	replayFrom := f.work.logStart
+	_, m := f.newest()
+	replayFrom := m.LogStart
 	allButTrims := func(id record.ID) bool { return id.Kind != record.Log || id.Number >= replayFrom }
 	g := f.afterCut(allButTrims)
 	f.must(g.holds(g.DB, before))
 
 	// Now the deletes are in the index, but in no manifest yet.
-	f.sealActive()
+	f.commits.Rotate()
 	trimmed := f.Stats().Maintenance.PacksTrimmed
 	f.cutEverywhere(func() error {
-		return f.maintain(func() error {
-			_, flushErr := f.flushSealed(compactGoal)
-			_, compactErr := f.compactIndex(compactGoal)
-			_, err := f.collect(compactGoal)
+		return f.catalog.Do(func() error {
+			_, flushErr := f.flusher.FlushImmutable()
+			_, compactErr := f.flusher.CompactIndex(scheduler.Compacted.Urge)
+			_, err := f.collector.Step(scheduler.Compacted.Collect)
 			return cmp.Or(flushErr, compactErr, err)
 		})
 	}, before, f.want)
@@ -463,11 +461,11 @@ func TestEntriesOfAnAbortedCompactionSurviveTheirLog(t *testing.T) {
 	f.setAll(200, 40, Cold)
 	f.fold()
 	aborts := f.Stats().Maintenance.Aborts
-	tombstone := f.first(record.Log).Plus(f.log.End())
+	tombstone := f.origin.First(record.Log).Plus(f.commits.Log().End())
 	f.unset(numberedKey(7))
 	f.toIndex()
-	f.must(f.step(f.collect, goal{}))
-	if f.Stats().Maintenance.Aborts == aborts || f.work.logStart != f.log.End() {
+	f.must(f.collect(scheduler.Goal{}))
+	if _, m := f.newest(); f.Stats().Maintenance.Aborts == aborts || m.LogStart != f.commits.Log().End() {
 		t.Fatal("the flush was no abort, or did not move the replay position")
 	}
 	records := f.tap.losing(everyRecord)
@@ -477,8 +475,8 @@ func TestEntriesOfAnAbortedCompactionSurviveTheirLog(t *testing.T) {
 
 func TestFailedLogRecordIsRetriedUnderItsNumber(t *testing.T) {
 	for _, depth := range []int{1, 8} {
-		f := startFixture(t, simkv.Config{Volatile: true, Limits: &device.Limits{QueueDepth: depth}}, Options{manual: true, MemtableSize: 16 << 10})
-		f.failOn(onRecord(simkv.OpStore, f.first(record.Log)), simkv.Fault{Err: ErrNoSpace})
+		f := startManual(t, simkv.Config{Volatile: true, Limits: &device.Limits{QueueDepth: depth}}, Options{MemtableSize: 16 << 10})
+		f.failOn(onRecord(simkv.OpStore, f.origin.First(record.Log)), simkv.Fault{Err: ErrNoSpace})
 		f.set("acknowledged", 3<<20, Cold)
 		f.mustFail(f.Sync(), ErrNoSpace)
 		f.mustFail(f.Sync(), ErrNoSpace)
@@ -494,7 +492,7 @@ func TestFailedLogRecordIsRetriedUnderItsNumber(t *testing.T) {
 }
 
 func TestLongRangeDeleteIsWholeAtEveryCut(t *testing.T) {
-	f := blankFixture(t, simkv.Config{Capacity: 1 << 20}, Options{manual: true, MemtableSize: 1 << 10}).withTap()
+	f := blankManual(t, simkv.Config{Capacity: 1 << 20}, Options{MemtableSize: 1 << 10}).withTap()
 	f.setAll(200, 1, Hot)
 	f.set("padding", 100<<10, Cold)
 	f.compact()
@@ -502,8 +500,8 @@ func TestLongRangeDeleteIsWholeAtEveryCut(t *testing.T) {
 	f.unsetRange(numberedKey(10), numberedKey(190))
 	f.drive.SetCapacity(f.Space().Used * 8 / 7) // only the reserve is left, so each step gets a manifest
 	manifests := f.Stats().Maintenance.Manifests
-	f.sealActive()
-	f.cutEverywhere(func() error { return f.step(f.flushSealed, busyGoal) }, before, f.want)
+	f.commits.Rotate()
+	f.cutEverywhere(func() error { return f.step(f.flusher.FlushImmutable) }, before, f.want)
 	if f.verify(); f.Stats().Maintenance.Manifests < manifests+2 {
 		t.Error("the range was deleted in one step")
 	}

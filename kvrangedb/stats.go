@@ -1,11 +1,10 @@
 package kvrangedb
 
 import (
-	"sync/atomic"
 	"time"
 
 	"github.com/kvrangedb/kvr/device"
-	"github.com/kvrangedb/kvr/internal/index/lsm"
+	"github.com/kvrangedb/kvr/internal/index"
 )
 
 // Stats is what a store holds, and what it has done since it was opened. An iterator is counted when it is closed.
@@ -97,114 +96,59 @@ func (s Stats) SpaceAmplification() float64 { return ratio(s.Space.Used, s.LiveB
 // ReadAmplification is the device reads of values and index for each Get or seek.
 func (s Stats) ReadAmplification() float64 { return ratio(s.ValueReads+s.IndexReads, s.Gets+s.Seeks) }
 
-// meters is the counters behind Stats.
-type meters struct {
-	stripes [stripes]readMeters
-
-	// skipped is what tombstones have cost scans since the last seal, in steps.
-	skipped                 atomic.Int64
-	liveBytes, garbageBytes atomic.Int64
-
-	flushes, manifests, writtenBack, swept atomic.Uint64
-	packsDeleted, packsTrimmed, bytesMoved atomic.Uint64
-	stalls, stallTime, failures            atomic.Uint64
-	lastFailure                            atomic.Pointer[error]
-}
-
-type readMeters struct {
-	_                                    [48]byte
-	gets, seeks, valueReads, filterSkips atomic.Uint64
-	indexHits, indexMisses               atomic.Uint64
-	valueHits, valueMisses               atomic.Uint64
-	prefetched, unused                   atomic.Uint64
-}
-
-// handIn moves a reader's own count to a shared one.
-func handIn(to *atomic.Uint64, from *uint64) {
-	if *from != 0 {
-		to.Add(*from)
-		*from = 0
-	}
-}
-
-func (m *readMeters) addTally(t *lsm.Tally) {
-	handIn(&m.indexHits, &t.CacheHits)
-	handIn(&m.indexMisses, &t.CacheMisses)
-	handIn(&m.filterSkips, &t.FilterSkips)
-}
-
-func (m *readMeters) add(t *lsm.Tally, f *fetcher) {
-	m.addTally(t)
-	handIn(&m.valueReads, &f.reads)
-	handIn(&m.valueHits, &f.cacheHits)
-	handIn(&m.valueMisses, &f.cacheMisses)
-}
-
-func (m *readMeters) addScan(s *scan) {
-	handIn(&m.seeks, &s.seeks)
-	handIn(&m.prefetched, &s.prefetched)
-	handIn(&m.unused, &s.unused)
-}
-
-func (m *meters) stall(d time.Duration) {
-	m.stalls.Add(1)
-	m.stallTime.Add(uint64(d))
-}
-
-// noteSpace publishes what the ledger says. The caller holds work.mu.
-func (db *DB) noteSpace() {
-	if l := db.work.ledger; l != nil {
-		db.meters.liveBytes.Store(l.Live() + db.work.homeBytes)
-		db.meters.garbageBytes.Store(l.Garbage())
-	}
-}
-
-// Stats returns the store's statistics. It reads nothing from the device, and also works after Close.
+// Stats returns the store's statistics. It sends the device nothing, and also works after Close.
 func (db *DB) Stats() Stats {
-	m, state := &db.meters, db.current.Load()
-	x := state.index.Stats()
-	c := x.Compactions
+	state, figures, reads := db.states.Current(), db.catalog.Figures(), db.queries.Counts()
+	x := state.Index.Stats()
 	s := Stats{
-		Device: db.dev.Counters().Since(db.atOpen), IndexReads: db.objects.Reads(), Space: db.Space(),
-		LiveBytes: m.liveBytes.Load(), GarbageBytes: m.garbageBytes.Load(),
+		Device: db.dev.Counters().Since(db.atOpen), ValueReads: reads.Values.Reads, IndexReads: db.objects.Reads(),
+		Space: db.Space(), LiveBytes: figures.LiveBytes, GarbageBytes: figures.GarbageBytes,
+		Gets: reads.Gets, Seeks: reads.Seeks,
 		Index: IndexStats{
 			Partitions: x.Partitions, Layers: x.Layers, Runs: x.Runs, Entries: x.Entries, Tombstones: x.Tombstones,
 			DirectEntries: x.DirectEntries, StaleEntries: x.StaleEntries, StoredBytes: x.StoredBytes,
 			ViewBytes: x.ViewBytes, RangeFilterBytes: x.RangeFilterBytes, TranslationFilterBytes: x.TranslationFilterBytes,
 		},
-		IndexCache: CacheStats{Bytes: x.CacheBytes}, ValueCache: CacheStats{Bytes: db.values.size()},
-		Maintenance: MaintenanceStats{
-			Flushes: m.flushes.Load(), Manifests: m.manifests.Load(),
-			Aborts: c.Abort, Minors: c.Minor, Folds: c.Fold, Majors: c.Major, Splits: c.Split, Merges: c.Merge,
-			WrittenBack: m.writtenBack.Load(), Swept: m.swept.Load(), Failures: m.failures.Load(),
-			PacksDeleted: m.packsDeleted.Load(), PacksTrimmed: m.packsTrimmed.Load(), BytesMoved: m.bytesMoved.Load(),
-		},
-		Stalls: m.stalls.Load(), StallTime: time.Duration(m.stallTime.Load()),
+		IndexCache:  CacheStats{reads.Index.CacheHits, reads.Index.CacheMisses, x.CacheBytes},
+		ValueCache:  CacheStats{reads.Values.CacheHits, reads.Values.CacheMisses, db.values.Cache.Size()},
+		FilterSkips: reads.Index.FilterSkips, Prefetched: reads.Prefetched, PrefetchUnused: reads.Unused,
+		Maintenance: db.maintenanceStats(x.Compactions),
 	}
-	if s.Replica = db.replica != nil; s.Replica {
-		s.Lag = time.Since(*db.replica.caughtUp.Load())
-	}
-	if err := m.lastFailure.Load(); err != nil {
-		s.Maintenance.LastFailure = (*err).Error()
-	}
-	for _, t := range state.tables {
+	for _, t := range state.Tables {
 		s.MemtableBytes += int64(t.Memory())
 	}
-	for i := range m.stripes {
-		r := &m.stripes[i]
-		s.Gets += r.gets.Load()
-		s.Seeks += r.seeks.Load()
-		s.ValueReads += r.valueReads.Load()
-		s.FilterSkips += r.filterSkips.Load()
-		s.IndexCache.Hits += r.indexHits.Load()
-		s.IndexCache.Misses += r.indexMisses.Load()
-		s.ValueCache.Hits += r.valueHits.Load()
-		s.ValueCache.Misses += r.valueMisses.Load()
-		s.Prefetched += r.prefetched.Load()
-		s.PrefetchUnused += r.unused.Load()
+	if db.commits != nil {
+		c := db.commits.Counts()
+		s.Commits, s.Writes, s.UserBytes, s.Stalls, s.StallTime = c.Commits, c.Writes, c.PutBytes, c.Stalls, c.StallTime
 	}
-	db.commits.mu.Lock()
-	defer db.commits.mu.Unlock()
-	s.Commits, s.Writes, s.UserBytes = db.commits.count, db.commits.ops, db.commits.userBytes
+	if db.follower != nil {
+		s.Replica, s.Lag = true, db.follower.Lag()
+	}
 	return s
 }
+
+func (db *DB) maintenanceStats(c index.Compactions) MaintenanceStats {
+	m := MaintenanceStats{Aborts: c.Abort, Minors: c.Minor, Folds: c.Fold, Majors: c.Major, Splits: c.Split, Merges: c.Merge}
+	m.Failures, m.LastFailure = db.background.Failures()
+	if db.commits != nil {
+		m.Flushes, m.Manifests = db.flusher.Count(), db.catalog.Figures().Manifests
+		m.WrittenBack, m.Swept = db.writeBack.Count(), db.sweeper.Count()
+		collected := db.collector.Counts()
+		m.PacksDeleted, m.PacksTrimmed, m.BytesMoved = collected.PacksDeleted, collected.PacksTrimmed, collected.BytesMoved
+	}
+	return m
+}
+
+// Space is how full the device is, in bytes.
+type Space struct {
+	// Capacity is 0 if the device has no known bound. For a directory it follows the free space of the disk.
+	Capacity int64
+	// Used includes garbage that is not collected yet.
+	Used int64
+	// Available is what can be written before ErrNoSpace, unless garbage is collected. It leaves out the reserve.
+	Available int64
+}
+
+// Space reports how full the device is. It sends the device nothing: the store asks once a second and after its
+// maintenance, and adds what it has written since. While the device cannot tell, its last answer stands.
+func (db *DB) Space() Space { return Space(db.gauge.Space()) }

@@ -30,8 +30,8 @@ type tap struct {
 // key asks that key's home.
 func startTapped(t *testing.T) *fixture {
 	t.Helper()
-	return blankFixture(t, simkv.Config{Limits: &device.Limits{OptimalValue: 512, MaxValue: 2048}},
-		Options{manual: true, MemtableSize: 16 << 10, DisableRangeFilter: true, IndexCacheSize: -1}).withTap()
+	return blankManual(t, simkv.Config{Limits: &device.Limits{OptimalValue: 512, MaxValue: 2048}},
+		Options{MemtableSize: 16 << 10, DisableRangeFilter: true, IndexCacheSize: -1}).withTap()
 }
 
 func (f *fixture) withTap() *fixture {

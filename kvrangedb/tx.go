@@ -2,11 +2,9 @@ package kvrangedb
 
 import (
 	"fmt"
-	"slices"
 
-	"github.com/kvrangedb/kvr/internal/index/lsm"
-	"github.com/kvrangedb/kvr/kvrangedb/internal/memtable"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/pack"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/query"
 )
 
 // Tx is a transaction. It reads the store as it was when it began, with its own writes on top. It is for one
@@ -14,9 +12,7 @@ import (
 type Tx struct {
 	snapshot Snapshot
 	batch    Batch
-	own      ownWrites
-	// The number of the table that was active when it began.
-	firstTable uint64
+	own      query.OwnWrites
 }
 
 // Update runs fn in a transaction, and commits its writes together unless fn returns an error.
@@ -31,80 +27,19 @@ func (db *DB) Update(fn func(*Tx) error) error {
 	if fn == nil {
 		return fmt.Errorf("%w: the transaction's function is nil", ErrOptions)
 	}
-	tx, err := db.begin()
+	tx := new(Tx)
+	start, err := db.commits.Begin(func() error { return tx.snapshot.at.Open(db.queries, &tx.own) })
 	if err != nil {
 		return err
 	}
-	defer tx.end()
+	defer db.commits.End(&start)
+	defer tx.snapshot.at.Close()
 	if err := fn(tx); err != nil {
 		return err
 	}
-	w := writers.Get().(*writer)
+	w := newWriter()
 	defer w.release()
-	return db.commit(w, &tx.batch, tx)
-}
-
-// history keeps the sealed tables that open transactions must be checked against. It is under commits.mu.
-type history struct {
-	// How many transactions began in each table.
-	openTxs map[uint64]int
-	sealed  []*table
-}
-
-const maxHistory = 16
-
-func (h *history) remember(t *table) {
-	if len(h.openTxs) > 0 {
-		h.sealed = append(h.sealed, t)
-		h.sealed = slices.Delete(h.sealed, 0, max(0, len(h.sealed)-maxHistory))
-	}
-}
-
-func (db *DB) begin() (*Tx, error) {
-	tx := &Tx{snapshot: Snapshot{db: db}}
-	c := &db.commits
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if err := db.pin(&tx.snapshot.view, nextStripe()); err != nil {
-		return nil, err
-	}
-	tx.snapshot.view.own, tx.firstTable = &tx.own, c.active.number
-	if c.openTxs == nil {
-		c.openTxs = map[uint64]int{}
-	}
-	c.openTxs[tx.firstTable]++
-	return tx, nil
-}
-
-func (tx *Tx) end() {
-	_ = tx.snapshot.Close() // it cannot fail
-	c := &tx.snapshot.db.commits
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.openTxs[tx.firstTable]--; c.openTxs[tx.firstTable] == 0 {
-		delete(c.openTxs, tx.firstTable)
-	}
-	for len(c.sealed) > 0 && c.openTxs[c.sealed[0].number] == 0 {
-		c.sealed = slices.Delete(c.sealed, 0, 1)
-	}
-}
-
-// validate looks for a write to one of the transaction's keys that it did not see. The caller holds commits.mu.
-func (tx *Tx) validate() error {
-	c := &tx.snapshot.db.commits
-	behind := int(c.active.number - tx.firstTable)
-	if behind > len(c.sealed) {
-		return fmt.Errorf("%w: it was open for too long to tell", ErrConflict)
-	}
-	began := tx.snapshot.view.tables[0]
-	for e := tx.batch.writes(); e.next(); {
-		hash := memtable.Hash(e.Key)
-		changed := func(t *table) bool { return t.Changed(began, hash, e.Key) }
-		if changed(c.active) || slices.ContainsFunc(c.sealed[len(c.sealed)-behind:], changed) {
-			return fmt.Errorf("%w: key %q", ErrConflict, e.Key)
-		}
-	}
-	return nil
+	return db.commit(w, &tx.batch, &start)
 }
 
 // Put sets key to value, when the transaction commits.
@@ -112,28 +47,28 @@ func (tx *Tx) Put(key, value []byte) error { return tx.PutWith(key, value, PutOp
 
 // PutWith is Put with a placement or a tag.
 func (tx *Tx) PutWith(key, value []byte, opts PutOptions) error {
-	return tx.write(uncommitted, func() { tx.batch.PutWith(key, value, opts) })
+	return tx.write(func() { tx.batch.PutWith(key, value, opts) })
 }
 
 // Delete removes key, when the transaction commits.
 func (tx *Tx) Delete(key []byte) error {
-	return tx.write(lsm.Deleted, func() { tx.batch.Delete(key) })
+	return tx.write(func() { tx.batch.Delete(key) })
 }
 
 // write makes one write. If that is past a limit, the transaction goes on without it.
-func (tx *Tx) write(flags lsm.Flags, add func()) error {
-	if tx.snapshot.closed.Load() {
+func (tx *Tx) write(add func()) error {
+	if tx.snapshot.at.Closed() {
 		return ErrClosed
 	}
-	start := len(tx.batch.data)
+	start := len(tx.batch.writes.Entries())
 	add()
 	if err := tx.batch.err; err != nil {
 		tx.batch.err = nil
 		return err
 	}
 	var e pack.Entry
-	e.Parse(tx.batch.data[start:])
-	tx.own.set(lsm.Entry{Key: e.Key, Payload: e.Raw, Flags: flags})
+	e.Parse(tx.batch.writes.Entries()[start:])
+	tx.own.Add(&e)
 	return nil
 }
 

@@ -1,7 +1,5 @@
 package kvrangedb
 
-// What the store must do with no call that asks for it.
-
 import (
 	"testing"
 	"time"
@@ -9,19 +7,20 @@ import (
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/device/simkv"
 	"github.com/kvrangedb/kvr/internal/base/record"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/scheduler"
 )
 
-const ticksInTwoSeconds = int(2 * time.Second / tick)
+// What the store must do with no call that asks for it.
+
+const ticksInTwoSeconds = int(2 * time.Second / scheduler.Tick)
 
 func TestUnsyncedWritesBecomeDurable(t *testing.T) {
 	t.Parallel()
 	f := startFixture(t, simkv.Config{Volatile: true}, Options{})
 	f.set("direct", 5000, Auto)
 	f.set("packed", 1, Auto)
-	f.commits.mu.Lock()
-	end := f.log.End()
-	f.commits.mu.Unlock()
-	f.await("the log is synced", func() bool { return f.log.Durable() >= end })
+	end := f.commits.LogEnd()
+	f.await("the log is synced", func() bool { return f.commits.Log().Durable() >= end })
 	f.stopDead(false)
 	f.start()
 	f.verify()
@@ -32,9 +31,9 @@ func TestLogIsSyncedWhileMaintenanceIsStuck(t *testing.T) {
 	f := startFixture(t, simkv.Config{Volatile: true}, Options{})
 	f.set("first", 1, Auto)
 	finish := f.pauseIn(ofKind(simkv.OpStore, record.Object), f.compactNow)
-	durable := f.log.Durable()
+	durable := f.commits.Log().Durable()
 	f.set("second", 1, Auto)
-	f.await("the log is synced", func() bool { return f.log.Durable() > max(durable, 1) })
+	f.await("the log is synced", func() bool { return f.commits.Log().Durable() > max(durable, 1) })
 	f.must(finish())
 }
 
@@ -43,9 +42,9 @@ func TestCrashIsSweptUp(t *testing.T) {
 	f := startWithHomes(t)
 	f.set("lost", 40, Hot)
 	delete(f.want, "lost")
-	f.given.manual = false
+	f.env = realWorld
 	f = f.afterCut(recordsOf(record.Log))
-	f.await("the marks go", func() bool { return len(f.current.Load().marks) == 0 })
+	f.await("the sweep ends", func() bool { return len(f.states.Current().Ends) == 0 })
 	f.mustHaveHome("lost", false)
 	f.verify()
 }
@@ -63,16 +62,16 @@ func TestMaintenanceGoesOnAfterAFailure(t *testing.T) {
 }
 
 func TestIdleStoreLeavesTheDeviceAlone(t *testing.T) {
-	f := startFixture(t, simkv.Config{}, Options{manual: true, MemtableSize: 16 << 10})
+	f := startManual(t, simkv.Config{}, Options{MemtableSize: 16 << 10})
 	f.setAll(2000, 300, Auto)
 	f.setAll(500, 3000, Auto)
 	snapshot, err := f.NewSnapshot()
 	f.must(err)
 	f.setAll(1000, 3000, Auto)
-	w := &worker{db: f.DB}
+	w := f.newWorker()
 	for range 2 {
-		f.idle(w, restTicks+1)
-		if did := f.cost(func() { f.idle(w, 2*restTicks) }); did != (device.Counters{}) {
+		f.idle(w, scheduler.RestTicks+1)
+		if did := f.cost(func() { f.idle(w, 2*scheduler.RestTicks) }); did != (device.Counters{}) {
 			t.Errorf("at rest the store did %+v", did)
 		}
 		f.must(snapshot.Close())
@@ -83,7 +82,7 @@ func TestIdleStoreLeavesTheDeviceAlone(t *testing.T) {
 func TestDeleteRangeCostsTheSameForAnyNumberOfKeys(t *testing.T) {
 	var costs []device.Counters
 	for _, n := range []int{10, scaled(20_000, 5)} {
-		f := startFixture(t, simkv.Config{}, Options{manual: true, MemtableSize: 256 << 10})
+		f := startManual(t, simkv.Config{}, Options{MemtableSize: 256 << 10})
 		f.setAll(n, 10, Cold)
 		f.setAll(n/2, 10, Hot)
 		f.compact()
@@ -110,27 +109,28 @@ func TestCostOfDeletesToSeeksGoesAway(t *testing.T) {
 	}
 	for name, deleteAllButLast := range deletes {
 		for _, placement := range []Placement{Hot, Cold} {
-			f := startFixture(t, simkv.Config{}, Options{manual: true, MemtableSize: 64 << 10, IndexCacheSize: -1})
+			f := startManual(t, simkv.Config{}, Options{MemtableSize: 64 << 10, IndexCacheSize: -1})
 			f.setAll(n, 10, placement)
 			f.compact()
 			deleteAllButLast(f)
-			f.idle(&worker{db: f.DB}, ticksInTwoSeconds)
+			f.idle(f.newWorker(), ticksInTwoSeconds)
 			it, err := f.NewIter(&IterOptions{KeysOnly: true})
 			f.must(err)
 			did := f.cost(func() { it.First() })
-			if string(it.Key()) != numberedKey(n-1) || did.Reads > 1 || it.scan.skipped+it.scan.overlay.Jumps > 0 {
-				t.Errorf("%s, placement %d: a seek came to %q with %d reads, over %d tombstones and %d ranges",
-					name, placement, it.Key(), did.Reads, it.scan.skipped, it.scan.overlay.Jumps)
-			}
+			key := string(it.Key())
 			f.must(it.Close())
+			if skipped := f.queries.Counts().Skipped; key != numberedKey(n-1) || did.Reads > 1 || skipped > 0 {
+				t.Errorf("%s, placement %d: a seek came to %q with %d reads, and spent %d steps on tombstones",
+					name, placement, key, did.Reads, skipped)
+			}
 		}
 	}
 }
 
 func TestWriteBackIsNotHeldUpByASmallLayer(t *testing.T) {
-	f := startFixture(t, simkv.Config{}, Options{manual: true, MemtableSize: 1 << 20})
+	f := startManual(t, simkv.Config{}, Options{MemtableSize: 1 << 20})
 	f.setAll(1000, 3000, Hot)
-	w := &worker{db: f.DB}
+	w := f.newWorker()
 	f.idle(w, ticksInTwoSeconds)
 	snapshot, err := f.NewSnapshot()
 	f.must(err)
@@ -147,12 +147,12 @@ func TestWriteBackIsNotHeldUpByASmallLayer(t *testing.T) {
 
 func TestSmallOverwritesFreeLargeValues(t *testing.T) {
 	for name, ticksBetweenWrites := range map[string]int{"then quiet": 0, "then a trickle of writes": 1} {
-		f := startFixture(t, simkv.Config{}, Options{manual: true, MemtableSize: 1 << 20})
+		f := startManual(t, simkv.Config{}, Options{MemtableSize: 1 << 20})
 		f.setAll(40, 256<<10, Cold)
-		w := &worker{db: f.DB}
+		w := f.newWorker()
 		f.idle(w, ticksInTwoSeconds)
 		f.setAll(40, 0, Cold)
-		for range ticksBetweenWrites * tidyTicks {
+		for range ticksBetweenWrites * scheduler.TidyTicks {
 			f.set("trickle", 1, Cold)
 			f.idle(w, ticksBetweenWrites)
 		}

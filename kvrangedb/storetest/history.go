@@ -39,6 +39,8 @@ type History struct {
 	PackSize int
 	// Options is what the store is opened with.
 	Options kvrangedb.Options
+	// Open opens the store, each time that the history does. Nil means [kvrangedb.OpenDevice].
+	Open func(device.Device, *kvrangedb.Options) (*kvrangedb.DB, error)
 }
 
 // Run runs the history on dev, which must be empty and stays open. It returns the sum of what maintenance did.
@@ -46,6 +48,9 @@ func (h History) Run(t testing.TB, dev device.Device) kvrangedb.MaintenanceStats
 	t.Helper()
 	if h.Keys <= 0 {
 		t.Fatalf("storetest: Keys is %d, and must be positive", h.Keys)
+	}
+	if h.Open == nil {
+		h.Open = kvrangedb.OpenDevice
 	}
 	if h.PackSize == 0 {
 		h.PackSize = defaultPackSize
@@ -102,7 +107,7 @@ func (r *run) same(what string, key, got, want []byte) {
 
 func (r *run) open() {
 	var err error
-	r.db, err = kvrangedb.OpenDevice(r.dev, &r.History.Options)
+	r.db, err = r.History.Open(r.dev, &r.History.Options)
 	r.must(err)
 }
 

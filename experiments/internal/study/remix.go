@@ -10,6 +10,7 @@ import (
 	"github.com/kvrangedb/kvr/experiments/internal/measure"
 	"github.com/kvrangedb/kvr/experiments/internal/results"
 	"github.com/kvrangedb/kvr/internal/base/record"
+	"github.com/kvrangedb/kvr/internal/index"
 	"github.com/kvrangedb/kvr/internal/index/lsm"
 )
 
@@ -26,28 +27,29 @@ var remixStudy = Study{
 }
 
 // buildRuns deals the keys at random into runs, and returns an index for each group of them.
-func buildRuns(data *dataset.Set, runs, group int) ([]*lsm.Version, error) {
+func buildRuns(data *dataset.Set, runs, group int) ([]index.Version, error) {
 	dev, err := simkv.NewMemory(simkv.Config{})
 	if err != nil {
 		return nil, err
 	}
-	index := lsm.New(lsm.Config{
+	sizes := &index.Sizes{Block: 8<<10 - 8, PartitionKeys: 256 << 10, PartitionBytes: 16 << 20, Rewrite: 1 << 30}
+	x := lsm.New(lsm.Config{
 		Objects:   record.NewObjects(dev, 64<<10, record.ID{Kind: record.Object, Store: 1, Epoch: 1}),
-		CacheSize: 1 << 30, BlockSize: 8<<10 - 8, PartitionKeys: 256 << 10, PartitionBytes: 16 << 20, RewriteBytes: 1 << 30,
-		Weigh: func(*lsm.Entry) int64 { return 0 }, Wake: func() {},
+		CacheSize: 1 << 30, Sizes: func() *index.Sizes { return sizes },
+		Weigh: func(*index.Entry) int64 { return 0 }, Wake: func() {},
 	})
-	entries := make([][]lsm.Entry, runs)
+	entries := make([][]index.Entry, runs)
 	for rank := range data.Records {
 		key, run := new(dataset.Key), dataset.Mix(rank)%uint64(runs)
 		data.Key(key, rank)
-		entries[run] = append(entries[run], lsm.Entry{Key: key[:], Payload: key[:8]})
+		entries[run] = append(entries[run], index.Entry{Key: key[:], Payload: key[:8]})
 	}
-	var versions []*lsm.Version
+	var versions []index.Version
 	for chunk := range slices.Chunk(entries, group) {
-		version := index.Empty()
+		version := x.Empty()
 		for _, run := range chunk {
-			edit := version.Edit(func(*lsm.Entry) {})
-			if err := errors.Join(edit.Add(slices.Values(run), nil), edit.Compact(lsm.FoldAll)); err != nil {
+			edit := version.Edit(func(*index.Entry) {})
+			if err := errors.Join(edit.Add(slices.Values(run), nil), edit.Compact(index.FoldAll)); err != nil {
 				return nil, err
 			}
 			if version, _, err = edit.Finish(); err != nil {
@@ -63,19 +65,15 @@ func buildRuns(data *dataset.Set, runs, group int) ([]*lsm.Version, error) {
 }
 
 // indexScan returns an operation that seeks at random in the versions together, and reads length keys.
-func indexScan(c *client, versions []*lsm.Version, length int) measure.Op {
-	merger, tally := new(lsm.Merger), new(lsm.Tally)
-	var cursor lsm.Cursor = merger
+func indexScan(c *client, versions []index.Version, length int) measure.Op {
+	merger, tally := new(index.Merger), new(index.Tally)
 	for _, v := range versions {
-		scanner := new(lsm.Scanner)
-		scanner.Open(v, lsm.Range{}, tally)
-		if merger.Add(scanner); len(versions) == 1 {
-			cursor = scanner
-		}
+		merger.Add(v.Scan(index.Range{}, tally, nil))
 	}
+	cursor := merger.Simplest()
 	return func(uint64) error {
 		rank := c.random.Below(c.data.Records - uint64(length) + 1)
-		entry := cursor.Seek(c.at(rank).key[:], lsm.Forward)
+		entry := cursor.Seek(c.at(rank).key[:], index.Forward)
 		for n := 1; entry != nil && c.data.IsKey(entry.Key, rank); n++ {
 			if n == length {
 				return nil

@@ -33,6 +33,9 @@ func (m *Mutex) Lock() {
 	}
 }
 
+// TryLock takes m if it is free, and reports whether it did.
+func (m *Mutex) TryLock() bool { return m.state.CompareAndSwap(unlocked, locked) }
+
 func (m *Mutex) wait() {
 	// One that has slept cannot tell whether others still do, so it takes the lock as contended.
 	for as := uint32(locked); !m.spin(as) && !m.sleepUnlessFree(); as = contended {

@@ -54,7 +54,7 @@ type Reader struct {
 // NewReader returns a reader of data.
 func NewReader(data []byte) *Reader { return &Reader{rest: data} }
 
-// Require marks the input as damaged unless ok.
+// Require takes the input for damaged unless ok.
 func (r *Reader) Require(ok bool) {
 	if !ok {
 		r.rest, r.bad = nil, true

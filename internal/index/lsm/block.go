@@ -1,6 +1,10 @@
 package lsm
 
-import "encoding/binary"
+import (
+	"encoding/binary"
+
+	"github.com/kvrangedb/kvr/internal/index"
+)
 
 const (
 	offsetSize      = 2
@@ -20,11 +24,11 @@ func (b block) key(i int) []byte {
 	return entry[entryHeaderSize:][:binary.LittleEndian.Uint16(entry[1:])]
 }
 
-func (b block) entry(i int, e *Entry) {
+func (b block) entry(i int, e *index.Entry) {
 	bounds := binary.LittleEndian.Uint32(b[offsetSize*i:])
 	entry := b[bounds&0xFFFF : bounds>>16 : bounds>>16]
 	keyEnd := entryHeaderSize + int(binary.LittleEndian.Uint16(entry[1:]))
-	e.Flags, e.Key, e.Payload = Flags(entry[0]), entry[entryHeaderSize:keyEnd:keyEnd], entry[keyEnd:]
+	e.Flags, e.Key, e.Payload = index.Flags(entry[0]), entry[entryHeaderSize:keyEnd:keyEnd], entry[keyEnd:]
 }
 
 // len returns the number of entries that a block claims to have.
@@ -43,7 +47,7 @@ func (b block) wellFormed(n int) bool {
 	}
 	for i := range n {
 		end := b.offset(i + 1)
-		if end > len(b) || end-start <= entryHeaderSize || Flags(b[start])&^storedFlags != 0 {
+		if end > len(b) || end-start <= entryHeaderSize || index.Flags(b[start])&^index.StoredFlags != 0 {
 			return false
 		}
 		if keyLen := int(binary.LittleEndian.Uint16(b[start+1:])); keyLen == 0 || start+entryHeaderSize+keyLen > end {
@@ -61,8 +65,8 @@ type blockBuilder struct {
 
 func (b *blockBuilder) size() int { return offsetSize*(len(b.ends)+1) + len(b.entries) }
 
-func (b *blockBuilder) add(e *Entry) {
-	entries := append(b.entries, byte(e.Flags&storedFlags), byte(len(e.Key)), byte(len(e.Key)>>8))
+func (b *blockBuilder) add(e *index.Entry) {
+	entries := append(b.entries, byte(e.Flags&index.StoredFlags), byte(len(e.Key)), byte(len(e.Key)>>8))
 	b.entries = append(append(entries, e.Key...), e.Payload...)
 	b.ends = append(b.ends, len(b.entries))
 }

@@ -1,6 +1,10 @@
 package lsm
 
-import "bytes"
+import (
+	"bytes"
+
+	"github.com/kvrangedb/kvr/internal/index"
+)
 
 // layerBuilder makes one layer: a new run, and a view over it and over the runs that it takes from an older layer.
 type layerBuilder struct {
@@ -16,13 +20,13 @@ type layerBuilder struct {
 }
 
 func (x *Index) newLayerBuilder(runs []*run) *layerBuilder {
-	b := &layerBuilder{layer: &layer{runs: runs, view: view{runs: len(runs) + 1}}, run: runBuilder{blockSize: x.BlockSize}}
+	b := &layerBuilder{layer: &layer{runs: runs, view: view{runs: len(runs) + 1}}, run: runBuilder{blockSize: x.Sizes().Block}}
 	b.old.reset(x, runs, nil)
 	return b
 }
 
 // write adds e to the new run. The caller counts it.
-func (b *layerBuilder) write(e *Entry) {
+func (b *layerBuilder) write(e *index.Entry) {
 	b.push(item{place{b.run.add(e), uint8(len(b.layer.runs))}, fingerprint(e.Key)}, e.Key)
 }
 
@@ -69,7 +73,7 @@ func (b *layerBuilder) finish() (*layer, *run, error) {
 	if b.old.err != nil || l.view.segments() == 0 {
 		return nil, nil, b.old.err
 	}
-	l.view.seal()
+	l.view.finish()
 	r := b.run.finish()
 	if r != nil {
 		l.runs = append(l.runs, r)
@@ -85,14 +89,14 @@ type folder struct {
 	from runReader
 	// The new number of each of base's runs, or absorbed.
 	renumber [maxRuns]uint8
-	drop     func(*Entry)
+	drop     func(*index.Entry)
 	newKeys  int
-	entry    Entry
+	entry    index.Entry
 }
 
 const absorbed = maxRuns
 
-func (x *Index) newFolder(base *layer, absorb [maxRuns]bool, drop func(*Entry)) *folder {
+func (x *Index) newFolder(base *layer, absorb [maxRuns]bool, drop func(*index.Entry)) *folder {
 	f := &folder{base: base, drop: drop}
 	var runs []*run
 	for i, r := range base.runs {
@@ -107,9 +111,9 @@ func (x *Index) newFolder(base *layer, absorb [maxRuns]bool, drop func(*Entry)) 
 	return f
 }
 
-func (f *folder) fold(newer Cursor) error {
+func (f *folder) fold(newer index.Cursor) error {
 	old := &f.base.view
-	e := newer.Seek(nil, Forward)
+	e := newer.Seek(nil, index.Forward)
 	for i := 0; i < old.segments() && f.from.err == nil; i++ {
 		var next []byte
 		if i+1 < old.segments() {
@@ -129,7 +133,7 @@ func (f *folder) fold(newer Cursor) error {
 }
 
 // insert adds the entries of s from done up to e's key, then e. It returns how much of s is then done.
-func (f *folder) insert(s *segment, done int, e *Entry) int {
+func (f *folder) insert(s *segment, done int, e *index.Entry) int {
 	at := done
 	if at < s.len() && bytes.Compare(f.from.key(s.place(at)), e.Key) < 0 {
 		at = f.from.search(s, at+1, e.Key)
@@ -140,10 +144,10 @@ func (f *folder) insert(s *segment, done int, e *Entry) int {
 		f.layer.count(&f.entry, -1)
 		f.drop(&f.entry)
 		at++
-	} else if !e.spent() {
+	} else if !spent(e) {
 		f.newKeys++
 	}
-	if !e.spent() {
+	if !spent(e) {
 		f.layer.count(e, 1)
 		f.write(e)
 	}

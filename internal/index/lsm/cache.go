@@ -5,7 +5,7 @@ import (
 	"sync"
 )
 
-// cache decides which blocks stay in their slots, by the CLOCK rule. A hit never comes here: it only marks its slot.
+// cache decides which blocks stay in their slots, by the CLOCK rule. A hit never comes here: it only sets a bit in its slot.
 type cache struct {
 	capacity int64
 

@@ -5,23 +5,18 @@ import (
 	"fmt"
 
 	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/internal/base/storeerr"
+	"github.com/kvrangedb/kvr/internal/index"
 )
-
-// Damage is a part of the index that cannot be trusted.
-type Damage struct {
-	// Range covers the keys that it may concern.
-	Range Range
-	Err   error
-}
 
 // Check reads the version back from the device, past the cache, and verifies that its views, filters and counts
 // agree with its blocks. It calls visit with every entry, superseded ones too, and report with each fault.
 // An error from visit, or a failure of the device, ends it.
-func (v *Version) Check(visit func(*Entry) error, report func(Damage)) error {
+func (v *Version) Check(visit func(*index.Entry) error, report func(index.Damage)) error {
 	for i, p := range v.partitions {
-		within := Range{p.lower, v.upper(i)}
+		within := index.Range{p.lower, v.upper(i)}
 		if p.lost != nil {
-			report(Damage{within, p.lost})
+			report(index.Damage{within, p.lost})
 		}
 		for _, l := range p.layers {
 			if err := v.index.checkLayer(l, within, visit, report); err != nil {
@@ -32,12 +27,12 @@ func (v *Version) Check(visit func(*Entry) error, report func(Damage)) error {
 	return nil
 }
 
-func (x *Index) checkLayer(l *layer, within Range, visit func(*Entry) error, report func(Damage)) error {
-	fault := func(r Range, err error) error {
-		if !isDamage(err) {
+func (x *Index) checkLayer(l *layer, within index.Range, visit func(*index.Entry) error, report func(index.Damage)) error {
+	fault := func(r index.Range, err error) error {
+		if !storeerr.IsDamage(err) {
 			return err
 		}
-		report(Damage{r.Intersect(within), err})
+		report(index.Damage{r.Intersect(within), err})
 		return nil
 	}
 	if !l.kept() {
@@ -55,14 +50,14 @@ func (x *Index) checkLayer(l *layer, within Range, visit func(*Entry) error, rep
 	for i := range l.view.segments() {
 		s, keys := l.view.segment(i), l.segmentRange(i).Intersect(within)
 		for j := range s.len() {
-			var e Entry
+			var e index.Entry
 			var err error
 			switch {
 			case !reader.read(s.place(j), &e):
 				err = reader.err
 			case bytes.Compare(previous, e.Key) >= 0 || !keys.Contains(e.Key) || fingerprint(e.Key) != s.fingerprints[j]:
 				err = fmt.Errorf("%w: an index view misplaces key %q", device.ErrCorrupt, e.Key)
-			case !l.mayContain(e.Key, nil) || e.Flags&Direct == 0 && !l.mayTranslate(e.Key):
+			case !l.mayContain(e.Key, nil) || e.Flags&index.Direct == 0 && !l.mayTranslate(e.Key):
 				err = fmt.Errorf("%w: a filter hides key %q", device.ErrCorrupt, e.Key)
 			default:
 				previous = e.Key
@@ -84,8 +79,8 @@ func (x *Index) checkLayer(l *layer, within Range, visit func(*Entry) error, rep
 	return nil
 }
 
-func (l *layer) segmentRange(i int) Range {
-	r := Range{Start: l.view.anchors.at(i)}
+func (l *layer) segmentRange(i int) index.Range {
+	r := index.Range{Start: l.view.anchors.at(i)}
 	if i+1 < l.view.segments() {
 		r.End = l.view.anchors.at(i + 1)
 	}
@@ -96,7 +91,7 @@ func (l *layer) segmentRange(i int) Range {
 // A scan that damage stopped can try again from there.
 func (v *Version) NextBoundary(key []byte) []byte {
 	i := v.lowers.find(key)
-	r := Range{End: v.upper(i)}
+	r := index.Range{End: v.upper(i)}
 	for _, l := range v.partitions[i].layers {
 		r = r.Intersect(l.segmentRange(l.view.anchors.find(key)))
 	}

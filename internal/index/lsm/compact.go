@@ -3,26 +3,25 @@ package lsm
 import (
 	"cmp"
 	"slices"
+
+	"github.com/kvrangedb/kvr/internal/index"
 )
 
 // stream returns a cursor over entries and layers that drops what it supersedes.
-func (e *Edit) stream(entries []Entry, layers []*layer) Cursor {
-	m := &Merger{hide: func(newer, older *Entry) {
+func (e *Edit) stream(entries []index.Entry, layers []*layer) index.Cursor {
+	m := &index.Merger{Hide: func(newer, older *index.Entry) {
 		newer.Supersede(older)
 		e.drop(older)
 	}}
 	if len(entries) > 0 {
-		m.Add(NewSliceCursor(entries))
+		m.Add(index.NewSliceCursor(entries))
 	}
 	for _, l := range layers {
 		c := new(layerCursor)
 		c.open(e.index, l, nil)
 		m.Add(c)
 	}
-	if len(m.cursors) == 1 {
-		return m.cursors[0]
-	}
-	return m
+	return m.Simplest()
 }
 
 // retire notes that layers are gone, with all their runs except those that successor has.
@@ -46,7 +45,7 @@ func (e *Edit) retire(layers []*layer, successor *layer) {
 // in memory instead, if mayKeep and there is room.
 func (e *Edit) store(l *layer, newRun *run, mayKeep bool) {
 	x := e.index
-	if mayKeep && l.bytes <= x.BlockSize/2 && e.keptBytes+l.bytes <= x.KeptBytes {
+	if mayKeep && l.bytes <= x.Sizes().Block/2 && e.keptBytes+l.bytes <= x.Sizes().Kept {
 		e.keptBytes += l.bytes
 		return
 	}
@@ -60,11 +59,11 @@ func (e *Edit) store(l *layer, newRun *run, mayKeep bool) {
 }
 
 // stack merges entries and the top layers of p into one new layer, and leaves the layers under them alone.
-func (e *Edit) stack(p *partition, entries []Entry, top int, estimate shadow) (*partition, error) {
+func (e *Edit) stack(p *partition, entries []index.Entry, top int, estimate shadow) (*partition, error) {
 	defer e.index.hold(p.layers[:top])()
 	b := e.index.newLayerBuilder(nil)
 	c := e.stream(entries, p.layers[:top])
-	for entry := c.Seek(nil, Forward); entry != nil; entry = c.Step() {
+	for entry := c.Seek(nil, index.Forward); entry != nil; entry = c.Step() {
 		b.layer.count(entry, 1)
 		b.write(entry)
 	}
@@ -93,7 +92,7 @@ func (e *Edit) stack(p *partition, entries []Entry, top int, estimate shadow) (*
 
 // consolidate merges entries and all of p into a single layer, or into several partitions of one if it is too large.
 // If whole, the result has just one run.
-func (e *Edit) consolidate(p *partition, entries []Entry, whole bool) ([]*partition, error) {
+func (e *Edit) consolidate(p *partition, entries []index.Entry, whole bool) ([]*partition, error) {
 	total, superseded := p.census, 0
 	for i := range entries {
 		total.count(&entries[i], 1)
@@ -116,7 +115,7 @@ func (e *Edit) consolidate(p *partition, entries []Entry, whole bool) ([]*partit
 }
 
 // fold merges entries and the waiting layers into one run, and rebuilds the bottom layer's view around it.
-func (e *Edit) fold(p *partition, entries []Entry, incoming int) ([]*partition, error) {
+func (e *Edit) fold(p *partition, entries []index.Entry, incoming int) ([]*partition, error) {
 	base := p.bottom()
 	f := e.index.newFolder(base, runsToAbsorb(base, incoming), e.drop)
 	if err := f.fold(e.stream(entries, p.layers[:len(p.layers)-1])); err != nil {
@@ -143,15 +142,15 @@ func (e *Edit) fold(p *partition, entries []Entry, incoming int) ([]*partition, 
 }
 
 // rewrite replaces p with up to pieces partitions of one run each, made of what c yields.
-func (e *Edit) rewrite(p *partition, c Cursor, pieceBytes, pieces int) ([]*partition, error) {
+func (e *Edit) rewrite(p *partition, c index.Cursor, pieceBytes, pieces int) ([]*partition, error) {
 	e.retire(p.layers, nil)
 	var result []*partition
 	lower := p.lower
-	for entry := c.Seek(nil, Forward); ; {
+	for entry := c.Seek(nil, index.Forward); ; {
 		b := e.index.newLayerBuilder(nil)
 		var last []byte
 		for ; entry != nil; entry = c.Step() {
-			if entry.spent() {
+			if spent(entry) {
 				continue
 			}
 			if b.layer.bytes >= pieceBytes && len(result)+1 < pieces {

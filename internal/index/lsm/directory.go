@@ -8,14 +8,16 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/kvrangedb/kvr/internal/base/record"
+	"github.com/kvrangedb/kvr/internal/base/storeerr"
 	"github.com/kvrangedb/kvr/internal/base/wire"
+	"github.com/kvrangedb/kvr/internal/index"
 )
 
 // pagePartitions is how many partitions a page of the directory describes, at most.
 const pagePartitions = 64
 
-// Directory is the stored description of a version, in pages. The zero value has none.
-type Directory struct{ pages []page }
+// directory is the stored description of a version, in pages. The zero value has none.
+type directory struct{ pages []page }
 
 type page struct {
 	ref        record.Ref
@@ -23,7 +25,7 @@ type page struct {
 }
 
 // Pages returns what a manifest must hold for Load.
-func (d Directory) Pages() []record.Ref {
+func (d directory) Pages() []record.Ref {
 	refs := make([]record.Ref, len(d.pages))
 	for i, p := range d.pages {
 		refs[i] = p.ref
@@ -31,14 +33,15 @@ func (d Directory) Pages() []record.Ref {
 	return refs
 }
 
-// Save puts the pages in which v differs from previous, and returns its directory and the pages that this replaces.
+// Save puts the pages in which v differs from last, and returns its directory and the pages that this replaces.
 // The caller waits for the objects.
-func (v *Version) Save(previous Directory) (Directory, []record.Ref) {
+func (v *Version) Save(last index.Directory) (index.Directory, []record.Ref) {
+	previous, _ := last.(directory)
 	startingAt := map[*partition]page{}
 	for _, p := range previous.pages {
 		startingAt[p.partitions[0]] = p
 	}
-	var d Directory
+	var d directory
 	var changed []*partition
 	putChanged := func() {
 		for partitions := range slices.Chunk(changed, pagePartitions) {
@@ -101,25 +104,17 @@ func readDescription(in *wire.Reader) description {
 	return d
 }
 
-// LoadOptions tunes Load.
-type LoadOptions struct {
-	// Salvage makes a damaged partition fail the reads of its own keys, and not the load.
-	Salvage bool
-	// Previous is an older version of the same index, or nil. The layers that it has are not read again.
-	Previous *Version
-}
-
 // Load reads the version that pages describe: all views and filters, and no data block.
-func (x *Index) Load(pages []record.Ref, opts LoadOptions) (*Version, Directory, error) {
+func (x *Index) Load(pages []record.Ref, opts index.LoadOptions) (index.Version, index.Directory, error) {
 	if len(pages) == 0 {
-		return x.Empty(), Directory{}, nil
+		return x.Empty(), directory{}, nil
 	}
 	var all []description
 	ends := make([]int, len(pages))
 	for i, ref := range pages {
 		data, err := x.Objects.Get(ref)
 		if err != nil {
-			return nil, Directory{}, err
+			return nil, nil, err
 		}
 		in := wire.NewReader(data)
 		descriptions := wire.List(in, readDescription)
@@ -129,27 +124,27 @@ func (x *Index) Load(pages []record.Ref, opts LoadOptions) (*Version, Directory,
 			all = append(all, d)
 		}
 		if err := in.Finish("directory page in " + ref.ID().String()); err != nil {
-			return nil, Directory{}, err
+			return nil, nil, err
 		}
 		ends[i] = len(all)
 	}
 	all[0].lower = nil
 	partitions, err := x.loadPartitions(all, opts)
 	if err != nil {
-		return nil, Directory{}, err
+		return nil, nil, err
 	}
-	var d Directory
+	var d directory
 	start := 0
 	for i, end := range ends {
 		d.pages, start = append(d.pages, page{pages[i], partitions[start:end]}), end
 	}
-	return x.newVersion(partitions, 0, Compactions{}), d, nil
+	return x.newVersion(partitions, 0, index.Compactions{}), d, nil
 }
 
-func (x *Index) loadPartitions(all []description, opts LoadOptions) ([]*partition, error) {
+func (x *Index) loadPartitions(all []description, opts index.LoadOptions) ([]*partition, error) {
 	known := map[record.Ref]*layer{}
 	if opts.Previous != nil {
-		for _, p := range opts.Previous.partitions {
+		for _, p := range opts.Previous.(*Version).partitions {
 			for _, l := range p.layers {
 				known[l.ref] = l
 			}
@@ -163,7 +158,7 @@ func (x *Index) loadPartitions(all []description, opts LoadOptions) ([]*partitio
 		group.Go(func() error {
 			layers, err := x.loadLayers(d, known)
 			partitions[i] = newPartition(d.lower, layers, 0)
-			if opts.Salvage && isDamage(err) {
+			if opts.Salvage && storeerr.IsDamage(err) {
 				partitions[i].lost, err = fmt.Errorf("index partition from key %q: %w", d.lower, err), nil
 			}
 			return err
@@ -176,7 +171,7 @@ func (x *Index) loadLayers(d description, known map[record.Ref]*layer) (layers [
 	if len(d.kept) > 0 {
 		b := x.newLayerBuilder(nil)
 		b.run.blockSize = len(d.kept)
-		var e Entry
+		var e index.Entry
 		for i := range d.kept.len() {
 			d.kept.entry(i, &e)
 			b.layer.count(&e, 1)

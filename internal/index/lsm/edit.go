@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/kvrangedb/kvr/internal/base/record"
+	"github.com/kvrangedb/kvr/internal/index"
 )
 
 // Edit makes the next version of an index. It ends with Finish or Discard; after an error only Discard is of use.
@@ -14,8 +15,8 @@ type Edit struct {
 	index       *Index
 	partitions  []*partition
 	number      uint64
-	compactions Compactions
-	drop        func(*Entry)
+	compactions index.Compactions
+	drop        func(*index.Entry)
 
 	keptBytes, rewritten int
 	written, replaced    []*run
@@ -25,7 +26,7 @@ type Edit struct {
 
 // Edit starts a change of v, which must be the newest version. Drop is called with each entry that the change
 // removes because a newer one supersedes it.
-func (v *Version) Edit(drop func(*Entry)) *Edit {
+func (v *Version) Edit(drop func(*index.Entry)) index.Edit {
 	e := &Edit{index: v.index, partitions: v.partitions, number: v.number + 1, compactions: v.compactions, drop: drop}
 	for _, p := range v.partitions {
 		if len(p.layers) > 0 && p.layers[0].kept() {
@@ -36,16 +37,16 @@ func (v *Version) Edit(drop func(*Entry)) *Edit {
 }
 
 // Add deletes the keys in ranges, then adds entries. Both are in key order, and do not overlap among themselves.
-func (e *Edit) Add(entries iter.Seq[Entry], ranges []Range) error {
+func (e *Edit) Add(entries iter.Seq[index.Entry], ranges []index.Range) error {
 	return e.distribute(entries, ranges, e.addTo)
 }
 
-// Settle replaces Stale entries whose homes were put right. The new ones, in key order, inherit nothing.
+// ReplaceStale replaces Stale entries whose homes were put right. The new ones, in key order, inherit nothing.
 // Their partitions must not have changed since Backlogs named them.
-func (e *Edit) Settle(entries []Entry) error {
-	return e.distribute(slices.Values(entries), nil, func(p *partition, entries []Entry) ([]*partition, error) {
+func (e *Edit) ReplaceStale(entries []index.Entry) error {
+	return e.distribute(slices.Values(entries), nil, func(p *partition, entries []index.Entry) ([]*partition, error) {
 		for i := range entries {
-			entries[i].Flags |= settled
+			entries[i].Flags |= index.WrittenBack
 		}
 		result, err := e.consolidate(p, entries, false)
 		noteDamage(p, err)
@@ -54,16 +55,16 @@ func (e *Edit) Settle(entries []Entry) error {
 }
 
 // distribute hands each partition its share of entries, with a tombstone for each of its keys in ranges.
-func (e *Edit) distribute(entries iter.Seq[Entry], ranges []Range, apply func(*partition, []Entry) ([]*partition, error)) error {
-	old := e.index.newVersion(e.partitions, 0, Compactions{})
+func (e *Edit) distribute(entries iter.Seq[index.Entry], ranges []index.Range, apply func(*partition, []index.Entry) ([]*partition, error)) error {
+	old := e.index.newVersion(e.partitions, 0, index.Compactions{})
 	e.partitions = make([]*partition, 0, len(old.partitions))
-	var share []Entry
+	var share []index.Entry
 	i, upper := 0, old.upper(0)
 	endPartition := func() (err error) {
 		for len(ranges) > 0 && ranges[0].End != nil && bytes.Compare(ranges[0].End, old.partitions[i].lower) <= 0 {
 			ranges = ranges[1:]
 		}
-		if share, err = withTombstones(share, old, Range{old.partitions[i].lower, upper}, ranges); err != nil {
+		if share, err = withTombstones(share, old, index.Range{old.partitions[i].lower, upper}, ranges); err != nil {
 			return err
 		}
 		result := old.partitions[i : i+1]
@@ -96,21 +97,21 @@ func (e *Edit) distribute(entries iter.Seq[Entry], ranges []Range, apply func(*p
 }
 
 // withTombstones adds to entries a tombstone for each other key that v has both within and in ranges.
-func withTombstones(entries []Entry, v *Version, within Range, ranges []Range) ([]Entry, error) {
-	var merged []Entry
-	var s Scanner
+func withTombstones(entries []index.Entry, v *Version, within index.Range, ranges []index.Range) ([]index.Entry, error) {
+	var merged []index.Entry
+	var s scanner
 	rest := entries
 	for _, r := range ranges {
 		if r = r.Intersect(within); r.Empty() {
 			break
 		}
-		s.Open(v, r, nil)
-		for old := s.Seek(r.Start, Forward); old != nil && r.Contains(old.Key); old = s.Step() {
+		s.open(v, r, nil)
+		for old := s.Seek(r.Start, index.Forward); old != nil && r.Contains(old.Key); old = s.Step() {
 			for len(rest) > 0 && bytes.Compare(rest[0].Key, old.Key) < 0 {
 				merged, rest = append(merged, rest[0]), rest[1:]
 			}
-			if old.Flags&Deleted == 0 && (len(rest) == 0 || !bytes.Equal(rest[0].Key, old.Key)) {
-				merged = append(merged, Entry{Key: old.Key, Flags: Deleted})
+			if old.Flags&index.Deleted == 0 && (len(rest) == 0 || !bytes.Equal(rest[0].Key, old.Key)) {
+				merged = append(merged, index.Entry{Key: old.Key, Flags: index.Deleted})
 			}
 		}
 		if s.err != nil {
@@ -124,7 +125,7 @@ func withTombstones(entries []Entry, v *Version, within Range, ranges []Range) (
 }
 
 // Finish returns the new version, once all of it is on the device, and the objects that only older ones need.
-func (e *Edit) Finish() (*Version, []record.Ref, error) {
+func (e *Edit) Finish() (index.Version, []record.Ref, error) {
 	if err := e.index.Objects.Wait(); err != nil {
 		return nil, nil, err
 	}

@@ -6,6 +6,7 @@ import (
 
 	"github.com/kvrangedb/kvr/internal/base/bloom"
 	"github.com/kvrangedb/kvr/internal/base/wire"
+	"github.com/kvrangedb/kvr/internal/index"
 	"github.com/kvrangedb/kvr/rangefilter"
 )
 
@@ -22,7 +23,7 @@ type filters struct {
 	translation *bloom.Filter
 }
 
-func (l *layer) mayContain(key []byte, tally *Tally) bool {
+func (l *layer) mayContain(key []byte, tally *index.Tally) bool {
 	switch {
 	case l.ranges != nil:
 		return noteSkip(l.ranges.MayContain(key), tally)
@@ -32,11 +33,11 @@ func (l *layer) mayContain(key []byte, tally *Tally) bool {
 	return true
 }
 
-func (l *layer) mayContainRange(lo, hi []byte, tally *Tally) bool {
+func (l *layer) mayContainRange(lo, hi []byte, tally *index.Tally) bool {
 	return l.ranges == nil || noteSkip(l.ranges.MayContainRange(lo, hi), tally)
 }
 
-func noteSkip(maybe bool, tally *Tally) bool {
+func noteSkip(maybe bool, tally *index.Tally) bool {
 	if !maybe && tally != nil {
 		tally.FilterSkips++
 	}
@@ -80,11 +81,11 @@ func (x *Index) buildFilters(l, base *layer, newKeys int, mayGrow bool) error {
 	}
 	var c layerCursor
 	c.open(x, l, nil)
-	for e := c.Seek(nil, Forward); e != nil; e = c.Step() {
+	for e := c.Seek(nil, index.Forward); e != nil; e = c.Step() {
 		if ranges != nil {
 			ranges.Add(e.Key)
 		}
-		if l.translation != nil && e.Flags&Direct == 0 {
+		if l.translation != nil && e.Flags&index.Direct == 0 {
 			l.translation.Add(e.Key)
 		}
 	}

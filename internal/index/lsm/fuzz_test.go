@@ -6,21 +6,23 @@ import (
 	"testing"
 
 	"github.com/kvrangedb/kvr/internal/base/record"
+	"github.com/kvrangedb/kvr/internal/base/storeerr"
+	"github.com/kvrangedb/kvr/internal/index"
 )
 
 // newSpecimen has two partitions, each with a kept or waiting layer over a view of two runs, and both filters.
 func newSpecimen(t testing.TB) *modelled {
 	config := tinyConfig()
-	config.BlockSize, config.PartitionKeys, config.CacheSize = 128, 64, 0
+	config.Sizes().Block, config.Sizes().PartitionKeys, config.CacheSize = 128, 64, 0
 	m := newModelled(t, config)
 	m.add(numbered(0, 128, 2))
 	direct := numbered(1, 128, 7)
 	for key, e := range direct {
-		e.Flags = Direct
+		e.Flags = index.Direct
 		direct[key] = e
 	}
 	m.add(direct)
-	m.compact(FoldAll)
+	m.compact(index.FoldAll)
 	m.add(numbered(3, 128, 50))
 	m.reload()
 	return m
@@ -50,20 +52,20 @@ func fuzzObject(f *testing.F, kind func(*modelled) []record.Ref) {
 		m.must(m.dev.Store(ref.ID().Key(), ref.ID().Wrap(nil, body)))
 		m.index.Objects = record.NewObjects(m.dev, 1<<20, record.ID{Kind: record.Object, Epoch: 2})
 		tolerate := func(err error) {
-			if !isDamage(err) {
+			if !storeerr.IsDamage(err) {
 				m.must(err)
 			}
 		}
-		v, _, err := m.index.Load(pages, LoadOptions{Salvage: which >= 128})
+		v, _, err := m.index.Load(pages, index.LoadOptions{Salvage: which >= 128})
 		if tolerate(err); err != nil {
 			return
 		}
-		var s Scanner
+		var s scanner
 		for _, probe := range numbered(0, 130, 9) {
-			_, err := v.Find(probe.Key, new(Entry), new(Tally))
+			_, err := v.Find(probe.Key, new(index.Entry), new(index.Tally))
 			tolerate(err)
-			for _, dir := range []Direction{Forward, Backward} {
-				s.Open(v, Range{[]byte("0"), []byte("1")}, nil)
+			for _, dir := range []index.Direction{index.Forward, index.Backward} {
+				s.open(v.(*Version), index.Range{[]byte("0"), []byte("1")}, nil)
 				for e := s.Seek(probe.Key, dir); e != nil; {
 					e = s.Step()
 				}
@@ -74,9 +76,9 @@ func fuzzObject(f *testing.F, kind func(*modelled) []record.Ref) {
 			}
 		}
 		v.Stats()
-		m.must(v.Check(func(*Entry) error { return nil }, func(d Damage) { tolerate(d.Err) }))
-		for _, urge := range []Urge{FoldAll, Rewrite} {
-			e := v.Edit(func(*Entry) {})
+		m.must(v.Check(func(*index.Entry) error { return nil }, func(d index.Damage) { tolerate(d.Err) }))
+		for _, urge := range []index.Urge{index.FoldAll, index.Rewrite} {
+			e := v.Edit(func(*index.Entry) {})
 			tolerate(e.Compact(urge))
 			e.Discard()
 		}
@@ -134,7 +136,7 @@ func FuzzDecoders(f *testing.F) {
 		if b := block(data); b.wellFormed(b.len()) {
 			var again blockBuilder
 			for i := range b.len() {
-				var e Entry
+				var e index.Entry
 				b.entry(i, &e)
 				again.add(&e)
 			}
@@ -149,9 +151,9 @@ func FuzzDecoders(f *testing.F) {
 		defer m.dev.Delete(page.ID().Key()) //nolint:errcheck // it only saves memory
 		_, runErr := decodeRun(l.ref, data)
 		_, layerErr := m.index.decodeLayer(l.ref, data)
-		_, _, pageErr := m.index.Load([]record.Ref{page}, LoadOptions{})
+		_, _, pageErr := m.index.Load([]record.Ref{page}, index.LoadOptions{})
 		for _, err := range []error{runErr, layerErr, pageErr} {
-			if err != nil && !isDamage(err) {
+			if err != nil && !storeerr.IsDamage(err) {
 				t.Fatal(err)
 			}
 		}

@@ -9,12 +9,13 @@ import (
 	"testing"
 
 	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/internal/index"
 )
 
 // newLarge returns an index of one partition with one run, which has the multiples of ten below ten times keys.
 func newLarge(t *testing.T, keys int, cacheSize int64) (m *modelled, blocks uint64) {
 	config := tinyConfig()
-	config.CacheSize, config.BlockSize, config.PartitionKeys, config.PartitionBytes = cacheSize, 1024, 1<<20, 1<<30
+	config.CacheSize, config.Sizes().Block, config.Sizes().PartitionKeys, config.Sizes().PartitionBytes = cacheSize, 1024, 1<<20, 1<<30
 	m = newModelled(t, config)
 	m.add(numbered(0, 10*keys, 10))
 	m.reload()
@@ -32,7 +33,7 @@ func TestFoldReusesTheOldView(t *testing.T) {
 	oldRun := m.partitions[0].bottom().runs[0]
 	added := numbered(5, 200_000, 5000)
 	m.add(added)
-	did := m.cost(func() { m.compact(FoldAll) })
+	did := m.cost(func() { m.compact(index.FoldAll) })
 	if runs := m.partitions[0].bottom().runs; len(runs) != 2 || runs[0] != oldRun || m.compactions.Fold != 1 {
 		t.Fatalf("there are %d runs, after %+v", len(runs), m.compactions)
 	}
@@ -46,18 +47,18 @@ func TestViewOrdersItsRunsInBothDirections(t *testing.T) {
 	m, _ := newLarge(t, 400, 0)
 	for run := 1; run < maxRuns; run++ {
 		m.add(numbered(run, 4000, 10*run))
-		m.compact(FoldAll)
+		m.compact(index.FoldAll)
 	}
 	l := m.partitions[0].bottom()
 	if len(l.runs) != maxRuns {
 		t.Fatalf("there are %d runs", len(l.runs))
 	}
 	sorted := inOrder(m.live)
-	var s Scanner
-	s.Open(m.Version, Range{}, nil)
+	var s scanner
+	s.open(m.Version, index.Range{}, nil)
 	for _, probe := range numbered(0, 4001, 1) {
-		at, _ := slices.BinarySearchFunc(sorted, probe.Key, compareKey)
-		for dir, i := range map[Direction]int{Forward: at, Backward: at - 1} {
+		at, _ := slices.BinarySearchFunc(sorted, probe.Key, index.CompareKey)
+		for dir, i := range map[index.Direction]int{index.Forward: at, index.Backward: at - 1} {
 			e := s.Seek(probe.Key, dir)
 			for steps := 0; steps < 3; steps, i = steps+1, i+int(dir) {
 				if inside := i >= 0 && i < len(sorted); inside != (e != nil) || inside && !bytes.Equal(e.Key, sorted[i].Key) {
@@ -73,8 +74,8 @@ func TestViewOrdersItsRunsInBothDirections(t *testing.T) {
 	for _, r := range l.runs {
 		blocks += len(r.slots)
 	}
-	for _, dir := range []Direction{Forward, Backward} {
-		if did := m.cost(func() { m.walk(Range{}, dir) }); did.Reads != uint64(blocks) {
+	for _, dir := range []index.Direction{index.Forward, index.Backward} {
+		if did := m.cost(func() { m.walk(index.Range{}, dir) }); did.Reads != uint64(blocks) {
 			t.Errorf("a walk in direction %d over %d blocks took %d reads", dir, blocks, did.Reads)
 		}
 	}
@@ -88,8 +89,8 @@ func TestIndexFarLargerThanItsCache(t *testing.T) {
 		for first := range 4 {
 			readers.Go(func() {
 				for _, want := range numbered(10*first, 10*keys, 40) {
-					var got Entry
-					if found, err := m.Get(want.Key, &got, new(Tally)); !found || !sameEntry(got, want) {
+					var got index.Entry
+					if found, err := m.Get(want.Key, &got, new(index.Tally)); !found || !sameEntry(got, want) {
 						t.Errorf("key %q is %+v, %v", want.Key, got, err)
 					}
 				}
@@ -112,7 +113,7 @@ func TestIndexFarLargerThanItsCache(t *testing.T) {
 	var evictions uint64
 	for n := 2000; n < 10*keys; n += 1000 {
 		// One lookup each: a second would mark these blocks too, and the clock could not tell them from the hot one.
-		_, err := m.Get(fmt.Appendf(nil, "%08d", n), new(Entry), new(Tally))
+		_, err := m.Get(fmt.Appendf(nil, "%08d", n), new(index.Entry), new(index.Tally))
 		m.must(err)
 		evictions += m.cost(func() { m.checkKey(hot) }).Reads
 	}
@@ -125,16 +126,16 @@ func TestIndexFarLargerThanItsCache(t *testing.T) {
 func TestTombstoneOverAHomeStaysUntilItIsSettled(t *testing.T) {
 	m := newModelled(t, tinyConfig())
 	m.add(numbered(0, 100, 1))
-	for _, flags := range []Flags{Direct, 0, Deleted} {
-		m.add(map[string]Entry{"key": {Key: []byte("key"), Flags: flags}})
+	for _, flags := range []index.Flags{index.Direct, 0, index.Deleted} {
+		m.add(map[string]index.Entry{"key": {Key: []byte("key"), Flags: flags}})
 	}
-	m.compact(Rewrite)
+	m.compact(index.Rewrite)
 	if s := m.Stats(); s.Tombstones != 1 || s.StaleEntries != 1 {
-		t.Fatalf("before it is settled: %+v", s)
+		t.Fatalf("before write-back: %+v", s)
 	}
-	m.settleAll()
+	m.writeBackAll()
 	if s := m.Stats(); s.Tombstones != 0 || s.Entries != 100 {
-		t.Errorf("after it is settled: %+v", s)
+		t.Errorf("after write-back: %+v", s)
 	}
 }
 
@@ -142,10 +143,10 @@ func TestStepsOfRangesCoverThemExactly(t *testing.T) {
 	m := newModelled(t, tinyConfig())
 	m.add(numbered(0, 5000, 1))
 	bound := func(s string) []byte { return []byte("0000" + s) }
-	ranges := []Range{{nil, bound("0010")}, {bound("0020"), bound("2500")}, {bound("2501"), bound("2502")}, {bound("3000"), nil}}
+	ranges := []index.Range{{nil, bound("0010")}, {bound("0020"), bound("2500")}, {bound("2501"), bound("2502")}, {bound("3000"), nil}}
 	var steps int
 	for later := ranges; len(later) > 0; steps++ {
-		var now []Range
+		var now []index.Range
 		now, later = m.FirstStep(later)
 		before := len(m.live)
 		if m.add(nil, now...); before-len(m.live) > 700 {
@@ -162,13 +163,13 @@ func TestDamagedPartitionIsOnlyAddedTo(t *testing.T) {
 	r := m.partitions[0].bottom().runs[0]
 	m.must(m.dev.Delete(r.blockRef(&r.slots[3]).ID().Key()))
 	m.add(numbered(1, 100, 10))
-	e := m.Edit(func(*Entry) {})
-	if err := e.Compact(Rewrite); !errors.Is(err, device.ErrCorrupt) {
+	e := m.Edit(func(*index.Entry) {})
+	if err := e.Compact(index.Rewrite); !errors.Is(err, device.ErrCorrupt) {
 		t.Fatalf("got %v", err)
 	}
 	e.Discard()
 	m.add(numbered(2, 10_000, 5))
-	if m.checkKey([]byte("00009997")); m.NeedsCompaction(Rewrite) {
+	if m.checkKey([]byte("00009997")); m.NeedsCompaction(index.Rewrite) {
 		t.Error("compaction would try it again")
 	}
 }

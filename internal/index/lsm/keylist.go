@@ -2,9 +2,10 @@ package lsm
 
 import (
 	"bytes"
-	"encoding/binary"
 	"math"
 	"math/bits"
+
+	"github.com/kvrangedb/kvr/internal/index"
 )
 
 // keyList is ascending keys that cut the key space into ranges. The first is empty, and so below every key.
@@ -12,7 +13,7 @@ type keyList struct {
 	data []byte
 	ends []uint32
 
-	// Set by seal. A search compares eight bytes from after the prefix that all keys but the first share, so
+	// Set by finish. A search compares eight bytes from after the prefix that all keys but the first share, so
 	// it mostly touches one dense array.
 	prefix  []byte
 	abbrevs []uint64
@@ -40,21 +41,21 @@ func (l *keyList) add(key []byte) {
 	l.ends = append(l.ends, uint32(len(l.data)))
 }
 
-func (l *keyList) seal() {
+func (l *keyList) finish() {
 	l.abbrevs, l.groups = make([]uint64, l.len()), make([]uint64, (l.len()+groupKeys-1)/groupKeys)
 	if l.len() < 2 {
 		return
 	}
 	l.prefix = l.at(1)[:sharedLen(l.at(1), l.at(l.len()-1))]
 	for i := 1; i < l.len(); i++ {
-		l.abbrevs[i] = abbreviate(l.at(i)[len(l.prefix):])
+		l.abbrevs[i] = index.Abbreviate(l.at(i)[len(l.prefix):])
 	}
 	for g := range l.groups {
 		l.groups[g] = l.abbrevs[g*groupKeys]
 	}
 }
 
-// ascending reports whether the keys are in strict order, which seal and find rely on.
+// ascending reports whether the keys are in strict order, which finish and find rely on.
 func (l *keyList) ascending() bool {
 	for i := 1; i < l.len(); i++ {
 		if bytes.Compare(l.at(i-1), l.at(i)) >= 0 {
@@ -80,7 +81,7 @@ func (l *keyList) findGroup(key []byte) (group int, abbrev uint64) {
 			return len(l.groups) - 1, math.MaxUint64
 		}
 	}
-	abbrev = abbreviate(key[len(l.prefix):])
+	abbrev = index.Abbreviate(key[len(l.prefix):])
 	return lastAtMost(l.groups, abbrev), abbrev
 }
 
@@ -115,16 +116,6 @@ func (l *keyList) findIn(group int, abbrev uint64, key []byte) int {
 }
 
 func (l *keyList) memory() int { return cap(l.data) + 4*cap(l.ends) + 8*(len(l.abbrevs)+len(l.groups)) }
-
-// abbreviate returns the first eight bytes of key as a number, padded with zeros.
-func abbreviate(key []byte) uint64 {
-	if len(key) >= 8 {
-		return binary.BigEndian.Uint64(key)
-	}
-	var padded [8]byte
-	copy(padded[:], key)
-	return binary.BigEndian.Uint64(padded[:])
-}
 
 func sharedLen(a, b []byte) int {
 	n := 0

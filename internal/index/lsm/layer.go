@@ -8,6 +8,7 @@ import (
 	"github.com/kvrangedb/kvr/internal/base/cpu"
 	"github.com/kvrangedb/kvr/internal/base/record"
 	"github.com/kvrangedb/kvr/internal/base/wire"
+	"github.com/kvrangedb/kvr/internal/index"
 )
 
 // layer is sorted runs under one view, with their filters. It has at most one entry for a key, and is never changed.
@@ -75,10 +76,10 @@ func (l *layer) findSegment(key []byte) int {
 }
 
 // get looks key up by its fingerprint. If the filter was not asked yet, it is asked before a block is read.
-func (x *Index) get(l *layer, key []byte, mark byte, filtered bool, e *Entry, tally *Tally) (bool, error) {
+func (x *Index) get(l *layer, key []byte, fp byte, filtered bool, e *index.Entry, tally *index.Tally) (bool, error) {
 	seg := l.view.segment(l.findSegment(key))
 	for i := 0; ; i++ {
-		skip := bytes.IndexByte(seg.fingerprints[i:], mark)
+		skip := bytes.IndexByte(seg.fingerprints[i:], fp)
 		if skip < 0 {
 			return false, nil
 		}

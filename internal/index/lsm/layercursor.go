@@ -4,13 +4,14 @@ import (
 	"bytes"
 
 	"github.com/kvrangedb/kvr/internal/base/cpu"
+	"github.com/kvrangedb/kvr/internal/index"
 )
 
 // runReader reads the entries of a layer's runs, and holds on to the last block of each.
 type runReader struct {
 	index *Index
 	runs  []*run
-	tally *Tally
+	tally *index.Tally
 	held  [maxRuns]heldBlock
 	err   error
 }
@@ -20,7 +21,7 @@ type heldBlock struct {
 	start, len uint32
 }
 
-func (r *runReader) reset(x *Index, runs []*run, tally *Tally) {
+func (r *runReader) reset(x *Index, runs []*run, tally *index.Tally) {
 	clear(r.held[:len(r.runs)])
 	r.index, r.runs, r.tally, r.err = x, runs, tally, nil
 }
@@ -48,7 +49,7 @@ func (r *runReader) key(at place) []byte {
 	return nil
 }
 
-func (r *runReader) read(at place, e *Entry) bool {
+func (r *runReader) read(at place, e *index.Entry) bool {
 	b, i := r.locate(at)
 	if b != nil {
 		b.entry(i, e)
@@ -93,28 +94,28 @@ func (r *runReader) search(s *segment, lo int, key []byte) int {
 type layerCursor struct {
 	runReader
 	layer   *layer
-	dir     Direction
+	dir     index.Direction
 	current segment
 	segment int
 	i       int
-	entry   Entry
+	entry   index.Entry
 }
 
-func (c *layerCursor) open(x *Index, l *layer, tally *Tally) {
+func (c *layerCursor) open(x *Index, l *layer, tally *index.Tally) {
 	if c.layer != l {
 		c.reset(x, l.runs, tally)
 		c.layer = l
 	}
 }
 
-func (c *layerCursor) Seek(key []byte, dir Direction) *Entry {
+func (c *layerCursor) Seek(key []byte, dir index.Direction) *index.Entry {
 	c.dir, c.err = dir, nil
 	switch {
 	case key != nil:
 		c.enter(c.layer.findSegment(key))
 		c.prefetch(&c.current)
 		c.i = c.search(&c.current, 0, key)
-	case dir == Forward:
+	case dir == index.Forward:
 		c.enter(0)
 		c.i = 0
 	default:
@@ -124,7 +125,7 @@ func (c *layerCursor) Seek(key []byte, dir Direction) *Entry {
 	if c.err != nil {
 		return nil
 	}
-	if dir == Forward {
+	if dir == index.Forward {
 		c.i--
 	}
 	return c.Step()
@@ -134,14 +135,14 @@ func (c *layerCursor) enter(segment int) {
 	c.segment, c.current = segment, c.layer.view.segment(segment)
 }
 
-func (c *layerCursor) Step() *Entry {
+func (c *layerCursor) Step() *index.Entry {
 	if c.i += int(c.dir); uint(c.i) >= uint(c.current.len()) {
 		next := c.segment + int(c.dir)
 		if uint(next) >= uint(c.layer.view.segments()) {
 			return nil
 		}
 		c.enter(next)
-		if c.i = 0; c.dir == Backward {
+		if c.i = 0; c.dir == index.Backward {
 			c.i = c.current.len() - 1
 		}
 	}

@@ -9,6 +9,7 @@ import (
 
 	"github.com/kvrangedb/kvr/device/simkv"
 	"github.com/kvrangedb/kvr/internal/base/record"
+	"github.com/kvrangedb/kvr/internal/index"
 	"github.com/kvrangedb/kvr/internal/testing/testgen"
 	"github.com/kvrangedb/kvr/rangefilter"
 )
@@ -19,8 +20,8 @@ type modelled struct {
 	testing.TB
 	*Version
 	dev       *simkv.Device
-	directory Directory
-	live      map[string]Entry
+	directory index.Directory
+	live      map[string]index.Entry
 	// The entries with a payload that were added, less those that edits dropped.
 	undropped int
 }
@@ -32,13 +33,14 @@ func newModelled(t testing.TB, config Config) *modelled {
 		t.Fatal(err)
 	}
 	config.Objects = record.NewObjects(dev, 1<<20, record.ID{Kind: record.Object, Epoch: 1})
-	config.LoadParallelism, config.Wake, config.Weigh = 1, func() {}, func(*Entry) int64 { return 1 }
-	return &modelled{TB: t, Version: New(config).Empty(), dev: dev, live: map[string]Entry{}}
+	config.LoadParallelism, config.Wake, config.Weigh = 1, func() {}, func(*index.Entry) int64 { return 1 }
+	return &modelled{TB: t, Version: New(config).Empty().(*Version), dev: dev, directory: directory{}, live: map[string]index.Entry{}}
 }
 
 func tinyConfig() Config {
+	sizes := &index.Sizes{Block: 256, PartitionKeys: 512, PartitionBytes: 16 << 10, Kept: 512, Rewrite: 8 << 10}
 	return Config{
-		CacheSize: 2 << 10, BlockSize: 256, PartitionKeys: 512, PartitionBytes: 16 << 10, KeptBytes: 512, RewriteBytes: 8 << 10,
+		CacheSize: 2 << 10, Sizes: func() *index.Sizes { return sizes },
 		Filter: new(rangefilter.Options),
 	}
 }
@@ -56,48 +58,48 @@ func (m *modelled) discard(refs []record.Ref) {
 	}
 }
 
-func (m *modelled) change(do func(*Edit) error) {
+func (m *modelled) change(do func(index.Edit) error) {
 	m.Helper()
-	e := m.Edit(func(e *Entry) { m.undropped -= min(1, len(e.Payload)) })
+	e := m.Edit(func(e *index.Entry) { m.undropped -= min(1, len(e.Payload)) })
 	m.must(do(e))
 	v, obsolete, err := e.Finish()
 	m.must(err)
-	m.Version = v
+	m.Version = v.(*Version)
 	m.discard(obsolete)
 }
 
-func (m *modelled) add(batch map[string]Entry, ranges ...Range) {
+func (m *modelled) add(batch map[string]index.Entry, ranges ...index.Range) {
 	m.Helper()
-	maps.DeleteFunc(m.live, func(_ string, e Entry) bool {
-		return slices.ContainsFunc(ranges, func(r Range) bool { return r.Contains(e.Key) })
+	maps.DeleteFunc(m.live, func(_ string, e index.Entry) bool {
+		return slices.ContainsFunc(ranges, func(r index.Range) bool { return r.Contains(e.Key) })
 	})
 	for key, e := range batch {
-		if m.live[key] = e; e.Flags&Deleted != 0 {
+		if m.live[key] = e; e.Flags&index.Deleted != 0 {
 			delete(m.live, key)
 		}
 		m.undropped += min(1, len(e.Payload))
 	}
-	m.change(func(e *Edit) error { return e.Add(slices.Values(inOrder(batch)), ranges) })
+	m.change(func(e index.Edit) error { return e.Add(slices.Values(inOrder(batch)), ranges) })
 }
 
-func inOrder(entries map[string]Entry) []Entry {
-	return slices.SortedFunc(maps.Values(entries), func(a, b Entry) int { return bytes.Compare(a.Key, b.Key) })
+func inOrder(entries map[string]index.Entry) []index.Entry {
+	return slices.SortedFunc(maps.Values(entries), func(a, b index.Entry) int { return bytes.Compare(a.Key, b.Key) })
 }
 
 // numbered returns entries for the keys from first up to end, a stride apart.
-func numbered(first, end, stride int) map[string]Entry {
-	batch := map[string]Entry{}
+func numbered(first, end, stride int) map[string]index.Entry {
+	batch := map[string]index.Entry{}
 	for i := first; i < end; i += stride {
 		key := fmt.Sprintf("%08d", i)
-		batch[key] = Entry{Key: []byte(key), Payload: []byte("payload")}
+		batch[key] = index.Entry{Key: []byte(key), Payload: []byte("payload")}
 	}
 	return batch
 }
 
-func (m *modelled) compact(urge Urge) {
+func (m *modelled) compact(urge index.Urge) {
 	m.Helper()
 	for round := 0; m.NeedsCompaction(urge); round++ {
-		if m.change(func(e *Edit) error { return e.Compact(urge) }); round > 1000 {
+		if m.change(func(e index.Edit) error { return e.Compact(urge) }); round > 1000 {
 			m.Fatal("compaction does not end")
 		}
 	}
@@ -109,41 +111,42 @@ func (m *modelled) reload() {
 	directory, obsolete := m.Save(m.directory)
 	m.must(m.index.Objects.Wait())
 	m.discard(obsolete)
-	v, directory, err := New(m.index.Config).Load(directory.Pages(), LoadOptions{})
+	loaded, directory, err := New(m.index.Config).Load(directory.Pages(), index.LoadOptions{})
 	m.must(err)
+	v := loaded.(*Version)
 	v.compactions = m.compactions
 	m.Version, m.directory = v, directory
 }
 
-func sameEntry(a, b Entry) bool {
-	return bytes.Equal(a.Key, b.Key) && bytes.Equal(a.Payload, b.Payload) && (a.Flags^b.Flags)&^Stale == 0
+func sameEntry(a, b index.Entry) bool {
+	return bytes.Equal(a.Key, b.Key) && bytes.Equal(a.Payload, b.Payload) && (a.Flags^b.Flags)&^index.Stale == 0
 }
 
 // walk returns the live entries within r, in key order whichever way they were met.
-func (m *modelled) walk(r Range, dir Direction) (entries []Entry) {
-	var s Scanner
-	s.Open(m.Version, r, new(Tally))
+func (m *modelled) walk(r index.Range, dir index.Direction) (entries []index.Entry) {
+	var s scanner
+	s.open(m.Version, r, new(index.Tally))
 	from := r.Start
-	if dir == Backward {
+	if dir == index.Backward {
 		from = r.End
 	}
 	for e := s.Seek(from, dir); e != nil && r.Contains(e.Key); e = s.Step() {
-		if e.Flags&Deleted == 0 {
+		if e.Flags&index.Deleted == 0 {
 			entries = append(entries, *e)
 		}
 	}
-	if m.must(s.Err()); dir == Backward {
+	if m.must(s.Err()); dir == index.Backward {
 		slices.Reverse(entries)
 	}
 	return entries
 }
 
-func (m *modelled) checkRange(r Range) {
+func (m *modelled) checkRange(r index.Range) {
 	m.Helper()
 	within := maps.Clone(m.live)
-	maps.DeleteFunc(within, func(_ string, e Entry) bool { return !r.Contains(e.Key) })
+	maps.DeleteFunc(within, func(_ string, e index.Entry) bool { return !r.Contains(e.Key) })
 	want := inOrder(within)
-	for _, dir := range []Direction{Forward, Backward} {
+	for _, dir := range []index.Direction{index.Forward, index.Backward} {
 		if got := m.walk(r, dir); !slices.EqualFunc(got, want, sameEntry) {
 			m.Fatalf("%q in direction %d has %d entries, want %d", r, dir, len(got), len(want))
 		}
@@ -153,13 +156,13 @@ func (m *modelled) checkRange(r Range) {
 func (m *modelled) checkKey(key []byte) {
 	m.Helper()
 	want, isLive := m.live[string(key)]
-	var got Entry
-	found, err := m.Get(key, &got, new(Tally))
-	if m.must(err); isLive != (found && got.Flags&Deleted == 0) || isLive && !sameEntry(got, want) {
+	var got index.Entry
+	found, err := m.Get(key, &got, new(index.Tally))
+	if m.must(err); isLive != (found && got.Flags&index.Deleted == 0) || isLive && !sameEntry(got, want) {
 		m.Fatalf("key %q is %+v (found: %v), want %+v", key, got, found, want)
 	}
-	verdict, err := m.Find(key, new(Entry), new(Tally))
-	if m.must(err); found && verdict != Found && (verdict != AskHome || got.Flags&Direct == 0) {
+	verdict, err := m.Find(key, new(index.Entry), new(index.Tally))
+	if m.must(err); found && verdict != index.Found && (verdict != index.AskHome || got.Flags&index.Direct == 0) {
 		m.Fatalf("key %q is %+v, and the verdict is %d", key, got, verdict)
 	}
 }
@@ -167,34 +170,34 @@ func (m *modelled) checkKey(key []byte) {
 // checkWhole also wants every entry accounted for, and no object on the device but those in use.
 func (m *modelled) checkWhole() {
 	m.Helper()
-	m.checkRange(Range{})
+	m.checkRange(index.Range{})
 	present := 0
-	m.must(m.Check(func(e *Entry) error {
+	m.must(m.Check(func(e *index.Entry) error {
 		present += min(1, len(e.Payload))
 		return nil
-	}, func(d Damage) { m.Fatal(d) }))
-	inUse := len(slices.Collect(m.Objects())) + len(m.directory.pages)
+	}, func(d index.Damage) { m.Fatal(d) }))
+	inUse := len(slices.Collect(m.Objects())) + len(m.directory.Pages())
 	if stored := len(m.dev.Keys()); present != m.undropped || stored != inUse {
 		m.Fatalf("it has %d entries of %d that were not dropped, and uses %d objects of %d", present, m.undropped, inUse, stored)
 	}
 }
 
-// settleAll does what write-back does to the index.
-func (m *modelled) settleAll() {
+// writeBackAll does what write-back does to the index.
+func (m *modelled) writeBackAll() {
 	for _, b := range slices.Collect(m.Backlogs()) {
-		var s Scanner
-		var entries []Entry
-		s.Open(m.Version, b.Range, nil)
-		for e := s.Seek(b.Start, Forward); e != nil && b.Contains(e.Key); e = s.Step() {
-			if e.Flags&Stale != 0 {
-				entries = append(entries, Entry{e.Key, e.Payload, e.Flags &^ Stale})
+		var s scanner
+		var entries []index.Entry
+		s.open(m.Version, b.Range, nil)
+		for e := s.Seek(b.Start, index.Forward); e != nil && b.Contains(e.Key); e = s.Step() {
+			if e.Flags&index.Stale != 0 {
+				entries = append(entries, index.Entry{e.Key, e.Payload, e.Flags &^ index.Stale})
 				m.undropped += min(1, len(e.Payload))
 			}
 		}
 		if m.must(s.Err()); len(entries) != b.Stale {
 			m.Fatalf("a backlog of %d has %d entries", b.Stale, len(entries))
 		}
-		m.change(func(e *Edit) error { return e.Settle(entries) })
+		m.change(func(e index.Edit) error { return e.ReplaceStale(entries) })
 	}
 }
 
@@ -203,7 +206,7 @@ func TestAgreesWithASortedMap(t *testing.T) {
 	if testing.Short() {
 		rounds = 100
 	}
-	for urge := Routine; urge <= Rewrite; urge++ {
+	for urge := index.Routine; urge <= index.Rewrite; urge++ {
 		t.Run(fmt.Sprint("urge ", urge), func(t *testing.T) {
 			config := tinyConfig()
 			if urge%2 == 1 {
@@ -211,33 +214,33 @@ func TestAgreesWithASortedMap(t *testing.T) {
 			}
 			m, g := newModelled(t, config), testgen.New(uint64(urge), 6000, 0)
 			for round := range rounds {
-				batch := map[string]Entry{}
+				batch := map[string]index.Entry{}
 				for range 1 + g.IntN([]int{3, 40, 300}[g.IntN(3)]) {
-					e := Entry{Key: g.Key(), Flags: []Flags{0, 0, Direct, Stale, Deleted}[g.IntN(5)]}
-					if e.Flags != Deleted {
+					e := index.Entry{Key: g.Key(), Flags: []index.Flags{0, 0, index.Direct, index.Stale, index.Deleted}[g.IntN(5)]}
+					if e.Flags != index.Deleted {
 						e.Payload = fmt.Append(nil, round)
 					}
 					batch[string(e.Key)] = e
 				}
-				var ranges []Range
+				var ranges []index.Range
 				if start, end := g.Range(); round%50 == 49 {
-					ranges = []Range{{End: []byte("q")}}
-				} else if r := (Range{start, end}); g.IntN(4) == 0 && !r.Empty() {
-					ranges = []Range{r}
+					ranges = []index.Range{{End: []byte("q")}}
+				} else if r := (index.Range{start, end}); g.IntN(4) == 0 && !r.Empty() {
+					ranges = []index.Range{r}
 				}
 				switch m.add(batch, ranges...); g.IntN(12) {
 				case 0:
 					m.reload()
 				case 1, 2, 3:
 					m.compact(urge)
-					m.settleAll()
+					m.writeBackAll()
 					m.checkWhole()
 				}
 				for range 10 {
 					m.checkKey(g.Key())
 				}
-				if start, end := g.Range(); !(Range{start, end}).Empty() {
-					m.checkRange(Range{start, end})
+				if start, end := g.Range(); !(index.Range{start, end}).Empty() {
+					m.checkRange(index.Range{start, end})
 				}
 			}
 			if c := m.compactions; min(c.Abort, c.Minor, c.Fold, c.Major, c.Split, c.Merge) == 0 && !testing.Short() {

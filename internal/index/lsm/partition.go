@@ -1,6 +1,10 @@
 package lsm
 
-import "sync/atomic"
+import (
+	"sync/atomic"
+
+	"github.com/kvrangedb/kvr/internal/index"
+)
 
 // partition is the entries of one range of keys. Only what readers note of it, and its damage, ever change.
 type partition struct {
@@ -63,7 +67,7 @@ func (x *Index) warm(p *partition, heat int) {
 }
 
 // rewriteReads is the extra reads that cost about as much as merging the partition into one run.
-func (x *Index) rewriteReads(p *partition) int64 { return int64(4*p.bytes/x.BlockSize + 64) }
+func (x *Index) rewriteReads(p *partition) int64 { return int64(4*p.bytes/x.Sizes().Block + 64) }
 
 // noteSeek hears that a seek in p missed the cache so many times. A cache that holds the partition misses each
 // block only once, which never adds up to a rewrite.
@@ -77,15 +81,15 @@ func (x *Index) noteSeek(p *partition, misses uint64) {
 }
 
 // lookup finds the newest entry for key in layers.
-func (x *Index) lookup(layers []*layer, key []byte, e *Entry, tally *Tally) (bool, error) {
-	mark := fingerprint(key)
+func (x *Index) lookup(layers []*layer, key []byte, e *index.Entry, tally *index.Tally) (bool, error) {
+	fp := fingerprint(key)
 	for i, l := range layers {
 		// Most keys are in the bottom layer, where the filter would only add a cache miss.
 		filtered := i < len(layers)-1
 		if filtered && !l.mayContain(key, tally) {
 			continue
 		}
-		if found, err := x.get(l, key, mark, filtered, e, tally); found || err != nil {
+		if found, err := x.get(l, key, fp, filtered, e, tally); found || err != nil {
 			return found, err
 		}
 	}

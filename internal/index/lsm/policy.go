@@ -1,27 +1,10 @@
 package lsm
 
 import (
-	"errors"
 	"slices"
 
-	"github.com/kvrangedb/kvr/device"
-)
-
-// Urge is how much compaction is wanted. Each level includes those before it.
-type Urge uint8
-
-// The levels.
-const (
-	// Routine does what pays for itself while writes go on.
-	Routine Urge = iota
-	// Reclaim also folds what hides garbage worth the cost.
-	Reclaim
-	// Idle also folds what is a noticeable part of its partition.
-	Idle
-	// FoldAll leaves one layer in each partition.
-	FoldAll
-	// Rewrite leaves one run in each partition, with no dead entries.
-	Rewrite
+	"github.com/kvrangedb/kvr/internal/base/storeerr"
+	"github.com/kvrangedb/kvr/internal/index"
 )
 
 const (
@@ -32,7 +15,7 @@ const (
 )
 
 // addTo gives a partition new entries, in the cheapest way that keeps it in shape.
-func (e *Edit) addTo(p *partition, entries []Entry) ([]*partition, error) {
+func (e *Edit) addTo(p *partition, entries []index.Entry) ([]*partition, error) {
 	if p.lost != nil {
 		return nil, p.lost
 	}
@@ -55,25 +38,23 @@ func (e *Edit) addTo(p *partition, entries []Entry) ([]*partition, error) {
 
 // deletesHalf reports whether entries have a tombstone for at least every other one of so many keys. A rewrite then
 // leaves the partition no larger, where a fold could double it.
-func deletesHalf(entries []Entry, keys int) bool {
+func deletesHalf(entries []index.Entry, keys int) bool {
 	tombstones := 0
 	for i := 0; i < len(entries) && 2*len(entries) >= keys; i++ {
-		if entries[i].Flags&Deleted != 0 {
+		if entries[i].Flags&index.Deleted != 0 {
 			tombstones++
 		}
 	}
 	return 2*tombstones >= keys
 }
 
-func isDamage(err error) bool { return errors.Is(err, device.ErrCorrupt) }
-
 func noteDamage(p *partition, err error) {
-	if isDamage(err) {
+	if storeerr.IsDamage(err) {
 		p.damaged.Store(true)
 	}
 }
 
-func (e *Edit) hasBudget() bool { return e.rewritten < e.index.RewriteBytes }
+func (e *Edit) hasBudget() bool { return e.rewritten < e.index.Sizes().Rewrite }
 
 // layersToMerge returns how many top layers of p should go into one layer with n new entries.
 func layersToMerge(p *partition, n int) int {
@@ -92,14 +73,14 @@ func layersToMerge(p *partition, n int) int {
 }
 
 // estimateShadow looks a few of entries up in layers. A failed lookup only makes the estimate low.
-func (x *Index) estimateShadow(entries []Entry, layers []*layer) shadow {
+func (x *Index) estimateShadow(entries []index.Entry, layers []*layer) shadow {
 	var s shadow
-	var old Entry
+	var old index.Entry
 	samples := min(len(entries), shadowSamples)
 	for i := range samples {
 		key := entries[(2*i+1)*len(entries)/(2*samples)].Key
 		if found, _ := x.lookup(layers, key, &old, nil); found {
-			s.add(shadow{1, x.Weigh(&old) + int64(old.storedSize())})
+			s.add(shadow{1, x.Weigh(&old) + int64(storedSize(&old))})
 		}
 	}
 	return shadow{s.keys * len(entries) / samples, s.garbage * int64(len(entries)) / int64(samples)}
@@ -112,7 +93,7 @@ func (x *Index) pieces(total census, superseded int) int {
 		return 1
 	}
 	// Each piece is a quarter full, so that it can double twice before it is rewritten.
-	quarters := max(4*keys/x.PartitionKeys, int(4*int64(total.bytes)*int64(keys)/int64(total.keys)/int64(x.PartitionBytes)))
+	quarters := max(4*keys/x.Sizes().PartitionKeys, int(4*int64(total.bytes)*int64(keys)/int64(total.keys)/int64(x.Sizes().PartitionBytes)))
 	if quarters < 4 {
 		return 1
 	}
@@ -160,41 +141,8 @@ func runsToAbsorb(base *layer, incoming int) (absorb [maxRuns]bool) {
 	return absorb
 }
 
-// wants reports whether p should be compacted, and whether into a single run.
-func (x *Index) wants(p *partition, urge Urge) (compact, whole bool) {
-	if len(p.layers) == 0 || p.damaged.Load() {
-		return false, false
-	}
-	base := p.bottom()
-	dead := base.dead()
-	if dead > base.keys || p.extraReads.Load() >= x.rewriteReads(p) ||
-		urge == Rewrite && (len(p.layers) > 1 || len(base.runs) > 1 || dead > 0) {
-		return true, true
-	}
-	if len(p.layers) == 1 {
-		return false, false
-	}
-	waiting, s := p.waiting()
-	keys := int64(base.keys)
-	// A fold writes a few bytes of view and filter for each key of the partition: the garbage must outweigh that.
-	return waiting.keys >= base.keys || s.keys >= base.keys/3 && s.keys > 0 || s.garbage >= 400*keys ||
-		p.heat.Load() >= p.foldHeat() ||
-		urge >= Reclaim && (s.garbage >= 4*keys || 256*p.stale >= base.keys || 32*waiting.deleted >= base.keys) ||
-		urge >= Idle && 32*waiting.keys >= base.keys ||
-		urge >= FoldAll, false
-}
-
-func (x *Index) shouldJoin(left, right *partition) bool {
-	if left.lost != nil || right.lost != nil {
-		return false
-	}
-	return len(left.layers) == 0 || len(right.layers) == 0 ||
-		left.keys+right.keys <= x.PartitionKeys/8 && left.bytes+right.bytes <= x.PartitionBytes/8 &&
-			!left.damaged.Load() && !right.damaged.Load()
-}
-
 // NeedsCompaction reports whether Compact would do anything.
-func (v *Version) NeedsCompaction(urge Urge) bool {
+func (v *Version) NeedsCompaction(urge index.Urge) bool {
 	for i, p := range v.partitions {
 		if compact, _ := v.index.wants(p, urge); compact || i > 0 && v.index.shouldJoin(v.partitions[i-1], p) {
 			return true
@@ -205,7 +153,7 @@ func (v *Version) NeedsCompaction(urge Urge) bool {
 
 // Compact compacts the partitions that need it, up to the edit's share of rewriting. One that turns out to be
 // damaged fails this edit, and is passed over by later ones.
-func (e *Edit) Compact(urge Urge) error {
+func (e *Edit) Compact(urge index.Urge) error {
 	old := e.partitions
 	e.partitions = make([]*partition, 0, len(old))
 	for i := 0; i < len(old); i++ {

@@ -7,6 +7,7 @@ import (
 
 	"github.com/kvrangedb/kvr/internal/base/record"
 	"github.com/kvrangedb/kvr/internal/base/wire"
+	"github.com/kvrangedb/kvr/internal/index"
 )
 
 // run is a table of entries in key order, addressed by position. It has no keys in its index block: views find them.
@@ -93,8 +94,8 @@ func (x *Index) readBlock(r *run, s *slot) (block, error) {
 	return data, nil
 }
 
-// block returns a block from the cache or the device. A nil tally marks a compaction, which leaves the cache alone.
-func (x *Index) block(r *run, s *slot, tally *Tally) (block, error) {
+// block returns a block from the cache or the device. A nil tally means a compaction, which leaves the cache alone.
+func (x *Index) block(r *run, s *slot, tally *index.Tally) (block, error) {
 	if b := s.resident(); b != nil {
 		if tally != nil {
 			tally.CacheHits++
@@ -121,8 +122,8 @@ type runBuilder struct {
 }
 
 // add appends e and returns its position.
-func (b *runBuilder) add(e *Entry) uint32 {
-	if len(b.open.ends) > 0 && b.open.size()+e.storedSize() > b.blockSize {
+func (b *runBuilder) add(e *index.Entry) uint32 {
+	if len(b.open.ends) > 0 && b.open.size()+storedSize(e) > b.blockSize {
 		b.blocks = append(b.blocks, b.open.finish())
 	}
 	b.open.add(e)

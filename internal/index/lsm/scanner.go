@@ -1,44 +1,56 @@
 package lsm
 
-import "bytes"
+import (
+	"bytes"
 
-// Scanner is the Cursor over a version. It can be opened again and again, and then allocates nothing.
-type Scanner struct {
+	"github.com/kvrangedb/kvr/internal/index"
+)
+
+// scanner is the Cursor over a version. It can be opened again and again, and then allocates nothing.
+type scanner struct {
 	version *Version
-	bounds  Range
-	tally   *Tally
+	bounds  index.Range
+	tally   *index.Tally
 
-	dir       Direction
+	dir       index.Direction
 	partition int
 	cursors   []*layerCursor
-	merger    Merger
+	merger    index.Merger
 	// The one cursor in the merger, if there is just one.
 	only *layerCursor
 	err  error
 }
 
-// Open points the scanner at v. The bounds let it skip layers and partitions: it may still return keys beyond them,
-// and then may miss some. With a nil tally it leaves the cache as it is.
-func (s *Scanner) Open(v *Version, bounds Range, tally *Tally) {
+// Scan implements index.Reader.
+func (v *Version) Scan(bounds index.Range, tally *index.Tally, spare index.Scanner) index.Scanner {
+	s, ok := spare.(*scanner)
+	if !ok {
+		s = new(scanner)
+	}
+	s.open(v, bounds, tally)
+	return s
+}
+
+func (s *scanner) open(v *Version, bounds index.Range, tally *index.Tally) {
 	s.version, s.bounds, s.tally, s.err = v, bounds, tally, nil
 }
 
 // Close lets go of the version and its blocks.
-func (s *Scanner) Close() {
+func (s *scanner) Close() {
 	for _, c := range s.cursors {
 		if c.layer != nil {
 			c.reset(nil, nil, nil)
-			c.layer, c.current, c.entry = nil, segment{}, Entry{}
+			c.layer, c.current, c.entry = nil, segment{}, index.Entry{}
 		}
 	}
 	s.merger.Reset()
-	s.Open(nil, Range{}, nil)
+	s.open(nil, index.Range{}, nil)
 }
 
 // Seek implements Cursor.
-func (s *Scanner) Seek(key []byte, dir Direction) *Entry {
+func (s *scanner) Seek(key []byte, dir index.Direction) *index.Entry {
 	s.dir, s.err = dir, nil
-	if key == nil && dir == Backward {
+	if key == nil && dir == index.Backward {
 		s.partition = len(s.version.partitions) - 1
 	} else {
 		s.partition = s.version.lowers.find(key)
@@ -50,8 +62,8 @@ func (s *Scanner) Seek(key []byte, dir Direction) *Entry {
 }
 
 // Step implements Cursor.
-func (s *Scanner) Step() *Entry {
-	var e *Entry
+func (s *scanner) Step() *index.Entry {
+	var e *index.Entry
 	if s.only != nil {
 		e = s.only.Step()
 	} else {
@@ -60,23 +72,23 @@ func (s *Scanner) Step() *Entry {
 	if e == nil {
 		return s.nextPartition()
 	}
-	if e.Flags&Deleted != 0 && s.tally != nil {
+	if e.Flags&index.Deleted != 0 && s.tally != nil {
 		s.version.index.warm(s.version.partitions[s.partition], 1)
 	}
 	return e
 }
 
 // Err implements Cursor.
-func (s *Scanner) Err() error { return s.err }
+func (s *scanner) Err() error { return s.err }
 
 // enter seeks in the current partition, leaving out the layers that have nothing between key and the bound ahead.
-func (s *Scanner) enter(key []byte) *Entry {
+func (s *scanner) enter(key []byte) *index.Entry {
 	p, x := s.version.partitions[s.partition], s.version.index
 	if len(p.layers) > 1 && s.tally != nil {
 		x.warm(p, seekHeat*(len(p.layers)-1))
 	}
 	ahead := s.bounds
-	if key != nil && s.dir == Forward {
+	if key != nil && s.dir == index.Forward {
 		ahead.Start = key
 	} else if key != nil {
 		ahead.End = key
@@ -103,22 +115,22 @@ func (s *Scanner) enter(key []byte) *Entry {
 	return e
 }
 
-func (s *Scanner) seekLayers(key []byte) *Entry {
-	if len(s.merger.cursors) == 1 {
+func (s *scanner) seekLayers(key []byte) *index.Entry {
+	if s.merger.Len() == 1 {
 		return s.only.Seek(key, s.dir)
 	}
 	s.only = nil
 	return s.merger.Seek(key, s.dir)
 }
 
-func (s *Scanner) nextPartition() *Entry {
+func (s *scanner) nextPartition() *index.Entry {
 	for {
 		switch {
 		case s.err != nil:
 		case s.only != nil:
 			s.err = s.only.err
 		default:
-			s.err = s.merger.err
+			s.err = s.merger.Err()
 		}
 		if s.err != nil || !s.moreAhead() {
 			return nil
@@ -131,8 +143,8 @@ func (s *Scanner) nextPartition() *Entry {
 }
 
 // moreAhead reports whether another partition lies ahead, within the bounds.
-func (s *Scanner) moreAhead() bool {
-	if s.dir == Backward {
+func (s *scanner) moreAhead() bool {
+	if s.dir == index.Backward {
 		return bytes.Compare(s.version.partitions[s.partition].lower, s.bounds.Start) > 0
 	}
 	upper := s.version.upper(s.partition)

@@ -9,12 +9,13 @@ import (
 
 	"github.com/kvrangedb/kvr/internal/base/record"
 	"github.com/kvrangedb/kvr/internal/base/wire"
+	"github.com/kvrangedb/kvr/internal/index"
 )
 
 // Cut makes a partition start at key. It copies the smaller side of the partition there, and gives the larger a
 // new view over the runs that it has. No entry of that partition may be Direct or Stale.
 func (e *Edit) Cut(key []byte) error {
-	find := func() int { return e.index.newVersion(e.partitions, 0, Compactions{}).lowers.find(key) }
+	find := func() int { return e.index.newVersion(e.partitions, 0, index.Compactions{}).lowers.find(key) }
 	i := find()
 	if p := e.partitions[i]; bytes.Equal(p.lower, key) {
 		return nil
@@ -32,30 +33,30 @@ func (e *Edit) Cut(key []byte) error {
 }
 
 func (e *Edit) cut(p *partition, key []byte) ([]*partition, error) {
-	var entries []Entry
+	var entries []index.Entry
 	c := e.stream(nil, p.layers)
-	for entry := c.Seek(nil, Forward); entry != nil; entry = c.Step() {
+	for entry := c.Seek(nil, index.Forward); entry != nil; entry = c.Step() {
 		entries = append(entries, *entry)
 	}
 	if err := c.Err(); err != nil {
 		return nil, err
 	}
-	at, _ := slices.BinarySearchFunc(entries, key, compareKey)
+	at, _ := slices.BinarySearchFunc(entries, key, index.CompareKey)
 	small, smallLower, largeLower := entries[:at], p.lower, key
 	if 2*at > len(entries) {
 		small, smallLower, largeLower = entries[at:], key, p.lower
 	}
-	copied, err := e.rewrite(newPartition(smallLower, nil, p.changed), NewSliceCursor(small), 0, 1)
+	copied, err := e.rewrite(newPartition(smallLower, nil, p.changed), index.NewSliceCursor(small), 0, 1)
 	if err != nil {
 		return nil, err
 	}
 	rest := []*partition{newPartition(p.lower, p.layers, p.changed)}
 	if len(small) > 0 {
 		for i := range small {
-			small[i] = Entry{Key: small[i].Key, Flags: Deleted}
+			small[i] = index.Entry{Key: small[i].Key, Flags: index.Deleted}
 		}
 		drop := e.drop
-		e.drop = func(*Entry) {} // they have only moved
+		e.drop = func(*index.Entry) {} // they have only moved
 		rest, err = e.consolidate(rest[0], small, false)
 		if e.drop = drop; err != nil {
 			return nil, err
@@ -69,7 +70,7 @@ func (e *Edit) cut(p *partition, key []byte) ([]*partition, error) {
 }
 
 // within returns the partitions of v that make up r, whose bounds must be where partitions start.
-func (v *Version) within(r Range) []*partition {
+func (v *Version) within(r index.Range) []*partition {
 	end := len(v.partitions)
 	if r.End != nil {
 		end = v.lowers.find(r.End)
@@ -79,8 +80,8 @@ func (v *Version) within(r Range) []*partition {
 
 // Replace gives the index, for the keys of r, the partitions that from has there. The bounds of r must be where
 // partitions start, in both. The entries that this replaces are dropped, and their objects are obsolete.
-func (e *Edit) Replace(r Range, from *Version) error {
-	old := e.index.newVersion(e.partitions, 0, Compactions{})
+func (e *Edit) Replace(r index.Range, from index.Version) error {
+	old := e.index.newVersion(e.partitions, 0, index.Compactions{})
 	gone := old.within(r)
 	for _, p := range gone {
 		for _, l := range p.layers {
@@ -92,7 +93,7 @@ func (e *Edit) Replace(r Range, from *Version) error {
 	}
 	added := []*partition{newPartition(gone[0].lower, nil, e.number)}
 	if from != nil {
-		added = from.within(r)
+		added = from.(*Version).within(r)
 	}
 	start := old.lowers.find(r.Start)
 	e.partitions = slices.Concat(e.partitions[:start], added, e.partitions[start+len(gone):])
@@ -100,7 +101,7 @@ func (e *Edit) Replace(r Range, from *Version) error {
 }
 
 // Entries calls visit with every entry in the partitions that make up r, superseded ones too.
-func (v *Version) Entries(r Range, visit func(*Entry)) error {
+func (v *Version) Entries(r index.Range, visit func(*index.Entry)) error {
 	for _, p := range v.within(r) {
 		for _, l := range p.layers {
 			if err := v.index.eachEntry(l, visit); err != nil {
@@ -111,22 +112,19 @@ func (v *Version) Entries(r Range, visit func(*Entry)) error {
 	return nil
 }
 
-func (x *Index) eachEntry(l *layer, visit func(*Entry)) error {
+func (x *Index) eachEntry(l *layer, visit func(*index.Entry)) error {
 	var c layerCursor
 	c.open(x, l, nil)
-	for e := c.Seek(nil, Forward); e != nil; e = c.Step() {
+	for e := c.Seek(nil, index.Forward); e != nil; e = c.Step() {
 		visit(e)
 	}
 	return c.err
 }
 
-// References is the objects of each layer of an index, by the layer's own.
-type References map[record.Ref][]record.Ref
-
 // References reads what the index that pages describe refers to, and keeps none of it in memory. The layers that
 // known has are not read again.
-func (x *Index) References(pages []record.Ref, known References) (References, error) {
-	refs := References{}
+func (x *Index) References(pages []record.Ref, known index.References) (index.References, error) {
+	refs := index.References{}
 	for _, page := range pages {
 		data, err := x.Objects.Get(page)
 		if err != nil {

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/kvrangedb/kvr/internal/base/record"
+	"github.com/kvrangedb/kvr/internal/index"
 )
 
 // Version is the index at one moment.
@@ -13,15 +14,15 @@ type Version struct {
 	partitions  []*partition
 	lowers      keyList
 	number      uint64
-	compactions Compactions
+	compactions index.Compactions
 }
 
-func (x *Index) newVersion(partitions []*partition, number uint64, compactions Compactions) *Version {
+func (x *Index) newVersion(partitions []*partition, number uint64, compactions index.Compactions) *Version {
 	v := &Version{index: x, partitions: partitions, number: number, compactions: compactions}
 	for _, p := range partitions {
 		v.lowers.add(p.lower)
 	}
-	v.lowers.seal()
+	v.lowers.finish()
 	return v
 }
 
@@ -36,43 +37,30 @@ func (v *Version) upper(i int) []byte {
 	return v.partitions[i+1].lower
 }
 
-// Verdict is what Find learnt of a key.
-type Verdict uint8
-
-// The verdicts.
-const (
-	// Absent means that the index has no entry for the key.
-	Absent Verdict = iota
-	// Found means that the entry, which may be a tombstone, was filled in.
-	Found
-	// AskHome means that the key is either Direct or absent. No block was read.
-	AskHome
-)
-
 // Find is Get, except that it leaves the blocks alone if the translation filter says that the key's home can answer.
-func (v *Version) Find(key []byte, e *Entry, tally *Tally) (Verdict, error) {
+func (v *Version) Find(key []byte, e *index.Entry, tally *index.Tally) (index.Verdict, error) {
 	p := v.partitions[v.lowers.find(key)]
 	if len(p.layers) > 1 {
 		v.index.warm(p, len(p.layers)-1)
 	}
 	if p.direct > 0 && !p.mayTranslate(key) {
 		if p.mayContain(key, tally) {
-			return AskHome, nil
+			return index.AskHome, nil
 		}
-		return Absent, nil
+		return index.Absent, nil
 	}
 	if found, err := v.index.lookup(p.layers, key, e, tally); !found {
 		if err == nil {
 			err = p.lost
 		}
-		return Absent, err
+		return index.Absent, err
 	}
-	return Found, nil
+	return index.Found, nil
 }
 
 // Get fills in the entry for key, which may be a tombstone, and reports whether there is one.
 // With a nil tally it leaves the cache as it is.
-func (v *Version) Get(key []byte, e *Entry, tally *Tally) (bool, error) {
+func (v *Version) Get(key []byte, e *index.Entry, tally *index.Tally) (bool, error) {
 	p := v.partitions[v.lowers.find(key)]
 	if p.lost != nil {
 		return false, p.lost
@@ -95,7 +83,7 @@ func (p *partition) mayTranslate(key []byte) bool {
 	return false
 }
 
-func (p *partition) mayContain(key []byte, tally *Tally) bool {
+func (p *partition) mayContain(key []byte, tally *index.Tally) bool {
 	for i := len(p.layers) - 1; i >= 0; i-- {
 		if p.layers[i].mayContain(key, tally) {
 			return true
@@ -120,17 +108,17 @@ func (v *Version) Objects() iter.Seq[record.Ref] {
 }
 
 // FirstStep cuts ranges, which are in key order, where they have passed over as much of v as one edit may rewrite.
-func (v *Version) FirstStep(ranges []Range) (now, later []Range) {
+func (v *Version) FirstStep(ranges []index.Range) (now, later []index.Range) {
 	size, next := 0, 0
 	for n, r := range ranges {
 		for i := max(next, v.lowers.find(r.Start)); i < len(v.partitions); i++ {
 			p := v.partitions[i]
-			if r.Intersect(Range{Start: p.lower}).Empty() {
+			if r.Intersect(index.Range{Start: p.lower}).Empty() {
 				break
 			}
-			if size >= v.index.RewriteBytes {
+			if size >= v.index.Sizes().Rewrite {
 				now, later = slices.Clone(ranges[:n]), slices.Clone(ranges[n:])
-				if before := r.Intersect(Range{End: p.lower}); !before.Empty() {
+				if before := r.Intersect(index.Range{End: p.lower}); !before.Empty() {
 					now, later[0].Start = append(now, before), p.lower
 				}
 				return now, later
@@ -141,20 +129,12 @@ func (v *Version) FirstStep(ranges []Range) (now, later []Range) {
 	return ranges, nil
 }
 
-// Backlog describes a partition that has Stale entries, all in one layer.
-type Backlog struct {
-	Range
-	Stale, Keys int
-	// Changed is the number of the oldest version known to have all of the partition's entries.
-	Changed uint64
-}
-
 // Backlogs yields the partitions that are ready for write-back, in key order.
-func (v *Version) Backlogs() iter.Seq[Backlog] {
-	return func(yield func(Backlog) bool) {
+func (v *Version) Backlogs() iter.Seq[index.Backlog] {
+	return func(yield func(index.Backlog) bool) {
 		for i, p := range v.partitions {
 			if len(p.layers) == 1 && p.stale > 0 && !p.damaged.Load() &&
-				!yield(Backlog{Range{p.lower, v.upper(i)}, p.stale, p.keys, p.changed}) {
+				!yield(index.Backlog{index.Range{p.lower, v.upper(i)}, p.stale, p.keys, p.changed}) {
 				return
 			}
 		}

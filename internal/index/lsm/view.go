@@ -105,11 +105,11 @@ func (v *view) endSegment(anchor []byte) {
 	v.anchors.add(anchor)
 }
 
-// seal readies a built view for reading, and sheds the spare room of its arrays.
-func (v *view) seal() {
+// finish readies a built view for reading, and sheds the spare room of its arrays.
+func (v *view) finish() {
 	v.data, v.starts = slices.Clone(v.data), slices.Clone(v.starts)
 	v.anchors.data, v.anchors.ends = slices.Clone(v.anchors.data), slices.Clone(v.anchors.ends)
-	v.anchors.seal()
+	v.anchors.finish()
 	v.groupStarts = make([]uint32, len(v.anchors.groups)+1)
 	for g := range v.groupStarts {
 		v.groupStarts[g] = v.starts[min(g*groupKeys, v.segments())]
@@ -144,7 +144,7 @@ func readView(in *wire.Reader, runs []*run) (v view, keys int) {
 		keys += s.len()
 	}
 	if in.Require(keys > 0 && v.anchors.ascending()); in.OK() {
-		v.seal()
+		v.finish()
 	}
 	return v, keys
 }

@@ -15,6 +15,7 @@ import (
 type Device struct {
 	device.Device
 	first      record.ID
+	size       int64
 	recordSize int64
 	records    uint64
 	onDrop     func()
@@ -28,9 +29,12 @@ func New(dev device.Device, store uint32, size int64, onDrop func()) *Device {
 	recordSize := max(1, min(int64(dev.Limits().MaxValue), 256<<10, size/4))
 	return &Device{
 		Device: dev, first: record.ID{Kind: record.Ballast, Store: store},
-		recordSize: recordSize, records: uint64(size / recordSize), onDrop: onDrop,
+		size: size, recordSize: recordSize, records: uint64(size / recordSize), onDrop: onDrop,
 	}
 }
+
+// Size returns the bytes of ballast.
+func (d *Device) Size() int64 { return d.size }
 
 // Held reports whether the ballast is in place.
 func (d *Device) Held() bool { return d.held.Load() }
@@ -105,3 +109,16 @@ func (d *Device) Create(key, value []byte) error { return d.write(d.Device.Creat
 
 // View implements device.Viewer.
 func (d *Device) View(keys [][]byte, visit device.Visit) { device.View(d.Device, keys, visit) }
+
+// ListMany implements device.ManyLister.
+func (d *Device) ListMany(prefixes []device.Prefix, visit func(key []byte) error) error {
+	return device.ListMany(d.Device, prefixes, visit)
+}
+
+// Reclaim implements device.Reclaimer.
+func (d *Device) Reclaim(done <-chan struct{}) error {
+	if reclaimer, ok := d.Device.(device.Reclaimer); ok {
+		return reclaimer.Reclaim(done)
+	}
+	return nil
+}

@@ -26,8 +26,8 @@ type Config struct {
 	Cutter ledger.Cutter
 	// CommitLock is held by callers of Append, End and Cut. Sync takes it to seal the open pack.
 	CommitLock sync.Locker
-	// Fenced makes records only-if-absent, so that a seal stops the log with storeerr.ErrFenced.
-	Fenced bool
+	// OnlyIfAbsent creates records in that way, so that a fence stops the log with storeerr.ErrFenced.
+	OnlyIfAbsent bool
 }
 
 // maxBacklog is how many bytes may wait for the device before Pump makes its caller wait too.
@@ -93,9 +93,10 @@ func (l *Log) Append(e *pack.Entry, op pack.Op, endsCommit bool) pack.Pointer {
 // End returns the number of the first record that holds nothing.
 func (l *Log) End() uint64 { return l.writer.End().Number }
 
-// Cut seals the open pack, and returns the stretches written since the last cut.
-func (l *Log) Cut() []ledger.Stretch {
+// Cut seals the open pack, and returns the stretches written since the last cut. Later ones have the given size.
+func (l *Log) Cut(nextSize int64) []ledger.Stretch {
 	l.writer.Seal()
+	l.Cutter.Size = nextSize
 	return l.Cutter.Take()
 }
 
@@ -173,7 +174,7 @@ func (l *Log) send() {
 }
 
 func (l *Log) store(b *buffer) error {
-	if l.Fenced {
+	if l.OnlyIfAbsent {
 		return b.id.CreateOnce(l.Device, b.data[:b.size])
 	}
 	if err := l.Device.Store(b.id.Put(&b.key), b.data[:b.size]); err != nil {
@@ -290,9 +291,9 @@ func (l *Log) Wait() {
 	}
 }
 
-// ViewUnstored lends visit the payload of a record that the device may not have yet. It may read only the entries
+// LendUnstored lends visit the payload of a record that the device may not have yet. It may read only the entries
 // that were appended before the call. If the result is false, visit was not called, and the device has the record.
-func (l *Log) ViewUnstored(id record.ID, visit func(payload []byte)) bool {
+func (l *Log) LendUnstored(id record.ID, visit func(payload []byte)) bool {
 	if !id.SameStream(l.First) || id.Number < l.stored.Load() {
 		return false
 	}

@@ -35,10 +35,10 @@ type Tail struct {
 	Ops []Op
 	// Durable is the number below which a later record says that all were flushed.
 	Durable uint64
-	// Gap is the first record that was not found, or the seal.
+	// Gap is the first record that was not found, or the fence.
 	Gap record.ID
-	// Sealed is set if the log ends with a seal.
-	Sealed bool
+	// Fenced is set if the log ends with a fence.
+	Fenced bool
 
 	// The records from first up to Gap, and what they hold of a commit that is not whole yet.
 	records    []recordSize
@@ -67,7 +67,7 @@ func Read(dev device.Device, layout pack.Layout, first record.ID, count uint32) 
 
 // Extend reads what has been added to the log since. After an error the tail cannot be extended again.
 func (t *Tail) Extend(dev device.Device) error {
-	if more, err := dev.Exist(t.Gap.Key()); !more || t.Sealed {
+	if more, err := dev.Exist(t.Gap.Key()); !more || t.Fenced {
 		return err
 	}
 	return t.readOn(dev, ToEnd)
@@ -98,7 +98,7 @@ func (t *Tail) readOn(dev device.Device, count uint32) error {
 }
 
 func (t *Tail) read(dev device.Device, count uint32) error {
-	for batch, found := (record.Extent{First: t.Gap}), true; found && count > 0 && !t.Sealed; count -= batch.Count {
+	for batch, found := (record.Extent{First: t.Gap}), true; found && count > 0 && !t.Fenced; count -= batch.Count {
 		batch = record.Extent{First: batch.End(), Count: min(count, readAhead)}
 		values, err := pack.Fetch(dev, batch)
 		if err != nil {
@@ -106,7 +106,7 @@ func (t *Tail) read(dev device.Device, count uint32) error {
 		}
 		found = false
 		for i, value := range values {
-			if value == nil || t.Sealed {
+			if value == nil || t.Fenced {
 				continue
 			}
 			found = true
@@ -116,8 +116,8 @@ func (t *Tail) read(dev device.Device, count uint32) error {
 			case err != nil:
 				return err
 			case id != t.Gap:
-			case r.Form == pack.Seal:
-				t.Sealed = true
+			case r.Form == pack.Fence:
+				t.Fenced = true
 			default:
 				t.records, t.Gap = append(t.records, recordSize{r.Form, len(r.Payload)}), id.Plus(1)
 				if err := t.assembler.Add(id, &r, t.add); err != nil {
@@ -192,10 +192,10 @@ func (t *Tail) Stretches(cutter ledger.Cutter) []ledger.Stretch {
 	return cutter.Take()
 }
 
-// Seal ends a log at its gap, so that its writer can add nothing. It reports false if the writer was there first.
-func Seal(dev device.Device, gap record.ID) (bool, error) {
+// Fence ends a log at its gap, so that its writer can add nothing. It reports false if the writer was there first.
+func Fence(dev device.Device, gap record.ID) (bool, error) {
 	value := make([]byte, pack.HeaderSize)
-	pack.Finish(value, gap, pack.Seal, 0)
+	pack.Finish(value, gap, pack.Fence, 0)
 	err := gap.CreateOnce(dev, value)
 	if errors.Is(err, storeerr.ErrFenced) {
 		return false, nil
@@ -203,8 +203,8 @@ func Seal(dev device.Device, gap record.ID) (bool, error) {
 	return err == nil, err
 }
 
-// IsSeal reports whether a log record is a seal. No other has no payload.
-func IsSeal(dev device.Device, id record.ID) (bool, error) {
+// IsFence reports whether a log record is a fence. No other has no payload.
+func IsFence(dev device.Device, id record.ID) (bool, error) {
 	value, err := dev.Retrieve(id.Key(), nil)
 	if errors.Is(err, device.ErrNotFound) {
 		return false, nil

@@ -1,6 +1,10 @@
 package commitlog
 
-import "math/bits"
+import (
+	"math/bits"
+
+	"github.com/kvrangedb/kvr/internal/base/invariants"
+)
 
 // spares keeps buffers for use again, up to maxBacklog bytes of them.
 type spares struct {
@@ -26,6 +30,7 @@ func (s *spares) take(size int) *buffer {
 }
 
 func (s *spares) put(b *buffer) {
+	invariants.Spoil(b.data[:b.size])
 	if class := sizeClass(len(b.data)); s.bytes+len(b.data) <= maxBacklog {
 		s.byClass[class] = append(s.byClass[class], b)
 		s.bytes += len(b.data)

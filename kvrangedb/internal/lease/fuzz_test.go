@@ -27,7 +27,7 @@ func FuzzLeaseAndPin(f *testing.F) {
 				t.Fatal("the device refuses a record")
 			}
 			held, leaseErr := ReadWriter(dev, 0, 1)
-			_, pinned, pinErr := OldestPin(dev, 0)
+			_, pinned, pinErr := OldestPin(dev, 0, time.Now())
 			if leaseErr != nil || pinErr != nil || damage != 0 && (pinned || held.Until.After(time.Now())) {
 				t.Errorf("with damage %d: lease %+v, %v; pinned %v, %v", damage, held, leaseErr, pinned, pinErr)
 			}

@@ -37,9 +37,8 @@ func decodePin(id record.ID, value []byte) pinRecord {
 }
 
 // OldestPin returns the oldest manifest that a live replica holds, if any does.
-func OldestPin(dev device.Device, store uint32) (oldest record.ID, pinned bool, err error) {
+func OldestPin(dev device.Device, store uint32, now time.Time) (oldest record.ID, pinned bool, err error) {
 	values, err := pack.Fetch(dev, slots(store))
-	now := time.Now()
 	for i, value := range values {
 		if p := decodePin(slots(store).First.Plus(uint64(i)), value); p.until.After(now) && (!pinned || p.holds.Compare(oldest) < 0) {
 			oldest, pinned = p.holds, true
@@ -62,8 +61,9 @@ func NewPin(dev device.Device, store uint32) *Pin {
 	return &Pin{dev: dev, store: store, owner: rand.Uint64()}
 }
 
-// Hold asks the writer to keep, until a time, all that a manifest and later ones refer to.
-func (p *Pin) Hold(manifest record.ID, until time.Time) error {
+// Hold asks the writer to keep, for a term, all that a manifest and later ones refer to.
+func (p *Pin) Hold(manifest record.ID, now time.Time, term time.Duration) error {
+	until := now.Add(term)
 	body := wire.Append(nil, p.owner, uint64(until.UnixMilli()), uint64(manifest.Epoch), manifest.Number)
 	switch mine, err := p.mine(); {
 	case err != nil:
@@ -77,11 +77,14 @@ func (p *Pin) Hold(manifest record.ID, until time.Time) error {
 	}
 	for _, i := range rand.Perm(Slots) {
 		p.slot = slots(p.store).First.Plus(uint64(i))
-		if values[i] == nil {
+		switch {
+		case values[i] == nil:
 			err = p.dev.Create(p.slot.Key(), p.slot.Wrap(nil, body))
-		} else if err = device.ErrExists; decodePin(p.slot, values[i]).until.Before(time.Now()) {
+		case decodePin(p.slot, values[i]).until.Before(now):
 			// If two take one slot, the loser notices at its next renewal.
 			err = p.dev.Store(p.slot.Key(), p.slot.Wrap(nil, body))
+		default:
+			continue
 		}
 		if !errors.Is(err, device.ErrExists) {
 			return err

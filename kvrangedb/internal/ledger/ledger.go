@@ -6,6 +6,7 @@ import (
 	"slices"
 	"sort"
 
+	"github.com/kvrangedb/kvr/internal/base/invariants"
 	"github.com/kvrangedb/kvr/internal/base/record"
 	"github.com/kvrangedb/kvr/internal/base/wire"
 )
@@ -25,6 +26,27 @@ type Ledger struct {
 type page struct {
 	stretches []Stretch  // never empty
 	ref       record.Ref // zero unless it is stored as it is
+}
+
+// Reader is a ledger to those who may not change it.
+type Reader interface {
+	Live() int64
+	Garbage() int64
+	All() iter.Seq[Stretch]
+	Find(id record.ID) (Stretch, bool)
+}
+
+// AssertSums checks the running totals against the stretches, in a build with invariants.
+func (l *Ledger) AssertSums() {
+	if !invariants.Enabled {
+		return
+	}
+	var sum Ledger
+	for s := range l.All() {
+		invariants.Assert(s.Live >= 0, "no stretch has fewer than no live bytes")
+		sum.count(s, 1)
+	}
+	invariants.Assert(sum.live == l.live && sum.garbage == l.garbage, "the ledger's totals are the sums of its stretches")
 }
 
 // Live is the sum over all stretches.

@@ -10,6 +10,7 @@ import (
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/internal/base/record"
 	"github.com/kvrangedb/kvr/internal/base/wire"
+	"github.com/kvrangedb/kvr/internal/index"
 )
 
 // StoreNumber returns the number of the store with a name. The superblock tells two names with one number apart.
@@ -24,8 +25,8 @@ func StoreNumber(name string) uint32 {
 type Family struct {
 	// The store's keys are from Start up to End. An empty End is no bound.
 	Start, End []byte
-	// A frozen store is a checkpoint. A retired one does not exist, but for its relatives and its trash.
-	Frozen, Retired bool
+	// A checkpoint takes no writes. A retired store does not exist, but for its relatives and its trash.
+	Checkpoint, Retired bool
 	// Relatives is the stores that it has given records to, or taken them from.
 	Relatives []uint32
 	// What the store itself wrote from Private on, it has given to no other.
@@ -37,6 +38,16 @@ type Family struct {
 	// decides. The other has Pending, and is in the state that the decision gives it.
 	Handover Handover
 	Pending  Pending
+}
+
+// Keys returns the keys that the store may hold.
+func (f *Family) Keys() index.Range { return index.Range{Start: f.Start, End: f.End} }
+
+// Exists reports whether users can see the store. Until a handover is decided, both of its stores are as they were
+// before it.
+func (f *Family) Exists() bool {
+	unborn := f.Pending.Epoch != 0 && f.Pending.Born
+	return !f.Retired && !unborn
 }
 
 // Horizon is a point in each of an epoch's streams.
@@ -86,7 +97,7 @@ func (f *Family) Relate(store uint32) {
 
 func (f *Family) appendFamily(b []byte) []byte {
 	b = wire.AppendBytes(wire.AppendBytes(b, f.Start), f.End)
-	b = wire.AppendBool(wire.AppendBool(b, f.Frozen), f.Retired)
+	b = wire.AppendBool(wire.AppendBool(b, f.Checkpoint), f.Retired)
 	b = wire.Append(wire.Append(b, len(f.Relatives)), f.Relatives...)
 	b = wire.Append(b, uint64(f.Private.Epoch), f.Private.Log, f.Private.Cold, f.Private.Object, f.Adoptions)
 	b = wire.AppendBytes(wire.Append(b, uint32(f.Handover.Outcome), f.Handover.Epoch), []byte(f.Handover.Other))
@@ -95,7 +106,7 @@ func (f *Family) appendFamily(b []byte) []byte {
 
 func readFamily(in *wire.Reader) Family {
 	f := Family{
-		Start: in.Bytes(), End: in.Bytes(), Frozen: in.Bool(), Retired: in.Bool(),
+		Start: in.Bytes(), End: in.Bytes(), Checkpoint: in.Bool(), Retired: in.Bool(),
 		Relatives: wire.List(in, func(in *wire.Reader) uint32 { return uint32(in.Int(record.MaxStore)) }),
 		Private:   Horizon{in.Uint32(), in.Uint64(), in.Uint64(), in.Uint64()},
 		Adoptions: in.Uint64(),

@@ -1,5 +1,9 @@
 package manifest
 
+// A manifest record holds the reference to its body, or nothing if it is a fence. Each epoch numbers its own from 1.
+// An epoch's hint, made when a writer takes the epoch, names one of its manifests that is present, or 0. The root
+// hint, which is epoch 0's, names an epoch that has a manifest, or 0. Hints may lag, so a reader probes on from them.
+
 import (
 	"errors"
 	"slices"
@@ -8,10 +12,6 @@ import (
 	"github.com/kvrangedb/kvr/internal/base/record"
 	"github.com/kvrangedb/kvr/internal/base/wire"
 )
-
-// A manifest record holds the reference to its body, or nothing if it is a seal. Each epoch numbers its own from 1.
-// An epoch's hint, made when a writer takes the epoch, names one of its manifests that is present, or 0. The root
-// hint, which is epoch 0's, names an epoch that has a manifest, or 0. Hints may lag, so a reader probes on from them.
 
 func hintID(store, epoch uint32) record.ID {
 	return record.ID{Kind: record.Hint, Store: store, Epoch: epoch}

@@ -36,22 +36,24 @@ func FuzzSuper(f *testing.F) {
 func FuzzManifest(f *testing.F) {
 	extent := record.Extent{First: record.ID{Kind: record.Log, Store: 3, Epoch: 2, Number: 1 << 40}, Count: 9}
 	refs := []record.Ref{{Store: record.MaxStore, Epoch: 1, Number: 7, Size: 1 << 20}}
-	full := (&Manifest{
+	full := Super{}.Encode(&Manifest{
+		Swept:   SweepProgress{2, extent.First},
 		Partial: true, Closed: []ClosedLog{{extent, 12}}, LogStart: 4, LastTicket: 300, ColdEnd: 5, HomeBytes: 1 << 33,
-		Marks: Marks{{Epoch: 1, LogEnd: 2, LastTicket: 9, Holes: []uint64{3, 8}}, {Epoch: 2}}, Directory: refs, Ledger: refs,
+		Ends: EpochEnds{{Epoch: 1, LogEnd: 2, LastTicket: 9, Holes: []uint64{3, 8}}, {Epoch: 2}}, Directory: refs, Ledger: refs,
 		Trash: []record.Extent{extent}, Released: []record.Extent{extent},
 		Family: Family{Start: []byte("a"), End: []byte("b"), Relatives: []uint32{4}, Pending: Pending{Epoch: 1, Decider: "left"}},
-	}).Append(nil)
+	})
 	f.Add(full)
 	f.Add(full[:len(full)/2])
-	f.Add((&Manifest{Clean: true}).Append(nil))
+	f.Add(Super{Notices: true}.Encode(&Manifest{Clean: true}))
+	f.Add((&Manifest{Clean: true}).appendFixed(nil))
 	f.Add(wire.Append[uint64](nil, 0, 0, 0, 0, 0, 0, 1<<40))
 	f.Fuzz(func(t *testing.T, body []byte) {
 		m, err := Decode(body)
-		if errors.Is(err, device.ErrCorrupt) {
+		if errors.Is(err, device.ErrCorrupt) || errors.Is(err, device.ErrIncompatible) {
 			return
 		}
-		if again, againErr := Decode(m.Append(nil)); err != nil || againErr != nil || !reflect.DeepEqual(m, again) {
+		if again, againErr := Decode(Super{}.Encode(m)); err != nil || againErr != nil || !reflect.DeepEqual(m, again) {
 			t.Fatalf("got %+v, %v, and then %+v, %v", m, err, again, againErr)
 		}
 	})

@@ -24,8 +24,8 @@ type Manifest struct {
 	ColdEnd uint64
 	// HomeBytes is the length of the entries that the index has at their homes.
 	HomeBytes int64
-	// Marks is the ends of the epochs whose leftovers are not swept yet.
-	Marks Marks
+	// Ends is the ends of the epochs whose leftovers are not swept yet.
+	Ends EpochEnds
 	// The pages of the index's directory, and of the ledger.
 	Directory, Ledger []record.Ref
 	// Trash is what nothing refers to any more, and may not be deleted yet.
@@ -33,6 +33,10 @@ type Manifest struct {
 	// Released is trash that no reader of this store needs, and that a relative may.
 	Released []record.Extent
 	Family
+
+	// What follows is stored in tagged fields.
+
+	Swept SweepProgress
 }
 
 // ClosedLog is the part of a log that a recovery accepted.
@@ -42,8 +46,8 @@ type ClosedLog struct {
 	Ops int
 }
 
-// Mark is where an epoch ended. Whatever it wrote from there on is lost.
-type Mark struct {
+// EpochEnd is where an epoch ended. Whatever it wrote from there on is lost.
+type EpochEnd struct {
 	Epoch                      uint32
 	LogEnd, ColdEnd, ObjectEnd uint64
 	// A home is lost if its ticket is above LastTicket, or one of Holes, which ascend.
@@ -51,19 +55,19 @@ type Mark struct {
 	Holes      []uint64
 }
 
-// Marks is ordered by epoch.
-type Marks []Mark
+// EpochEnds is ordered by epoch.
+type EpochEnds []EpochEnd
 
-func (marks Marks) find(epoch uint32) *Mark {
-	if i := slices.IndexFunc(marks, func(m Mark) bool { return m.Epoch == epoch }); i >= 0 {
-		return &marks[i]
+func (ends EpochEnds) find(epoch uint32) *EpochEnd {
+	if i := slices.IndexFunc(ends, func(m EpochEnd) bool { return m.Epoch == epoch }); i >= 0 {
+		return &ends[i]
 	}
 	return nil
 }
 
 // LostHome reports whether a home outlived the commit that made it.
-func (marks Marks) LostHome(stamp pack.Stamp) bool {
-	m := marks.find(stamp.Epoch)
+func (ends EpochEnds) LostHome(stamp pack.Stamp) bool {
+	m := ends.find(stamp.Epoch)
 	if m == nil {
 		return false
 	}
@@ -72,8 +76,8 @@ func (marks Marks) LostHome(stamp pack.Stamp) bool {
 }
 
 // LostRecord reports whether a pack or an object lies past the end of its epoch.
-func (marks Marks) LostRecord(id record.ID) bool {
-	m := marks.find(id.Epoch)
+func (ends EpochEnds) LostRecord(id record.ID) bool {
+	m := ends.find(id.Epoch)
 	return m != nil && Horizon{m.Epoch, m.LogEnd, m.ColdEnd, m.ObjectEnd}.Precedes(id)
 }
 
@@ -85,7 +89,7 @@ func readClosedLog(in *wire.Reader) ClosedLog {
 	return c
 }
 
-func (m Mark) append(b []byte) []byte {
+func (m EpochEnd) append(b []byte) []byte {
 	b = wire.Append(b, uint64(m.Epoch), m.LogEnd, m.ColdEnd, m.ObjectEnd, m.LastTicket, uint64(len(m.Holes)))
 	var previous uint64
 	for _, hole := range m.Holes {
@@ -94,8 +98,8 @@ func (m Mark) append(b []byte) []byte {
 	return b
 }
 
-func readMark(in *wire.Reader) Mark {
-	m := Mark{Epoch: in.Uint32(), LogEnd: in.Uint64(), ColdEnd: in.Uint64(), ObjectEnd: in.Uint64(), LastTicket: in.Uint64()}
+func readEpochEnd(in *wire.Reader) EpochEnd {
+	m := EpochEnd{Epoch: in.Uint32(), LogEnd: in.Uint64(), ColdEnd: in.Uint64(), ObjectEnd: in.Uint64(), LastTicket: in.Uint64()}
 	var hole uint64
 	m.Holes = wire.List(in, func(in *wire.Reader) uint64 {
 		hole += in.Uint64()
@@ -104,20 +108,19 @@ func readMark(in *wire.Reader) Mark {
 	return m
 }
 
-// Append appends the manifest's stored form.
-func (m *Manifest) Append(b []byte) []byte {
+// appendFixed appends what every format has.
+func (m *Manifest) appendFixed(b []byte) []byte {
 	b = wire.AppendBool(wire.AppendBool(b, m.Clean), m.Partial)
 	b = wire.Append(b, m.LogStart, m.LastTicket, m.ColdEnd, uint64(m.HomeBytes))
 	b = wire.AppendList(b, m.Closed, ClosedLog.append)
-	b = wire.AppendList(b, m.Marks, Mark.append)
+	b = wire.AppendList(b, m.Ends, EpochEnd.append)
 	b = wire.AppendList(b, m.Directory, record.Ref.Append)
 	b = wire.AppendList(b, m.Ledger, record.Ref.Append)
 	b = wire.AppendList(b, m.Trash, record.Extent.Append)
 	return m.appendFamily(wire.AppendList(b, m.Released, record.Extent.Append))
 }
 
-// Decode reads what Append wrote.
-func Decode(body []byte) (*Manifest, error) {
+func decode(body []byte) (*Manifest, error) {
 	in := wire.NewReader(body)
 	m := &Manifest{
 		Clean:      in.Bool(),
@@ -127,12 +130,19 @@ func Decode(body []byte) (*Manifest, error) {
 		ColdEnd:    in.Uint64(),
 		HomeBytes:  in.Int64(),
 		Closed:     wire.List(in, readClosedLog),
-		Marks:      wire.List(in, readMark),
+		Ends:       wire.List(in, readEpochEnd),
 		Directory:  wire.List(in, record.ReadRef),
 		Ledger:     wire.List(in, record.ReadRef),
 		Trash:      wire.List(in, record.ReadExtent),
 		Released:   wire.List(in, record.ReadExtent),
 		Family:     readFamily(in),
 	}
-	return m, in.Finish("manifest")
+	var fields wire.Fields
+	if in.Len() > 0 { // format 1 has none
+		fields = wire.ReadFields(in)
+	}
+	if err := in.Finish("manifest"); err != nil {
+		return nil, err
+	}
+	return m, m.readFields(fields)
 }

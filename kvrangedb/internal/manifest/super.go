@@ -14,17 +14,21 @@ import (
 const magic = "KVRangeDB"
 
 // Version is the format that this code writes, and the newest that it reads.
-const Version = 1
+const Version = 2
 
 // The features that a store can require of its reader.
 const (
 	featureShared = 1 << iota
+	featureNotices
 	knownFeatures = 1<<iota - 1
 )
 
-// Super is what never changes in a store.
+// Super is what changes in a store only when its format is raised.
 type Super struct {
-	Shared bool
+	Version uint64
+	// Notices is set if the first release may still be following the store: see Raise.
+	Notices bool
+	Shared  bool
 	// Seed keys the hash that gives a key's home.
 	Seed   uint64
 	Layout pack.Layout
@@ -44,7 +48,10 @@ func (s Super) encode() []byte {
 	if s.Shared {
 		features = featureShared
 	}
-	b := wire.Append([]byte(magic), Version, features, s.Seed, uint64(s.Layout.PackSize), uint64(s.Layout.Span))
+	if s.Notices {
+		features |= featureNotices
+	}
+	b := wire.Append([]byte(magic), s.Version, features, s.Seed, uint64(s.Layout.PackSize), uint64(s.Layout.Span))
 	return wire.AppendBytes(b, []byte(s.Name))
 }
 
@@ -63,7 +70,10 @@ func decodeSuper(id record.ID, value []byte) (Super, error) {
 		return Super{}, fmt.Errorf("%w: it has format %d with features %#x, and this version reads up to format %d with features %#x",
 			device.ErrIncompatible, version, features, Version, knownFeatures)
 	}
-	s := Super{features&featureShared != 0, in.Uint64(), pack.Layout{PackSize: in.Int(pack.MaxPackSize), Span: in.Int(MaxSpan)}, string(in.Bytes())}
+	s := Super{
+		Version: version, Notices: features&featureNotices != 0, Shared: features&featureShared != 0, Seed: in.Uint64(),
+		Layout: pack.Layout{PackSize: in.Int(pack.MaxPackSize), Span: in.Int(MaxSpan)}, Name: string(in.Bytes()),
+	}
 	in.Require(s.Layout.PackSize > 0 && s.Layout.Span >= MinSpan)
 	return s, in.Finish("superblock")
 }
@@ -89,6 +99,7 @@ func LoadSuper(dev device.Device, store uint32) (Super, error) {
 
 // CreateSuper makes an empty store. If another opener was quicker, its superblock stays.
 func CreateSuper(dev device.Device, store uint32, s Super) error {
+	s.Version = Version
 	for _, r := range []struct {
 		id   record.ID
 		body []byte

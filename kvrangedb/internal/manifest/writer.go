@@ -77,7 +77,7 @@ func (w *Writer) Take() error {
 }
 
 // Commit flushes the device, then makes the manifest whose body is given the durable head. After an error it may
-// be the head or not, and what it names must stay until another Commit succeeds. A seal gives storeerr.ErrFenced.
+// be the head or not, and what it names must stay until another Commit succeeds. A fence gives storeerr.ErrFenced.
 func (w *Writer) Commit(body record.Ref) error {
 	if err := w.Tidy(); err != nil {
 		return err
@@ -90,7 +90,7 @@ func (w *Writer) Commit(body record.Ref) error {
 		if !errors.Is(err, storeerr.ErrFenced) {
 			return err
 		}
-		// Either a seal, or an earlier attempt that failed and took effect.
+		// Either a fence, or an earlier attempt that failed and took effect.
 		present, loadErr := w.next.Load(w.dev)
 		if loadErr != nil {
 			return loadErr

@@ -4,23 +4,23 @@ import (
 	"bytes"
 	"slices"
 
-	"github.com/kvrangedb/kvr/internal/index/lsm"
+	"github.com/kvrangedb/kvr/internal/index"
 )
 
-// runCursor walks one sorted run, as a view sees it.
+// runCursor walks one sorted run, as a snapshot sees it.
 type runCursor struct {
-	view   View
-	items  []item
-	i, dir int
-	entry  lsm.Entry
+	snapshot Snapshot
+	items    []item
+	i, dir   int
+	entry    index.Entry
 }
 
-func (c *runCursor) Seek(key []byte, dir lsm.Direction) *lsm.Entry {
+func (c *runCursor) Seek(key []byte, dir index.Direction) *index.Entry {
 	c.i, c.dir = len(c.items), int(dir)
-	if key != nil || dir == lsm.Forward {
+	if key != nil || dir == index.Forward {
 		c.i = c.search(key)
 	}
-	if dir == lsm.Forward {
+	if dir == index.Forward {
 		c.i--
 	}
 	return c.Step()
@@ -32,7 +32,7 @@ func (c *runCursor) search(key []byte) int {
 	lo, hi := 0, len(c.items)
 	for lo < hi {
 		mid := int(uint(lo+hi) / 2)
-		if it := &c.items[mid]; it.less(target) || it.abbrev == target && bytes.Compare(c.view.table.key(it.at), key) < 0 {
+		if it := &c.items[mid]; it.less(target) || it.abbrev == target && bytes.Compare(c.snapshot.table.key(it.at), key) < 0 {
 			lo = mid + 1
 		} else {
 			hi = mid
@@ -41,12 +41,12 @@ func (c *runCursor) search(key []byte) int {
 	return lo
 }
 
-func (c *runCursor) Step() *lsm.Entry {
+func (c *runCursor) Step() *index.Entry {
 	for c.i += c.dir; uint(c.i) < uint(len(c.items)); c.i += c.dir {
-		if at := c.view.visible(c.items[c.i].at); at != 0 {
-			c.view.table.read(at, &c.entry)
-			if c.view.ranges.deletedAt(c.entry.Key) > at {
-				c.entry.Flags = lsm.Deleted
+		if at := c.snapshot.visible(c.items[c.i].at); at != 0 {
+			c.snapshot.table.read(at, &c.entry)
+			if c.snapshot.ranges.deletedAt(c.entry.Key) > at {
+				c.entry.Flags = index.Deleted
 			}
 			return &c.entry
 		}
@@ -56,39 +56,39 @@ func (c *runCursor) Step() *lsm.Entry {
 
 func (c *runCursor) Err() error { return nil }
 
-// Overlay lays views over a cursor of older entries. It can be used again and again, and then allocates nothing
-// unless a view has range deletes.
+// Overlay lays snapshots over a cursor of older entries. It can be used again and again, and then allocates nothing
+// unless a snapshot has range deletes.
 type Overlay struct {
-	merger  lsm.Merger
+	merger  index.Merger
 	cursors []*runCursor
 	used    int
 	// Jumps counts the deleted ranges that were jumped over.
 	Jumps int
 }
 
-// Open returns the cursor over views, newest first, and under them older.
-func (o *Overlay) Open(views []View, older lsm.Cursor) lsm.Cursor {
+// Open returns the cursor over snapshots, newest first, and under them older.
+func (o *Overlay) Open(snapshots []Snapshot, older index.Cursor) index.Cursor {
 	o.Close()
-	return o.lay(&o.merger, views, older)
+	return o.lay(&o.merger, snapshots, older)
 }
 
-func (o *Overlay) lay(m *lsm.Merger, views []View, older lsm.Cursor) lsm.Cursor {
+func (o *Overlay) lay(m *index.Merger, snapshots []Snapshot, older index.Cursor) index.Cursor {
 	before := o.used
-	for i, v := range views {
-		if v.Empty() {
+	for i, s := range snapshots {
+		if s.Empty() {
 			continue
 		}
-		for _, run := range slices.Backward(v.table.sorted(v.end, runRatio)) {
+		for _, run := range slices.Backward(s.table.sorted(s.end, runRatio)) {
 			if o.used == len(o.cursors) {
 				o.cursors = append(o.cursors, new(runCursor))
 			}
 			c := o.cursors[o.used]
-			c.view, c.items = v, run
+			c.snapshot, c.items = s, run
 			o.used++
 			m.Add(c)
 		}
-		if v.ranges != nil {
-			older = &masked{Cursor: o.lay(new(lsm.Merger), views[i+1:], older), ranges: v.ranges, jumps: &o.Jumps}
+		if s.ranges != nil {
+			older = &masked{Cursor: o.lay(new(index.Merger), snapshots[i+1:], older), ranges: s.ranges, jumps: &o.Jumps}
 			break
 		}
 	}
@@ -99,7 +99,7 @@ func (o *Overlay) lay(m *lsm.Merger, views []View, older lsm.Cursor) lsm.Cursor 
 	return m
 }
 
-// Close lets go of the views.
+// Close lets go of the snapshots.
 func (o *Overlay) Close() {
 	for _, c := range o.cursors[:o.used] {
 		*c = runCursor{}

@@ -7,7 +7,7 @@ import (
 	"math/bits"
 	"slices"
 
-	"github.com/kvrangedb/kvr/internal/index/lsm"
+	"github.com/kvrangedb/kvr/internal/index"
 )
 
 // abbrev is the first sixteen bytes of a key, padded with zeros. Most comparisons end there.
@@ -90,7 +90,7 @@ func (t *Table) sortBetween(from, to ref, space *SortSpace) []item {
 	if items == nil {
 		items = make([]item, 0, min(int(to-from)/smallEntrySize+1, t.maxEntries))
 	}
-	var e lsm.Entry
+	var e index.Entry
 	for at := from; at < to; {
 		next := t.read(at, &e)
 		if len(e.Key) > 0 {

@@ -6,12 +6,12 @@ import (
 
 	"github.com/tidwall/btree"
 
-	"github.com/kvrangedb/kvr/internal/index/lsm"
+	"github.com/kvrangedb/kvr/internal/index"
 )
 
 // interval is keys whose entries are deleted if they are older than at.
 type interval struct {
-	lsm.Range
+	index.Range
 	at ref
 }
 
@@ -35,7 +35,7 @@ func (d *rangeDraft) publish(end ref) *rangeSet {
 
 // DeleteRange deletes the keys of r, in this table and in all that is older. It counts as one entry, of
 // RangeOverhead and the bounds. Readers see it after Publish.
-func (t *Table) DeleteRange(r lsm.Range) {
+func (t *Table) DeleteRange(r index.Range) {
 	if r.Empty() {
 		return
 	}
@@ -43,7 +43,7 @@ func (t *Table) DeleteRange(r lsm.Range) {
 		less := func(a, b interval) bool { return bytes.Compare(a.Start, b.Start) < 0 }
 		t.draft = &rangeDraft{tree: btree.NewBTreeGOptions(less, btree.Options{Degree: 8, NoLocks: true})}
 	}
-	added := interval{lsm.Range{Start: append([]byte{}, r.Start...), End: slices.Clone(r.End)}, t.append(0, &lsm.Entry{})}
+	added := interval{index.Range{Start: append([]byte{}, r.Start...), End: slices.Clone(r.End)}, t.append(0, &index.Entry{})}
 	t.charged += RangeOverhead - EntryOverhead + len(r.Start) + len(r.End)
 
 	tree := t.draft.tree
@@ -62,9 +62,9 @@ func (t *Table) DeleteRange(r lsm.Range) {
 	for _, old := range overlapped {
 		tree.Delete(old)
 		if bytes.Compare(old.Start, added.Start) < 0 {
-			tree.Set(interval{lsm.Range{Start: old.Start, End: added.Start}, old.at})
+			tree.Set(interval{index.Range{Start: old.Start, End: added.Start}, old.at})
 		}
-		if rest := (lsm.Range{Start: added.End, End: old.End}); added.End != nil && !rest.Empty() {
+		if rest := (index.Range{Start: added.End, End: old.End}); added.End != nil && !rest.Empty() {
 			tree.Set(interval{rest, old.at})
 		}
 	}
@@ -73,7 +73,7 @@ func (t *Table) DeleteRange(r lsm.Range) {
 }
 
 func covering(tree *btree.BTreeG[interval], key []byte) (found interval, ok bool) {
-	tree.Descend(interval{Range: lsm.Range{Start: key}}, func(last interval) bool {
+	tree.Descend(interval{Range: index.Range{Start: key}}, func(last interval) bool {
 		if ok = last.Contains(key); ok {
 			found = last
 		}
@@ -93,20 +93,20 @@ func (s *rangeSet) deletedAt(key []byte) ref {
 
 // masked is a cursor over older entries that jumps over deleted ranges.
 type masked struct {
-	lsm.Cursor
+	index.Cursor
 	ranges *rangeSet
-	dir    lsm.Direction
+	dir    index.Direction
 	jumps  *int
 }
 
-func (m *masked) Seek(key []byte, dir lsm.Direction) *lsm.Entry {
+func (m *masked) Seek(key []byte, dir index.Direction) *index.Entry {
 	m.dir = dir
 	return m.skip(m.Cursor.Seek(key, dir))
 }
 
-func (m *masked) Step() *lsm.Entry { return m.skip(m.Cursor.Step()) }
+func (m *masked) Step() *index.Entry { return m.skip(m.Cursor.Step()) }
 
-func (m *masked) skip(e *lsm.Entry) *lsm.Entry {
+func (m *masked) skip(e *index.Entry) *index.Entry {
 	for e != nil {
 		deleted, ok := covering(m.ranges.tree, e.Key)
 		if !ok {
@@ -114,7 +114,7 @@ func (m *masked) skip(e *lsm.Entry) *lsm.Entry {
 		}
 		*m.jumps++
 		beyond := deleted.End
-		if m.dir == lsm.Backward {
+		if m.dir == index.Backward {
 			beyond = deleted.Start
 		}
 		if len(beyond) == 0 {

@@ -3,7 +3,7 @@
 // A write only appends to an arena and sets one slot of a hash table. Order is made when a scan or the flush asks
 // for it, by sorting what was written since the last time. Neither structure holds a pointer for the Go collector.
 //
-// An entry's offset in the arena is its sequence number, so a view is just a length.
+// An entry's offset in the arena is its sequence number, so a snapshot is just a length.
 package memtable
 
 import (
@@ -15,7 +15,8 @@ import (
 	"sync/atomic"
 
 	"github.com/kvrangedb/kvr/internal/base/cpu"
-	"github.com/kvrangedb/kvr/internal/index/lsm"
+	"github.com/kvrangedb/kvr/internal/base/invariants"
+	"github.com/kvrangedb/kvr/internal/index"
 )
 
 // EntryOverhead is what an entry takes besides its key and payload.
@@ -68,10 +69,11 @@ func (t *Table) HasSize(size, maxEntries int) bool {
 	return len(t.arena) == firstRef+size && t.maxEntries == maxEntries
 }
 
-// Recycle returns an empty table in t's memory, which spares the page faults of a new one. No view or entry of t
+// Recycle returns an empty table in t's memory, which spares the page faults of a new one. No snapshot or entry of t
 // may be in use.
 func (t *Table) Recycle() *Table {
 	clear(t.slots)
+	invariants.Spoil(t.arena[firstRef:t.used])
 	return newTable(t.arena, t.slots, t.maxEntries)
 }
 
@@ -114,12 +116,12 @@ func (t *Table) find(hash uint64, key []byte) (*atomic.Uint64, ref) {
 }
 
 // Add copies in an entry that Fits. Readers see it after Publish.
-func (t *Table) Add(hash uint64, e *lsm.Entry) {
+func (t *Table) Add(hash uint64, e *index.Entry) {
 	slot, previous := t.find(hash, e.Key)
 	slot.Store(hash>>32<<32 | uint64(t.append(previous, e)))
 }
 
-func (t *Table) append(previous ref, e *lsm.Entry) ref {
+func (t *Table) append(previous ref, e *index.Entry) ref {
 	at := t.used
 	b := t.arena[at:]
 	binary.LittleEndian.PutUint64(b, uint64(previous)|uint64(e.Flags)<<32|uint64(len(e.Payload))<<40|uint64(len(e.Key))<<48)
@@ -146,11 +148,11 @@ func (t *Table) key(at ref) []byte {
 }
 
 // read fills in e, and returns the entry that follows in the arena.
-func (t *Table) read(at ref, e *lsm.Entry) (next ref) {
+func (t *Table) read(at ref, e *index.Entry) (next ref) {
 	head := binary.LittleEndian.Uint64(t.arena[at:])
 	key := at + EntryOverhead
 	payload := key + ref(head>>48)
 	next = payload + ref(uint8(head>>40))
-	e.Flags, e.Key, e.Payload = lsm.Flags(head>>32), t.arena[key:payload:payload], t.arena[payload:next:next]
+	e.Flags, e.Key, e.Payload = index.Flags(head>>32), t.arena[key:payload:payload], t.arena[payload:next:next]
 	return next
 }

@@ -9,33 +9,33 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/kvrangedb/kvr/internal/index/lsm"
+	"github.com/kvrangedb/kvr/internal/index"
 	"github.com/kvrangedb/kvr/internal/testing/testgen"
 )
 
 // payloads is the live keys.
 type payloads map[string]string
 
-func (p payloads) deleteRange(r lsm.Range) {
+func (p payloads) deleteRange(r index.Range) {
 	maps.DeleteFunc(p, func(key, _ string) bool { return r.Contains([]byte(key)) })
 }
 
-func (p payloads) cursor() lsm.Cursor {
-	var entries []lsm.Entry
+func (p payloads) cursor() index.Cursor {
+	var entries []index.Entry
 	for _, key := range slices.Sorted(maps.Keys(p)) {
-		entries = append(entries, lsm.Entry{Key: []byte(key), Payload: []byte(p[key])})
+		entries = append(entries, index.Entry{Key: []byte(key), Payload: []byte(p[key])})
 	}
-	return lsm.NewSliceCursor(entries)
+	return index.NewSliceCursor(entries)
 }
 
-func put(t *Table, key []byte, payload string, flags lsm.Flags) {
-	t.Add(Hash(key), &lsm.Entry{Key: key, Payload: []byte(payload), Flags: flags})
+func put(t *Table, key []byte, payload string, flags index.Flags) {
+	t.Add(Hash(key), &index.Entry{Key: key, Payload: []byte(payload), Flags: flags})
 }
 
 // walk lists the live entries that c meets.
-func walk(c lsm.Cursor, from []byte, dir lsm.Direction) (met []string) {
+func walk(c index.Cursor, from []byte, dir index.Direction) (met []string) {
 	for e := c.Seek(from, dir); e != nil; e = c.Step() {
-		if e.Flags&lsm.Deleted == 0 {
+		if e.Flags&index.Deleted == 0 {
 			met = append(met, string(e.Key)+"="+string(e.Payload))
 		}
 	}
@@ -48,10 +48,10 @@ func write(g *testgen.Gen, t *Table, want payloads) (puts int) {
 		switch key, n := g.Key(), g.IntN(50); {
 		case n == 0:
 			start, end := g.Range()
-			t.DeleteRange(lsm.Range{Start: start, End: end})
-			want.deleteRange(lsm.Range{Start: start, End: end})
+			t.DeleteRange(index.Range{Start: start, End: end})
+			want.deleteRange(index.Range{Start: start, End: end})
 		case n < 10:
-			put(t, key, "", lsm.Deleted)
+			put(t, key, "", index.Deleted)
 			delete(want, string(key))
 		default:
 			want[string(key)] = strconv.Itoa(g.Int())
@@ -65,33 +65,33 @@ func write(g *testgen.Gen, t *Table, want payloads) (puts int) {
 
 func TestViewsAgreeWithASortedMap(t *testing.T) {
 	type moment struct {
-		views []View
-		want  payloads
+		snapshots []Snapshot
+		want      payloads
 	}
-	g, index := testgen.New(1, 1000, 0), payloads{}
+	g, indexed := testgen.New(1, 1000, 0), payloads{}
 	for range 300 {
-		index[string(g.Key())] = "in the index"
+		indexed[string(g.Key())] = "in the index"
 	}
-	want := maps.Clone(index)
-	var sealed []View
+	want := maps.Clone(indexed)
+	var sealed []Snapshot
 	var moments []moment
 	var overlay Overlay
 	for range 3 {
 		table := New(1<<20, 1<<12)
 		for range 80 {
 			write(g, table, want)
-			moments = append(moments, moment{append([]View{table.View()}, sealed...), maps.Clone(want)})
+			moments = append(moments, moment{append([]Snapshot{table.Snapshot()}, sealed...), maps.Clone(want)})
 			m := moments[len(moments)-1-g.IntN(2)*g.IntN(len(moments))]
-			c, from := overlay.Open(m.views, index.cursor()), g.Bound()
-			for _, dir := range []lsm.Direction{lsm.Forward, lsm.Backward} {
+			c, from := overlay.Open(m.snapshots, indexed.cursor()), g.Bound()
+			for _, dir := range []index.Direction{index.Forward, index.Backward} {
 				if got, want := walk(c, from, dir), walk(m.want.cursor(), from, dir); !slices.Equal(got, want) {
 					t.Fatalf("from %q in direction %d: got %q, want %q", from, dir, got, want)
 				}
 			}
 			for range 20 {
 				key := g.Key()
-				e := lsm.Entry{Payload: []byte(index[string(key)])}
-				for _, v := range m.views {
+				e := index.Entry{Payload: []byte(indexed[string(key)])}
+				for _, v := range m.snapshots {
 					if v.Get(Hash(key), key, &e) {
 						break
 					}
@@ -101,32 +101,32 @@ func TestViewsAgreeWithASortedMap(t *testing.T) {
 				}
 			}
 		}
-		sealed = slices.Insert(sealed, 0, table.View())
+		sealed = slices.Insert(sealed, 0, table.Snapshot())
 	}
 }
 
 func TestSurvivorsAndRangesMakeTheSameIndex(t *testing.T) {
-	g, index := testgen.New(2, 1000, 0), payloads{}
+	g, indexed := testgen.New(2, 1000, 0), payloads{}
 	for range 10 {
-		table, want, unaccounted := New(1<<20, 1<<12), maps.Clone(index), 0
+		table, want, unaccounted := New(1<<20, 1<<12), maps.Clone(indexed), 0
 		for range 50 {
 			unaccounted += write(g, table, want)
 		}
-		for _, r := range table.View().Ranges() {
-			index.deleteRange(r)
+		for _, r := range table.Snapshot().Ranges() {
+			indexed.deleteRange(r)
 		}
-		account := func(e *lsm.Entry) { unaccounted -= min(1, len(e.Payload)) }
+		account := func(e *index.Entry) { unaccounted -= min(1, len(e.Payload)) }
 		var last []byte
 		for e := range table.Survivors(new(SortSpace), account) {
 			if account(&e); bytes.Compare(last, e.Key) >= 0 {
 				t.Fatalf("%q follows %q", e.Key, last)
 			}
-			if last, index[string(e.Key)] = e.Key, string(e.Payload); e.Flags&lsm.Deleted != 0 {
-				delete(index, string(e.Key))
+			if last, indexed[string(e.Key)] = e.Key, string(e.Payload); e.Flags&index.Deleted != 0 {
+				delete(indexed, string(e.Key))
 			}
 		}
-		if !maps.Equal(index, want) || unaccounted != 0 {
-			t.Fatalf("the index has %d keys, want %d; %d entries were neither kept nor dropped", len(index), len(want), unaccounted)
+		if !maps.Equal(indexed, want) || unaccounted != 0 {
+			t.Fatalf("the index has %d keys, want %d; %d entries were neither kept nor dropped", len(indexed), len(want), unaccounted)
 		}
 	}
 }
@@ -134,19 +134,19 @@ func TestSurvivorsAndRangesMakeTheSameIndex(t *testing.T) {
 func TestSurvivorsInheritAHome(t *testing.T) {
 	table := New(1<<10, 16)
 	for _, key := range []string{"overwritten", "deleted", "in a range"} {
-		put(table, []byte(key), "", lsm.Direct)
+		put(table, []byte(key), "", index.Direct)
 	}
 	put(table, []byte("in a range, with no home"), "", 0)
 	put(table, []byte("overwritten"), "", 0)
-	put(table, []byte("deleted"), "", lsm.Deleted)
-	table.DeleteRange(lsm.Range{Start: []byte("i"), End: []byte("j")})
+	put(table, []byte("deleted"), "", index.Deleted)
+	table.DeleteRange(index.Range{Start: []byte("i"), End: []byte("j")})
 	table.Publish()
-	got := map[string]lsm.Flags{}
-	for e := range table.Survivors(new(SortSpace), func(*lsm.Entry) {}) {
+	got := map[string]index.Flags{}
+	for e := range table.Survivors(new(SortSpace), func(*index.Entry) {}) {
 		got[string(e.Key)] = e.Flags
 	}
-	const tombstone = lsm.Deleted | lsm.Stale
-	if !maps.Equal(got, map[string]lsm.Flags{"overwritten": lsm.Stale, "deleted": tombstone, "in a range": tombstone}) {
+	const tombstone = index.Deleted | index.Stale
+	if !maps.Equal(got, map[string]index.Flags{"overwritten": index.Stale, "deleted": tombstone, "in a range": tombstone}) {
 		t.Errorf("got %v", got)
 	}
 }
@@ -160,7 +160,7 @@ func TestTableTakesExactlyWhatFits(t *testing.T) {
 	}
 	table.Publish()
 	absent := []byte("absent")
-	if n != entries || table.Fill() != 1 || table.Used() != entries*size || table.View().Get(Hash(absent), absent, new(lsm.Entry)) {
+	if n != entries || table.Fill() != 1 || table.Used() != entries*size || table.Snapshot().Get(Hash(absent), absent, new(index.Entry)) {
 		t.Errorf("it took %d entries, and is %v full", n, table.Fill())
 	}
 }
@@ -174,7 +174,7 @@ func TestReadersSeeWholeCommits(t *testing.T) {
 		group.Go(func() {
 			var overlay Overlay
 			for last := 0; last < commits; {
-				met := walk(overlay.Open([]View{table.View()}, payloads{}.cursor()), nil, lsm.Forward)
+				met := walk(overlay.Open([]Snapshot{table.Snapshot()}, payloads{}.cursor()), nil, index.Forward)
 				if len(met) == 0 && last == 0 {
 					continue
 				}
@@ -191,7 +191,7 @@ func TestReadersSeeWholeCommits(t *testing.T) {
 		})
 	}
 	for n := 1; n <= commits; n++ {
-		table.DeleteRange(lsm.Range{})
+		table.DeleteRange(index.Range{})
 		for i := range keys {
 			put(table, fmt.Appendf(nil, "%05d", n%50+i), strconv.Itoa(n), 0)
 		}

@@ -18,8 +18,8 @@ const (
 	Continued
 	// Trimmed holds some of a plain record's entries, behind a table of their old and new offsets.
 	Trimmed
-	// Seal ends a log whose writer was replaced.
-	Seal
+	// Fence ends a log whose writer was replaced.
+	Fence
 )
 
 // HeaderSize is what a record adds to its entries.
@@ -100,7 +100,7 @@ func ParseRecord(value []byte, id record.ID) (Record, error) {
 		return Record{}, err
 	}
 	r := Record{Form(value[formOffset]), binary.LittleEndian.Uint64(value[durableOffset:]), payload, table}
-	if r.Form < Plain || r.Form > Seal || int(binary.LittleEndian.Uint32(value[lengthOffset:])) != len(payload) {
+	if r.Form < Plain || r.Form > Fence || int(binary.LittleEndian.Uint32(value[lengthOffset:])) != len(payload) {
 		return Record{}, id.Damaged("has the wrong length or form")
 	}
 	return r, nil

@@ -1,0 +1,76 @@
+package lsm
+
+// When a partition is worth compacting. A fold writes a few bytes of view and filter for each key of the bottom
+// layer, so each rule weighs a gain against the number of those keys.
+
+import "github.com/kvrangedb/kvr/internal/index"
+
+const (
+	// A fold is due if the waiting layers supersede one in this many keys,
+	supersededShare = 3
+	// or hide this many bytes of garbage for each key. The second figure is for when space is to be reclaimed.
+	routineGarbage, reclaimGarbage = 400, 4
+	// Reclaiming also folds if one in this many keys is stale, since write-back needs a single layer,
+	staleShare = 256
+	// or has a tombstone waiting above it.
+	tombstoneShare = 32
+	// An idle store folds waiting layers that have one key for this many.
+	idleShare = 32
+	// Neighbours are joined if together they have at most this part of a partition's size.
+	joinShare = 8
+)
+
+// wants reports whether p should be compacted, and whether into a single run.
+func (x *Index) wants(p *partition, urge index.Urge) (compact, whole bool) {
+	switch {
+	case len(p.layers) == 0 || p.damaged.Load():
+		return false, false
+	case x.wantsRewrite(p, urge):
+		return true, true
+	}
+	return len(p.layers) > 1 && wantsFold(p, urge), false
+}
+
+func (x *Index) wantsRewrite(p *partition, urge index.Urge) bool {
+	base := p.bottom()
+	mostlyDead := base.dead() > base.keys
+	slowsSeeks := p.extraReads.Load() >= x.rewriteReads(p)
+	perfect := len(p.layers) == 1 && len(base.runs) <= 1 && base.dead() == 0
+	return mostlyDead || slowsSeeks || urge == index.Rewrite && !perfect
+}
+
+func wantsFold(p *partition, urge index.Urge) bool {
+	keys := p.bottom().keys
+	waiting, hidden := p.waiting()
+
+	doubled := waiting.keys >= keys
+	supersedesMuch := hidden.keys > 0 && hidden.keys >= keys/supersededShare
+	hidesMuchGarbage := hidden.garbage >= routineGarbage*int64(keys)
+	slowsReads := p.heat.Load() >= p.foldHeat()
+	if doubled || supersedesMuch || hidesMuchGarbage || slowsReads {
+		return true
+	}
+
+	hidesGarbage := hidden.garbage >= reclaimGarbage*int64(keys)
+	holdsUpWriteBack := staleShare*p.stale >= keys
+	hasTombstones := tombstoneShare*waiting.deleted >= keys
+	if urge >= index.Reclaim && (hidesGarbage || holdsUpWriteBack || hasTombstones) {
+		return true
+	}
+
+	noticeable := idleShare*waiting.keys >= keys
+	return urge >= index.FoldAll || urge >= index.Idle && noticeable
+}
+
+func (x *Index) shouldJoin(left, right *partition) bool {
+	switch {
+	case left.lost != nil || right.lost != nil:
+		return false
+	case len(left.layers) == 0 || len(right.layers) == 0:
+		return true
+	case left.damaged.Load() || right.damaged.Load():
+		return false
+	}
+	sizes := x.Sizes()
+	return left.keys+right.keys <= sizes.PartitionKeys/joinShare && left.bytes+right.bytes <= sizes.PartitionBytes/joinShare
+}

@@ -1,0 +1,36 @@
+package index
+
+// Compactions counts the compactions of partitions since the index was opened.
+type Compactions struct {
+	// Abort kept new entries out of runs, as they were too few to be worth one.
+	Abort uint64
+	// Minor wrote new entries as a run, and Fold rebuilt a view around one. Neither rewrote the view's old runs.
+	Minor, Fold uint64
+	// Major merged runs.
+	Major uint64
+	// Split cut a partition in pieces, and Merge joined small neighbours.
+	Split, Merge uint64
+}
+
+// Stats describes a version.
+type Stats struct {
+	Partitions, Layers, Runs int
+	// Entries includes tombstones, and what a waiting layer supersedes.
+	Entries, Tombstones int64
+	// DirectEntries have their values at home, and StaleEntries wait for write-back.
+	DirectEntries, StaleEntries int64
+	// StoredBytes is the size of the index on the device.
+	StoredBytes int64
+	// The memory that views, filters and cached blocks take.
+	ViewBytes, RangeFilterBytes, TranslationFilterBytes, CacheBytes int64
+
+	Compactions Compactions
+}
+
+// Tally counts the work of one reader. The reader owns it.
+type Tally struct {
+	// CacheHits and CacheMisses count the blocks that it needed.
+	CacheHits, CacheMisses uint64
+	// FilterSkips counts the layers that a filter ruled out.
+	FilterSkips uint64
+}

@@ -1,0 +1,19 @@
+package kvrangedb
+
+import (
+	"math/rand/v2"
+
+	"github.com/kvrangedb/kvr/internal/base/clock"
+)
+
+// environment is what a store takes from the world besides its device and its options. Tests supply their own.
+type environment struct {
+	clock clock.Clock
+	// seed returns the key of the hash that gives a new store's keys their homes.
+	seed func() uint64
+	// background is set if the store may start goroutines. If not, maintenance runs only when a call needs it, in an
+	// order that repeats from run to run.
+	background bool
+}
+
+var realWorld = environment{clock: clock.System{}, seed: rand.Uint64, background: true}

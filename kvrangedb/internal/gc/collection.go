@@ -1,0 +1,148 @@
+package gc
+
+import (
+	"bytes"
+	"cmp"
+	"slices"
+
+	"github.com/kvrangedb/kvr/internal/base/record"
+	"github.com/kvrangedb/kvr/internal/base/storeerr"
+	"github.com/kvrangedb/kvr/internal/index"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/ledger"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/pack"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/readstate"
+)
+
+// collection is one step.
+type collection struct {
+	*Collector
+	index index.Version
+	trims *record.Queue
+	moves []move
+	// The packs that go once the moves are in the index, and what becomes of their stretches.
+	emptied   []record.Extent
+	remainder []remainder
+}
+
+// remainder is what is left of a stretch.
+type remainder struct {
+	first  record.ID
+	stored int64
+	// unjudged is set if it has records that could not be read, or looked up.
+	unjudged bool
+}
+
+// collect collects up to a step's worth of the worst stretches, or until it has freed enough. It returns the
+// bytes that it went through.
+func (c *Collector) collect(enough int64) (read int64, err error) {
+	cat := c.config.Catalog
+	if err := cat.Persist(); err != nil {
+		return 0, err
+	}
+	step := collection{Collector: c, index: cat.Index(), trims: record.NewQueue(c.config.Values.Device)}
+	readers, tight, most := c.config.States.OldReaders(), c.config.Tight(), c.config.Sizes.Load().Step
+	for _, s := range worstFirst(cat.Ledger()) {
+		if read >= most || enough <= 0 || err != nil {
+			break
+		}
+		held := slices.ContainsFunc(readers, func(r *readstate.State) bool { return r.MayRead(s.First, step.index.Number()) })
+		if held && tight {
+			continue // moving would take room, and free none before the readers are done
+		}
+		err = step.addStretch(s, !held && !c.config.NoTrims)
+		read, enough = read+s.Stored, enough-s.Garbage()
+	}
+	if err := cmp.Or(err, step.trims.Wait()); err != nil {
+		return 0, err
+	}
+	if err := step.finish(); err != nil {
+		return 0, err
+	}
+	return read, nil
+}
+
+func worstFirst(l ledger.Reader) []ledger.Stretch {
+	var stretches []ledger.Stretch
+	for s := range l.All() {
+		if s.Garbage() > 0 {
+			stretches = append(stretches, s)
+		}
+	}
+	liveShare := func(s ledger.Stretch) float64 { return float64(s.Live) / float64(s.Stored) }
+	slices.SortStableFunc(stretches, func(a, b ledger.Stretch) int { return cmp.Compare(liveShare(a), liveShare(b)) })
+	return stretches
+}
+
+func (c *collection) addStretch(s ledger.Stretch, mayTrim bool) error {
+	records, readErr := pack.Fetch(c.config.Values.Device, s.Extent)
+	if readErr != nil && !storeerr.IsDamage(readErr) {
+		return readErr
+	}
+	surveys, broken, err := c.survey(s.First, records)
+	if err != nil {
+		return err
+	}
+	// What is damaged stays as it is, until the index points at nothing in its stretch.
+	left := remainder{first: s.First, unjudged: readErr != nil || broken}
+	for i := range surveys {
+		v := &surveys[i]
+		c.config.LookedUp(v.tally)
+		if v.err != nil {
+			left.unjudged = true
+		} else if len(v.entries) > 0 {
+			left.stored += c.addPack(v, mayTrim)
+		}
+	}
+	c.remainder = append(c.remainder, left)
+	return nil
+}
+
+// addPack decides on the entries of one pack, and returns how many of their bytes stay where they are.
+func (c *collection) addPack(v *survey, mayTrim bool) (kept int64) {
+	layout, id := c.config.Values.Layout, v.entries[0].From.ID
+	extent := record.Extent{First: id, Count: uint32(layout.Records(v.entries[0].From.Length))}
+	firstMove, total := len(c.moves), len(v.entries)
+	live := v.entries[:0]
+	for i, e := range v.entries {
+		if v.current[i].Key != nil {
+			live, c.moves = append(live, e), append(c.moves, move{v.current[i], e.Entry})
+			kept += int64(len(e.Raw))
+		}
+	}
+	hasDead, halfFull := len(live) < total, kept >= int64(layout.PackSize/2)
+	// Relatives know only which stretches a store has, so one that they may share goes whole.
+	if c.config.Catalog.MayShare(id) || !halfFull || hasDead && !mayTrim {
+		c.emptied = append(c.emptied, extent)
+		return 0
+	}
+	c.moves = c.moves[:firstMove]
+	if hasDead {
+		trimmed := pack.AppendTrimmed(nil, id, live)
+		if len(trimmed) <= c.config.Values.Device.Limits().MaxValue {
+			c.trims.Store(id, trimmed)
+			c.packsTrimmed.Add(1)
+		}
+	}
+	return kept
+}
+
+// finish makes the moves, and tells the catalog what they free.
+func (c *collection) finish() error {
+	slices.SortFunc(c.moves, func(a, b move) int { return bytes.Compare(a.entry.Key, b.entry.Key) })
+	if err := c.moveToCold(c.moves); err != nil {
+		return err
+	}
+	cat := c.config.Catalog
+	for _, extent := range c.emptied {
+		cat.DiscardPacks(extent)
+		c.packsDeleted.Add(uint64(extent.Count))
+	}
+	for _, left := range c.remainder {
+		if left.stored == 0 && !left.unjudged {
+			cat.ForgetStretch(left.first)
+		} else {
+			cat.SetStored(left.first, left.stored)
+		}
+	}
+	return nil
+}

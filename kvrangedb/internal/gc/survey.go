@@ -1,0 +1,76 @@
+package gc
+
+import (
+	"github.com/kvrangedb/kvr/internal/base/record"
+	"github.com/kvrangedb/kvr/internal/base/storeerr"
+	"github.com/kvrangedb/kvr/internal/index"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/pack"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/values"
+)
+
+// survey is what one record of a stretch holds.
+type survey struct {
+	entries []pack.Survivor
+	// For each entry, the index's if that points at it, and else one with no key.
+	current []index.Entry
+	tally   index.Tally
+	// err is the damage that kept the record from being judged.
+	err error
+}
+
+// survey parses consecutive records, of which absent ones are nil, and looks their entries up. It reports whether
+// one of those lacks its end.
+func (c *collection) survey(first record.ID, records [][]byte) (surveys []survey, broken bool, err error) {
+	surveys = make([]survey, len(records))
+	assembler := pack.Assembler{Span: c.config.Values.Layout.Span}
+	// The index may be far larger than its cache, so the lookups overlap.
+	lookups := record.NewQueue(c.config.Values.Device)
+	for i, stored := range records {
+		if stored == nil {
+			broken, assembler = broken || assembler.Midway(), pack.Assembler{Span: assembler.Span}
+			continue
+		}
+		v := &surveys[i]
+		v.err = v.parse(first.Plus(uint64(i)), stored, &assembler)
+		if v.err != nil {
+			continue
+		}
+		lookups.Go(func() error {
+			v.err = v.lookUp(c.index)
+			if storeerr.IsDamage(v.err) {
+				return nil
+			}
+			return v.err
+		})
+	}
+	return surveys, broken || assembler.Midway(), lookups.Wait()
+}
+
+func (v *survey) parse(id record.ID, stored []byte, assembler *pack.Assembler) error {
+	r, err := pack.ParseRecord(stored, id)
+	if err != nil {
+		return err
+	}
+	return assembler.Add(id, &r, func(e pack.Survivor) error {
+		v.entries = append(v.entries, e)
+		return nil
+	})
+}
+
+func (v *survey) lookUp(version index.Version) error {
+	v.current = make([]index.Entry, len(v.entries))
+	for i := range v.entries {
+		e, current := &v.entries[i], &v.current[i]
+		if op := e.Op(); op != pack.Put && op != pack.PutAway {
+			continue
+		}
+		found, err := version.Get(e.Key, current, &v.tally)
+		if err != nil {
+			return err
+		}
+		if l := values.Locate(current); !found || l.ID != e.From.ID || l.Offset != e.From.Offset {
+			*current = index.Entry{}
+		}
+	}
+	return nil
+}

@@ -1,0 +1,241 @@
+package homes
+
+import (
+	"bytes"
+	"errors"
+	"math"
+	"slices"
+	"sync/atomic"
+
+	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/internal/base/record"
+	"github.com/kvrangedb/kvr/internal/base/storeerr"
+	"github.com/kvrangedb/kvr/internal/index"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/catalog"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/logtable"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/memtable"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/pack"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/readstate"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/sizing"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/values"
+)
+
+// Write-back puts right the homes of Stale entries: it brings a value home, or deletes a home that is out of date.
+// It acts only on entries of the durable index, and only where no reader can still be led to the old home.
+// The manifest that records the result flushes the homes first, and the packed copies are freed only after it.
+
+// WriteBackConfig is what write-back is made with.
+type WriteBackConfig struct {
+	Catalog *catalog.Catalog
+	Values  *values.Source
+	States  *readstate.States
+	Sizes   *sizing.Current
+	Epoch   uint32
+	// Tight reports whether the device is nearly full.
+	Tight func() bool
+	// KeepTables makes sure that no table which has been flushed so far is recycled.
+	KeepTables func()
+}
+
+// WriteBack is that job. But for Count, its methods run inside the catalog.
+type WriteBack struct {
+	config WriteBackConfig
+	count  atomic.Uint64
+	// The partitions in which it has done all that it could, by their first key.
+	finished map[string]attempt
+}
+
+// attempt is the circumstances in which a partition was written back. Trying again is of use once they change.
+type attempt struct {
+	changed, oldestReader uint64
+	// A partition that has taken in its neighbour has the same start, and more to do.
+	end string
+}
+
+// NewWriteBack returns the job.
+func NewWriteBack(config WriteBackConfig) *WriteBack { return &WriteBack{config: config} }
+
+// Count returns how many homes were put right.
+func (w *WriteBack) Count() uint64 { return w.count.Load() }
+
+// AnyStale makes Step write back every partition that has a Stale entry.
+const AnyStale = 0
+
+// Step takes one step, in the partitions where at least one key in staleShare is Stale.
+func (w *WriteBack) Step(staleShare int) (did bool, err error) {
+	w.config.Catalog.AssertInside()
+	state := w.config.States.Current()
+	// A home of an earlier epoch's log that is not flushed yet would look older than it is.
+	if slices.ContainsFunc(state.Immutable(), (*logtable.Table).IsRecovered) {
+		return false, nil
+	}
+	var due []index.Backlog
+	for b := range state.Index.Backlogs() {
+		if staleShare == AnyStale || b.Stale*staleShare >= b.Keys {
+			due = append(due, b)
+		}
+	}
+	if len(due) == 0 {
+		return false, nil
+	}
+	if err := w.config.Catalog.Persist(); err != nil {
+		return false, err
+	}
+	entries, finished, err := w.pick(state.Index, due)
+	if err == nil && len(entries) > 0 {
+		did, err = w.putRight(state, entries)
+	}
+	if err == nil {
+		w.finished = finished
+	}
+	return did, err
+}
+
+// entryCost is what an entry takes of a step, besides its key and value.
+const entryCost = 64
+
+// pick returns a step's worth of entries, and the partitions that will then have nothing left to try.
+func (w *WriteBack) pick(version index.Version, due []index.Backlog) (entries []index.Entry, finished map[string]attempt, err error) {
+	// A reader may leave while its tables are read here.
+	w.config.KeepTables()
+	readers := w.config.States.OldReaders()
+	finished = map[string]attempt{}
+	budget := w.config.Sizes.Load().Step
+	for _, b := range due {
+		behind := slices.DeleteFunc(slices.Clone(readers), func(r *readstate.State) bool { return r.Index.Number() >= b.Changed })
+		now := attempt{b.Changed, math.MaxUint64, string(b.End)}
+		for _, r := range behind {
+			now.oldestReader = min(now.oldestReader, r.Index.Number())
+		}
+		if w.finished[string(b.Start)] != now {
+			err := eachStale(version, b.Range, func(e *index.Entry) bool {
+				if !slices.ContainsFunc(behind, func(r *readstate.State) bool { return mayReadHome(r, e.Key) }) {
+					entries = append(entries, *e)
+					budget -= values.Weigh(e) + int64(len(e.Key)) + entryCost
+				}
+				return budget > 0
+			})
+			if err != nil && !storeerr.IsDamage(err) {
+				return nil, nil, err
+			}
+		}
+		if budget <= 0 {
+			break
+		}
+		finished[string(b.Start)] = now
+	}
+	return entries, finished, nil
+}
+
+// eachStale visits the Stale entries of a partition, until visit returns false.
+func eachStale(version index.Version, partition index.Range, visit func(*index.Entry) bool) error {
+	release := version.Hold(partition.Start)
+	defer release()
+	scanner := version.Scan(partition, nil, nil)
+	for e := scanner.Seek(partition.Start, index.Forward); e != nil && partition.Contains(e.Key); e = scanner.Step() {
+		if e.Flags&index.Stale != 0 && !visit(e) {
+			break
+		}
+	}
+	return scanner.Err()
+}
+
+// mayReadHome reports whether a reader of a state can be led to key's home.
+func mayReadHome(state *readstate.State, key []byte) bool {
+	var e index.Entry
+	hash := memtable.Hash(key)
+	for _, t := range state.Tables {
+		if t.Snapshot().Get(hash, key, &e) {
+			return true
+		}
+	}
+	found, _ := state.Index.Get(key, &e, nil)
+	return !found || e.Flags&index.Direct != 0
+}
+
+func (w *WriteBack) putRight(state *readstate.State, entries []index.Entry) (did bool, err error) {
+	// On a full device, values stay packed rather than be held twice for a while.
+	mayWrite := !w.config.Tight()
+	queue := record.NewQueue(w.config.Values.Device)
+	for i := range entries {
+		queue.Go(func() error { return w.putHomeRight(state, &entries[i], mayWrite) })
+	}
+	if err := queue.Wait(); err != nil {
+		return false, err
+	}
+	entries = slices.DeleteFunc(entries, func(e index.Entry) bool { return e.Flags&index.Stale != 0 })
+	if len(entries) == 0 {
+		return false, nil
+	}
+	err = w.config.Catalog.Apply(func(c *catalog.Change) error {
+		// The old entries are dropped, and their lengths with them, so even a value that stays packed is counted again.
+		for i := range entries {
+			c.CountAdded(&entries[i])
+		}
+		return c.ReplaceStale(entries)
+	})
+	if err != nil {
+		return false, err
+	}
+	w.count.Add(uint64(len(entries)))
+	return true, nil
+}
+
+// putHomeRight puts the home of e right, and makes e what the index should then have. It leaves e Stale if the home
+// belongs to a newer commit.
+func (w *WriteBack) putHomeRight(state *readstate.State, e *index.Entry, mayWrite bool) error {
+	source := w.config.Values
+	id, l := source.HomeID(e.Key), values.Locate(e)
+	home, stamp, err := source.ReadHome(id)
+	absent := errors.Is(err, device.ErrNotFound)
+	foreign := err == nil && !bytes.Equal(home.Key, e.Key)
+	switch {
+	case storeerr.IsDamage(err):
+		// It may have been a newer commit's. Were it overwritten, that commit would read as this older value.
+		mayWrite = false
+	case err != nil && !absent:
+		return id.Needed(err)
+	case !foreign && stamp.Epoch == w.config.Epoch && stamp.Ticket > state.LastTicket:
+		return nil
+	}
+	source.Cache.ForgetHome(id)
+	if l.Away && mayWrite && !foreign {
+		switch err := w.bringHome(state, e, id, absent); {
+		case err == nil:
+			e.Flags, e.Payload = index.Direct, pack.AppendHomePayload(nil, int(l.Length), l.Tag)
+			return nil
+		case errors.Is(err, device.ErrExists):
+			return nil
+		case !storeerr.IsDamage(err) && !errors.Is(err, device.ErrNoSpace):
+			return err
+		}
+	}
+	if !absent && !foreign {
+		if err := source.Device.Delete(id.Key()); err != nil {
+			return err
+		}
+	}
+	e.Flags &^= index.Stale
+	if l.Away {
+		l.Away = false
+		e.Payload = l.AppendPayload(nil, l.Tag)
+	}
+	return nil
+}
+
+func (w *WriteBack) bringHome(state *readstate.State, e *index.Entry, id record.ID, absent bool) error {
+	var f values.Fetcher
+	f.Open(w.config.Values, state, values.Options{Uncached: true})
+	f.Add(e)
+	f.Run()
+	v := f.Value(0)
+	if v.Err != nil {
+		return v.Err
+	}
+	dev, home := w.config.Values.Device, pack.AppendHome(nil, id, pack.Stamp{}, &v.Entry)
+	if absent {
+		// A commit may be creating it at this moment.
+		return dev.Create(id.Key(), home)
+	}
+	return dev.Store(id.Key(), home)
+}

@@ -1,0 +1,230 @@
+// Package scheduler decides when maintenance runs, and how far it goes.
+//
+// Maintenance is flushing, compaction, write-back and collection. It runs in rounds, each one piece inside the
+// catalog, and each taking one bounded step of every job. So a caller that needs maintenance waits for at most a
+// round before it runs its own: a writer that finds the memtables or the device full does not depend on the [Worker].
+package scheduler
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/internal/base/clock"
+	"github.com/kvrangedb/kvr/internal/base/storeerr"
+	"github.com/kvrangedb/kvr/internal/index"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/admission"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/catalog"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/commit"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/flush"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/gc"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/homes"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/readstate"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/sizing"
+)
+
+// Config is what a scheduler is made with.
+type Config struct {
+	Catalog   *catalog.Catalog
+	States    *readstate.States
+	Sizes     *sizing.Current
+	Clock     clock.Clock
+	Gauge     *admission.Gauge
+	Commits   *commit.Committer
+	Flusher   *flush.Flusher
+	WriteBack *homes.WriteBack
+	Collector *gc.Collector
+	// FinishHandover completes, inside the catalog, a split or merge that was interrupted.
+	FinishHandover func() error
+	// Sweep deletes, outside the catalog, what crashes have left behind.
+	Sweep func() error
+}
+
+// Scheduler is safe for many goroutines. Its methods are called outside the catalog.
+type Scheduler struct{ config Config }
+
+// New returns a scheduler.
+func New(config Config) *Scheduler { return &Scheduler{config} }
+
+// Round runs one round, and reports whether there may be more to do.
+func (s *Scheduler) Round(goal Goal) (more bool, err error) {
+	err = s.config.Catalog.Do(func() (err error) {
+		more, err = s.round(goal)
+		return err
+	})
+	return more, err
+}
+
+// round runs inside the catalog. One job that fails does not keep the others from running.
+func (s *Scheduler) round(goal Goal) (more bool, err error) {
+	c := &s.config
+	if err := c.Catalog.BeginEpoch(); err != nil {
+		return false, err
+	}
+	errs := []error{c.FinishHandover()}
+	note := func(did bool, err error) { more, errs = more || did, append(errs, err) }
+	note(c.Flusher.FlushImmutable())
+	note(c.Flusher.CompactIndex(goal.Urge))
+	note(c.WriteBack.Step(goal.StaleShare))
+	note(c.Collector.Step(goal.Collect))
+	if goal.Urge >= index.Idle {
+		s.dropSpareMemory()
+	}
+	errs = append(errs, c.Catalog.Persist())
+	c.Gauge.Refresh()
+	return more, errors.Join(errs...)
+}
+
+// dropSpareMemory lets go of what only makes the next flush cheaper.
+func (s *Scheduler) dropSpareMemory() {
+	s.config.Flusher.DropSpareMemory()
+	s.config.Commits.OfferSpare(nil)
+}
+
+// Reaching a goal takes at most minRounds, and passesOverStore rounds for each step's worth of the store.
+const minRounds, passesOverStore = 32, 8
+
+// reach runs rounds until a goal is reached. Writers that keep making work cannot keep it going for ever.
+func (s *Scheduler) reach(ctx context.Context, goal Goal) error {
+	figures := s.config.Catalog.Figures()
+	size := figures.LiveBytes + figures.GarbageBytes + s.config.Catalog.Index().Stats().StoredBytes
+	for range minRounds + passesOverStore*size/s.config.Sizes.Load().Step {
+		if err := ctx.Err(); err != nil {
+			return err
+		}
+		if more, err := s.Round(goal); err != nil || !more {
+			return err
+		}
+	}
+	return nil
+}
+
+// CatchUp does maintenance on behalf of a writer that finds every memtable full.
+func (s *Scheduler) CatchUp() error {
+	c := &s.config
+	return c.Catalog.Do(func() error {
+		if !c.Commits.Behind() {
+			return nil
+		}
+		before := c.Flusher.Count()
+		_, err := s.round(Busy)
+		if c.Flusher.Count() > before {
+			return nil // the writer can go on, whatever else failed
+		}
+		return err
+	})
+}
+
+// Reclaim waits up to this many milliseconds for readers to leave.
+const readerWaits = 20
+
+// Reclaim frees what space it can, on behalf of a writer that finds the device full.
+func (s *Scheduler) Reclaim() error {
+	c := &s.config
+	err := c.Sweep()
+	if !c.Commits.Behind() {
+		c.Commits.Rotate()
+	}
+	err = errors.Join(err, s.reach(context.Background(), Full))
+	// Most readers are gone in a moment, and what they hold is no reason to refuse a write.
+	readers := len(c.States.OldReaders())
+	for wait := 0; wait < readerWaits && len(c.States.OldReaders()) > 0; wait++ {
+		c.Clock.Sleep(time.Millisecond)
+	}
+	noneLeft := readers > 0 && len(c.States.OldReaders()) >= readers
+	if err != nil || noneLeft {
+		return err
+	}
+	return s.reach(context.Background(), Full)
+}
+
+// Compact makes the store as small, and as quick to read, as it can be.
+func (s *Scheduler) Compact(ctx context.Context) error {
+	c := &s.config
+	c.Catalog.Index().ForgetDamage()
+	c.Commits.Rotate()
+	if err := s.reach(ctx, beforeRepacking); err != nil {
+		return err
+	}
+	if err := s.repack(ctx); err != nil {
+		return err
+	}
+	if err := s.reach(ctx, Compacted); err != nil {
+		return err
+	}
+	if reclaimer, ok := c.Gauge.Device().(device.Reclaimer); ok {
+		if err := reclaimer.Reclaim(ctx.Done()); err != nil {
+			return c.States.OrClosed(err)
+		}
+		c.Gauge.Refresh()
+	}
+	return ctx.Err()
+}
+
+// repack goes through the index once, and moves the packed values that a scan would find scattered.
+func (s *Scheduler) repack(ctx context.Context) error {
+	c := &s.config
+	end := c.Collector.Repacking()
+	defer end()
+	for from := []byte{}; from != nil; {
+		// A value is held twice until its old pack is collected.
+		if c.Gauge.Tight() {
+			if err := s.reach(ctx, Full); err != nil || c.Gauge.Tight() {
+				return err
+			}
+		}
+		if err := ctx.Err(); err != nil {
+			return err
+		}
+		err := c.Catalog.Do(func() (err error) {
+			from, err = c.Collector.RepackStep(from)
+			return err
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// ShutDown makes a closed store durable, and leaves it nothing to replay. If only the second fails, and for want of
+// room, nothing is lost, and the result is nil.
+func (s *Scheduler) ShutDown() error {
+	c := &s.config
+	return c.Catalog.DoEvenIfClosed(func() error {
+		defer c.Commits.Log().Wait()
+		defer s.dropSpareMemory()
+		c.Commits.Rotate()
+		if err := c.Commits.Sync(); err != nil {
+			return err
+		}
+		err := s.endEpoch()
+		if err == nil {
+			c.Gauge.Refresh()
+		}
+		if errors.Is(err, device.ErrNoSpace) {
+			return nil
+		}
+		return err
+	})
+}
+
+// endEpoch also folds what one step can, so that reads after the next open start fast.
+func (s *Scheduler) endEpoch() error {
+	c := &s.config
+	if err := c.Catalog.BeginEpoch(); err != nil {
+		return err
+	}
+	if _, err := c.Flusher.FlushImmutable(); err != nil {
+		return err
+	}
+	// The index of a pending store is also the other store's, and must stay as it is.
+	pending := c.Catalog.Family().Pending.Epoch != 0
+	if c.Flusher.Count() > 0 && !pending {
+		if _, err := c.Flusher.CompactIndex(Idle.Urge); err != nil && !storeerr.IsDamage(err) {
+			return err
+		}
+	}
+	return c.Catalog.EndEpoch()
+}

@@ -1,0 +1,86 @@
+package values
+
+import (
+	"bytes"
+	"errors"
+
+	"github.com/kvrangedb/kvr/internal/base/record"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/pack"
+)
+
+// errWrongGuess is the outcome of a home that does not answer for its key.
+var errWrongGuess = errors.New("the home does not answer")
+
+// verify checks a value's copy, and offers it to the cache.
+func (f *Fetcher) verify(v *Value) (err error) {
+	var stamp pack.Stamp
+	switch {
+	case v.from.ID.Kind == record.Home:
+		stamp, err = v.Entry.VerifyHome(v.raw, v.from.ID)
+	case v.apart != nil:
+		v.Entry.Key, err = pack.VerifyApart(v.raw, v.apart, v.from)
+		v.Entry.Value = v.apart
+	default:
+		err = v.Entry.Verify(v.raw, v.from)
+	}
+	if err == nil {
+		err = f.accept(v, stamp)
+	}
+	if err == nil {
+		f.cache.put(v.from, v.Entry.Raw, stamp)
+	}
+	return err
+}
+
+// accept checks that a sound entry is the one that was asked for.
+func (f *Fetcher) accept(v *Value, stamp pack.Stamp) error {
+	sameKey := bytes.Equal(v.Entry.Key, v.key)
+	if v.guessed {
+		if sameKey && f.state.IndexHas(stamp) {
+			return nil
+		}
+		return errWrongGuess
+	}
+	sameLength := v.apart != nil || len(v.Entry.Raw) == int(v.from.Length)
+	if sameKey && sameLength {
+		return nil
+	}
+	return v.from.ID.Damaged("holds another value than the index says")
+}
+
+// fromCache reports whether the cache had the answer.
+func (f *Fetcher) fromCache(v *Value) bool {
+	if f.cache == nil {
+		return false
+	}
+	hit, ok := f.cache.get(v.from)
+	switch {
+	case ok:
+		v.raw, v.done = f.allocate(len(hit.entry)), true
+		copy(v.raw, hit.entry)
+		v.Entry.Parse(v.raw)
+		v.Err = f.accept(v, hit.stamp)
+	case !f.fromRecentPack(v):
+		f.counts.CacheMisses++
+		return false
+	}
+	f.counts.CacheHits++
+	return true
+}
+
+func (f *Fetcher) fromRecentPack(v *Value) bool {
+	stored := f.cache.packs.get(v.from.ID)
+	if stored == nil || v.from.Length > f.cache.packs.small {
+		return false
+	}
+	v.raw = f.allocate(int(v.from.Length))
+	f.copyPart(v, 0, stored)
+	if v.Err == nil && f.verify(v) == nil {
+		v.done = true
+		return true
+	}
+	// The copy may have been garbled on its way from the device.
+	f.cache.packs.forget(v.from.ID)
+	v.Err = nil
+	return false
+}
