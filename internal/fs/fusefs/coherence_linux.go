@@ -12,6 +12,8 @@ const (
 	// maxBackground is how many requests the kernel sends at once that no thread waits for directly: read-ahead,
 	// write-back and asynchronous transfers. Further ones wait in the kernel, with their pages locked.
 	maxBackground = 64
+	// fewWaiting is fewer than any kernel sends at once by default, so this many writes may wait without a time limit.
+	fewWaiting = 8
 	// spanPatience is how long a write waits for locked pages before it suspects that they wait for it.
 	spanPatience = 2 * time.Second
 	// pagePatience is far more than the kernel needs to drop a page that nobody has locked.
@@ -32,7 +34,12 @@ func (s *server) dropPages(n *fscore.Node, span pagecache.Span) {
 // The system may have lowered the limit unseen, so a write that waits for long does the same.
 func (s *server) dropWrittenPages(n *fscore.Node, span pagecache.Span) {
 	defer s.dropping.Add(-1)
-	if s.dropping.Add(1) < maxBackground && endsWithin(spanPatience, func() { s.dropPages(n, span) }) {
+	waiting := s.dropping.Add(1)
+	if waiting <= fewWaiting {
+		s.dropPages(n, span) // a time limit would cost a goroutine
+		return
+	}
+	if waiting < maxBackground && endsWithin(spanPatience, func() { s.dropPages(n, span) }) {
 		return
 	}
 	var drops sync.WaitGroup
