@@ -42,8 +42,8 @@ type FS struct {
 	root   *Node
 	ops    sync.Pool
 
-	replica    *replica // nil unless the store follows a writer
-	tellsSpace bool     // the store said how full it is when it was opened
+	replica *replica // nil unless the store follows a writer
+	bounded bool     // the store had a capacity when it was opened
 
 	closed   atomic.Bool
 	renameMu sync.Mutex
@@ -96,7 +96,7 @@ func Open(store kv.Store, opts Options) (*FS, error) {
 			return nil, err
 		}
 	}
-	fs.tellsSpace = store.Space() != kv.Space{}
+	fs.bounded = store.Space().Capacity > 0
 	var ctx context.Context
 	ctx, fs.stop = context.WithCancel(context.Background())
 	if opts.ReadOnly {

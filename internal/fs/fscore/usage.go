@@ -50,7 +50,7 @@ func (fs *FS) Recount() error {
 // space does not take a store that has stopped telling for one without a bound.
 func (fs *FS) space() (kv.Space, error) {
 	s := fs.store.Space()
-	if fs.tellsSpace && s == (kv.Space{}) {
+	if fs.bounded && s == (kv.Space{}) {
 		return s, errSpaceUnknown
 	}
 	if s.Capacity == 0 {

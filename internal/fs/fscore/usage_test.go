@@ -107,6 +107,18 @@ func TestUnknownRoomIsNotUnboundedRoom(t *testing.T) {
 	}
 }
 
+// A drive that knows neither its capacity nor its usage shows only what was written since it was last asked.
+func TestAnUnboundedStoreMayShowNothingUsed(t *testing.T) {
+	store := &mute{Store: kvtest.New()}
+	fs, err := Open(store, Options{})
+	must(t, err)
+	defer fs.Close()
+	store.silent.Store(true)
+	if usage, err := fs.Usage(); err != nil || usage.Available != unboundedRoom {
+		t.Errorf("got %+v, %v", usage, err)
+	}
+}
+
 // The kernel gives back its references to a removed file a moment after the removal.
 func TestAFullStoreWaitsForTheReleaseOfARemovedFile(t *testing.T) {
 	data := randomBytes(1, 600_000)
