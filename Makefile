@@ -13,7 +13,7 @@ build:
 
 # The packages whose goroutines share memory.
 CONCURRENT := ./kvrangedb ./internal/index/lsm ./kvrangedb/internal/memtable ./device/... ./internal/segstore ./rask ./flexspace ./internal/fs/fscore \
-	./internal/fs/fusefs ./cmd/tablefs-mount
+	./internal/fs/fusefs ./cmd/tablefs-mount ./lsmindex
 
 # "make lint" runs vet.
 TEST := go test -vet=off -p 3 -timeout 15m
