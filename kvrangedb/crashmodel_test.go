@@ -127,16 +127,16 @@ func leaks(db *DB) (leaked []record.ID, err error) {
 	version := db.catalog.Index()
 	refs := slices.Concat(slices.Collect(version.Objects()), m.Directory, m.Ledger, []record.Ref{head.Body})
 	needed := map[record.ID]bool{}
-	for _, ref := range refs {
-		for i := range uint64(db.objects.Extent(ref).Count) {
-			needed[ref.ID().Plus(i)] = true
+	for _, extent := range db.objects.Extents(refs...) {
+		for i := range uint64(extent.Count) {
+			needed[extent.First.Plus(i)] = true
 		}
 	}
 	scanner := version.Scan(index.Range{}, nil, nil)
 	for e := scanner.Seek(nil, index.Forward); e != nil; e = scanner.Step() {
 		needed[db.values.HomeID(e.Key)] = e.Flags&index.Direct != 0
 	}
-	kinds := []record.Kind{record.Object, record.Log, record.Cold, record.Home}
+	kinds := []record.Kind{record.Object, record.Object.Copy(), record.Log, record.Cold, record.Home}
 	if !db.super.Shared {
 		kinds = append(kinds, record.Manifest, record.Hint)
 	}
@@ -148,7 +148,7 @@ func leaks(db *DB) (leaked []record.ID, err error) {
 			if fence, _ := commitlog.IsFence(db.dev, id); fence && kind == record.Log {
 				return nil
 			}
-			present, err := db.dev.Exist(key)
+			present, err := id.On(db.dev).Exist(key)
 			if present && !needed[id] && !inLedger && !current {
 				leaked = append(leaked, id)
 			}

@@ -43,6 +43,7 @@ type DB struct {
 	sizes      *sizing.Current
 	gauge      *admission.Gauge
 	objects    *record.Objects
+	repairs    *record.Repairs
 	index      index.Index
 	values     *values.Source
 	queries    *query.Engine

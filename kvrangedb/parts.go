@@ -43,6 +43,7 @@ func (o *opening) measureDevice() (err error) {
 		return err
 	}
 	db.dev = db.gauge.Device()
+	db.repairs = record.NewRepairs(db.dev, o.opts.ReadOnly, o.opts.Logger)
 	return nil
 }
 
@@ -51,6 +52,7 @@ func (o *opening) joinReading(origin record.Origin, manifests *manifest.Writer) 
 	db := o.db
 	db.origin, db.states, db.bell = origin, readstate.New(origin), scheduler.NewBell(db.sizes)
 	db.objects = record.NewObjects(db.dev, o.super.Layout.Span, origin.First(record.Object))
+	db.objects.Heal(db.repairs)
 	db.index = o.newIndex()
 	db.values = &values.Source{Device: db.dev, Layout: o.super.Layout, Store: o.store, Seed: o.super.Seed, States: db.states}
 	db.family = shared.NewFamily(shared.FamilyConfig{

@@ -75,6 +75,9 @@ type MaintenanceStats struct {
 	WrittenBack, Swept uint64
 	// What collection did.
 	PacksDeleted, PacksTrimmed, BytesMoved uint64
+	// Repaired counts the damaged records that were made good again, from a second copy, from parity or from the index.
+	// A read-only store does that in memory, each time that it meets them.
+	Repaired uint64
 	// Failures counts what failed in the background, to be tried again. LastFailure is the message of the latest.
 	Failures    uint64
 	LastFailure string
@@ -129,6 +132,7 @@ func (db *DB) Stats() Stats {
 
 func (db *DB) maintenanceStats(c index.Compactions) MaintenanceStats {
 	m := MaintenanceStats{Aborts: c.Abort, Minors: c.Minor, Folds: c.Fold, Majors: c.Major, Splits: c.Split, Merges: c.Merge}
+	m.Repaired = db.repairs.Count()
 	m.Failures, m.LastFailure = db.background.Failures()
 	if db.commits != nil {
 		m.Flushes, m.Manifests = db.flusher.Count(), db.catalog.Figures().Manifests

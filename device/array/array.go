@@ -45,12 +45,13 @@ var (
 	_ device.Viewer     = (*array)(nil)
 	_ device.Reclaimer  = (*array)(nil)
 	_ device.ManyLister = (*array)(nil)
+	_ device.Separator  = (*array)(nil)
 )
 
 // New returns the array that members make up. If none of them belongs to an array, [device.OpenOrCreate] forms one,
 // and the other modes return [device.ErrNoStore]. Closing the array closes the members; if New fails they stay open.
 //
-// The array is a [device.Viewer], a [device.Reclaimer] and a [device.ManyLister].
+// The array is a [device.Viewer], a [device.Reclaimer], a [device.ManyLister] and a [device.Separator].
 func New(members []device.Device, mode device.Mode) (device.Device, error) {
 	if err := checkCount(len(members)); err != nil {
 		return nil, err
@@ -121,50 +122,6 @@ func (a *array) checkWrite(key, value []byte) error {
 		return errReserved
 	}
 	return a.limits.Check(len(key), len(value))
-}
-
-func (a *array) Store(key, value []byte) error { return a.write(device.Device.Store, key, value) }
-
-func (a *array) Create(key, value []byte) error { return a.write(device.Device.Create, key, value) }
-
-func (a *array) write(command func(member device.Device, key, value []byte) error, key, value []byte) error {
-	a.meter.Writes.Add(1)
-	if err := a.checkWrite(key, value); err != nil {
-		return err
-	}
-	if err := command(a.members[a.place(key)], key, value); err != nil {
-		return err
-	}
-	a.meter.BytesWritten.Add(uint64(len(key) + len(value)))
-	return nil
-}
-
-func (a *array) Retrieve(key, buf []byte) ([]byte, error) {
-	a.meter.Reads.Add(1)
-	if err := a.checkRead(key); err != nil {
-		return buf, err
-	}
-	out, err := a.members[a.place(key)].Retrieve(key, buf)
-	if err == nil {
-		a.meter.BytesRead.Add(uint64(len(out) - len(buf)))
-	}
-	return out, err
-}
-
-func (a *array) Delete(key []byte) error {
-	a.meter.Deletes.Add(1)
-	if err := a.checkWrite(key, nil); err != nil {
-		return err
-	}
-	return a.members[a.place(key)].Delete(key)
-}
-
-func (a *array) Exist(key []byte) (bool, error) {
-	a.meter.Reads.Add(1)
-	if err := a.limits.Check(len(key), 0); err != nil || isReserved(key) {
-		return false, err
-	}
-	return a.members[a.place(key)].Exist(key)
 }
 
 func (a *array) Flush() error {

@@ -50,11 +50,16 @@ func (id ID) Unwrap(value []byte) ([]byte, error) {
 
 // Load reads and verifies the record. An absent one gives device.ErrNotFound.
 func (id ID) Load(dev device.Device) ([]byte, error) {
-	value, err := dev.Retrieve(id.Key(), nil)
+	value, err := id.On(dev).Retrieve(id.Key(), nil)
 	if err != nil {
 		return nil, fmt.Errorf("read %v: %w", id, err)
 	}
 	return id.Unwrap(value)
+}
+
+// Save stores body under the ID.
+func (id ID) Save(dev device.Device, body []byte) error {
+	return describe("write", id, id.On(dev).Store(id.Key(), id.Wrap(nil, body)))
 }
 
 // Damaged returns device.ErrCorrupt with the record's name and its fault.
@@ -82,13 +87,13 @@ func (id ID) Needed(err error) error {
 // CreateOnce stores value only if the ID is free, and can be repeated after an attempt whose outcome is unknown.
 func (id ID) CreateOnce(dev device.Device, value []byte) error {
 	key := id.Key()
-	if err := dev.Create(key, value); !errors.Is(err, device.ErrExists) {
+	if err := id.On(dev).Create(key, value); !errors.Is(err, device.ErrExists) {
 		return describe("write", id, err)
 	}
 	// One read that differs may have been garbled on its way. Two that agree were not.
 	var previous []byte
 	for range 3 {
-		present, err := dev.Retrieve(key, []byte{})
+		present, err := id.On(dev).Retrieve(key, []byte{})
 		switch {
 		case err != nil:
 			return id.Needed(err)

@@ -28,7 +28,19 @@ const (
 
 var kindNames = [...]string{"superblock", "hint", "manifest", "object", "log pack", "cold pack", "home", "ballast", "lease"}
 
+// Copy returns the kind of the second copies of a kind's records.
+func (k Kind) Copy() Kind { return k | device.CopyBit }
+
+// Original is the inverse of Copy. It leaves any other kind as it is.
+func (k Kind) Original() Kind { return k &^ device.CopyBit }
+
+// IsCopy reports whether k is a kind of second copy.
+func (k Kind) IsCopy() bool { return k >= Super.Copy() }
+
 func (k Kind) String() string {
+	if k.IsCopy() {
+		return "copy of " + k.Original().String()
+	}
 	if i := int(k - Super); i < len(kindNames) {
 		return kindNames[i]
 	}
@@ -81,6 +93,20 @@ func Prefix(kind Kind, store uint32) device.Prefix {
 	return device.Prefix(ID{Kind: kind, Store: store}.Key())
 }
 
+// Copy returns the ID of the record's second copy.
+func (id ID) Copy() ID {
+	id.Kind = id.Kind.Copy()
+	return id
+}
+
+// On returns the commands by which dev has the record.
+func (id ID) On(dev device.Device) device.Records {
+	if id.Kind.IsCopy() {
+		return device.Apart(dev)
+	}
+	return dev
+}
+
 // Plus returns the ID that lies n further on in the same stream.
 func (id ID) Plus(n uint64) ID {
 	id.Number += n
@@ -111,7 +137,7 @@ func (id ID) Append(b []byte) []byte {
 
 // ReadID reads what ID.Append wrote.
 func ReadID(r *wire.Reader) ID {
-	return ID{Kind: Super + Kind(r.Int(int(Lease-Super))), Store: uint32(r.Int(MaxStore)), Epoch: r.Uint32(), Number: r.Uint64()}
+	return ID{Kind: Super + Kind(r.Int(int(Object.Copy()-Super))), Store: uint32(r.Int(MaxStore)), Epoch: r.Uint32(), Number: r.Uint64()}
 }
 
 // Extent is a run of consecutive records.

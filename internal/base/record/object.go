@@ -1,53 +1,37 @@
 package record
 
 import (
-	"math"
-	"slices"
+	"iter"
 	"sync/atomic"
 
 	"github.com/kvrangedb/kvr/device"
-	"github.com/kvrangedb/kvr/internal/base/wire"
+	"github.com/kvrangedb/kvr/internal/base/invariants"
 )
 
-// Ref names an object: immutable bytes of any length, in as many consecutive records as they need.
-type Ref struct {
-	Number uint64
-	Epoch  uint32
-	Store  uint32
-	Size   uint32
-}
-
-// ID returns the object's first record.
-func (r Ref) ID() ID { return ID{Kind: Object, Store: r.Store, Epoch: r.Epoch, Number: r.Number} }
-
-// IsZero reports whether the reference names nothing.
-func (r Ref) IsZero() bool { return r.Epoch == 0 }
-
-// Append appends the reference's stored form.
-func (r Ref) Append(b []byte) []byte {
-	return wire.Append(b, uint64(r.Store), uint64(r.Epoch), r.Number, uint64(r.Size))
-}
-
-// ReadRef reads what Ref.Append wrote.
-func ReadRef(r *wire.Reader) Ref {
-	return Ref{Store: uint32(r.Int(MaxStore)), Epoch: r.Uint32(), Number: r.Uint64(), Size: uint32(r.Int(math.MaxInt32))}
-}
-
-// Objects stores and reads objects. Any number of goroutines may read while one writes.
+// Objects stores and reads objects. Any number of goroutines may read, and restore, while one writes.
 type Objects struct {
-	dev   device.Device
-	span  int // bytes of an object in each record
-	reads atomic.Uint64
+	dev     device.Device
+	span    int // bytes of an object in each record
+	reads   *atomic.Uint64
+	repairs *Repairs
 
 	queue *Queue
 	next  ID
 	buf   []byte
 }
 
-// NewObjects returns objects of span bytes a record, of which the first new one will be next.
+// NewObjects returns objects of span bytes a record, of which the first new one will be next. They repair nothing
+// until Heal is called.
 func NewObjects(dev device.Device, span int, next ID) *Objects {
-	return &Objects{dev: dev, span: span, queue: NewQueue(dev), next: next}
+	return &Objects{dev: dev, span: span, reads: new(atomic.Uint64), queue: NewQueue(dev), next: next}
 }
+
+// Heal has reads repair the damage that they meet. It is called before any read.
+func (o *Objects) Heal(repairs *Repairs) { o.repairs = repairs }
+
+// Peeking returns objects that only read, and repair nothing. They are for objects that another writer may be
+// deleting just now, which a repair would bring back.
+func (o *Objects) Peeking() *Objects { return &Objects{dev: o.dev, span: o.span, reads: o.reads} }
 
 // Next returns the first record that no object has used.
 func (o *Objects) Next() ID { return o.next }
@@ -58,22 +42,52 @@ func (o *Objects) NewQueue() *Queue { return NewQueue(o.dev) }
 // Reads counts the device reads so far.
 func (o *Objects) Reads() uint64 { return o.reads.Load() }
 
-// Extent returns the records that hold an object.
+// Extent returns the records that hold an object's first copy.
 func (o *Objects) Extent(ref Ref) Extent {
 	return Extent{First: ref.ID(), Count: uint32(max(1, (int(ref.Size)+o.span-1)/o.span))}
 }
 
-// Put starts to store a copy of body. The object exists once Wait has succeeded.
-func (o *Objects) Put(body []byte) Ref {
-	ref := Ref{Store: o.next.Store, Epoch: o.next.Epoch, Number: o.next.Number, Size: uint32(len(body))}
-	for range o.Extent(ref).Count {
-		n := min(len(body), o.span)
-		o.buf = o.next.Wrap(o.buf[:0], body[:n])
-		o.queue.Store(o.next, o.buf)
-		o.next.Number++
-		body = body[n:]
+// Extents returns the records of all the copies of some objects.
+func (o *Objects) Extents(refs ...Ref) (extents []Extent) {
+	for _, ref := range refs {
+		extent := o.Extent(ref)
+		extents = append(extents, extent)
+		if ref.Class == Mirrored {
+			extents = append(extents, Extent{First: extent.First.Copy(), Count: extent.Count})
+		}
 	}
+	return extents
+}
+
+// Put starts to store a copy of body. The object exists once Wait has succeeded.
+func (o *Objects) Put(body []byte) Ref { return o.put(Plain, body) }
+
+// PutMirrored is Put of a Mirrored object.
+func (o *Objects) PutMirrored(body []byte) Ref { return o.put(Mirrored, body) }
+
+// PutApart is Put of an object that is kept Apart.
+func (o *Objects) PutApart(body []byte) Ref { return o.put(Apart, body) }
+
+func (o *Objects) put(class Class, body []byte) Ref {
+	ref := Ref{Class: class, Store: o.next.Store, Epoch: o.next.Epoch, Number: o.next.Number, Size: uint32(len(body))}
+	for id, part := range o.parts(ref, body) {
+		o.buf = id.Wrap(o.buf[:0], part)
+		o.queue.Store(id, o.buf)
+	}
+	o.next.Number += uint64(o.Extent(ref).Count)
 	return ref
+}
+
+// parts yields each record of each copy of an object, and what it holds.
+func (o *Objects) parts(ref Ref, body []byte) iter.Seq2[ID, []byte] {
+	return func(yield func(ID, []byte) bool) {
+		for i := range int(o.Extent(ref).Count) {
+			id, part := ref.ID().Plus(uint64(i)), body[i*o.span:min(len(body), (i+1)*o.span)]
+			if !yield(id, part) || ref.Class == Mirrored && !yield(id.Copy(), part) {
+				return
+			}
+		}
+	}
 }
 
 // Err reports early that Wait will fail.
@@ -82,29 +96,51 @@ func (o *Objects) Err() error { return o.queue.Err() }
 // Wait waits for the objects put so far.
 func (o *Objects) Wait() error { return o.queue.Wait() }
 
-// Get returns an object's verified bytes, which are the caller's.
-func (o *Objects) Get(ref Ref) ([]byte, error) {
-	var body, buf []byte
+// Get returns an object's verified bytes, which are the caller's. Where a mirrored one's first copy fails, it takes
+// the second, and repairs the first.
+func (o *Objects) Get(ref Ref) ([]byte, error) { return o.get(ref, false) }
+
+// Scrub is Get that reads both copies, and repairs either.
+func (o *Objects) Scrub(ref Ref) ([]byte, error) { return o.get(ref, true) }
+
+func (o *Objects) get(ref Ref, scrub bool) (body []byte, err error) {
 	extent := o.Extent(ref)
 	for i := range uint64(extent.Count) {
-		id := extent.First.Plus(i)
-		want := min(int(ref.Size)-len(body), o.span)
-		o.reads.Add(1)
-		var err error
-		if buf, err = o.dev.Retrieve(id.Key(), slices.Grow(buf[:0], ChecksumSize+want)); err != nil {
-			return nil, id.Needed(err)
+		id, size := extent.First.Plus(i), min(int(ref.Size)-len(body), o.span)
+		var part []byte
+		if ref.Class == Mirrored {
+			read := func(id ID) ([]byte, error) { return o.readPart(id, size) }
+			part, err = o.repairs.ReadMirrored(id, scrub, read)
+		} else {
+			part, err = o.readPart(id, size)
 		}
-		part, err := id.Unwrap(buf)
-		if err != nil {
-			return nil, err
-		}
-		if len(part) != want {
-			return nil, id.Damaged("has the wrong length")
-		}
-		if extent.Count == 1 {
-			return part, nil
+		if err != nil || extent.Count == 1 {
+			return part, err
 		}
 		body = append(body, part...)
 	}
 	return body, nil
 }
+
+func (o *Objects) readPart(id ID, size int) ([]byte, error) {
+	o.reads.Add(1)
+	value, err := id.On(o.dev).Retrieve(id.Key(), make([]byte, 0, ChecksumSize+size))
+	if err != nil {
+		return nil, id.Needed(err)
+	}
+	part, err := id.Unwrap(value)
+	if err == nil && len(part) != size {
+		return nil, id.Damaged("has the wrong length")
+	}
+	return part, err
+}
+
+// Restore writes again an object that cause says is damaged, with the bytes that it had. The caller sees to it that
+// the object is not deleted meanwhile.
+func (o *Objects) Restore(ref Ref, body []byte, cause error) {
+	invariants.Assert(len(body) == int(ref.Size), "an object is restored with the bytes that it had")
+	o.repairs.restore(o.parts(ref, body), cause)
+}
+
+// NoteRepair counts and logs damage that was got round without Restore.
+func (o *Objects) NoteRepair(cause error) { o.repairs.Note(cause) }

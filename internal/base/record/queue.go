@@ -50,12 +50,12 @@ func (q *Queue) Store(id ID, value []byte) {
 	if q.slots != nil {
 		key, value = new(Key), slices.Clone(value)
 	}
-	q.Go(func() error { return describe("write", id, q.dev.Store(id.Put(key), value)) })
+	q.Go(func() error { return describe("write", id, id.On(q.dev).Store(id.Put(key), value)) })
 }
 
 // Delete deletes a record.
 func (q *Queue) Delete(id ID) {
-	q.Go(func() error { return describe("delete", id, q.dev.Delete(id.Key())) })
+	q.Go(func() error { return describe("delete", id, id.On(q.dev).Delete(id.Key())) })
 }
 
 func describe(verb string, id ID, err error) error {

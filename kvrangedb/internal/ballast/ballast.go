@@ -122,3 +122,14 @@ func (d *Device) Reclaim(done <-chan struct{}) error {
 	}
 	return nil
 }
+
+// Apart implements device.Separator.
+func (d *Device) Apart() device.Records { return apart{device.Apart(d.Device), d} }
+
+type apart struct {
+	device.Records
+	ballast *Device
+}
+
+func (a apart) Store(key, value []byte) error  { return a.ballast.write(a.Records.Store, key, value) }
+func (a apart) Create(key, value []byte) error { return a.ballast.write(a.Records.Create, key, value) }

@@ -68,7 +68,7 @@ func (c *Catalog) writeManifest(clean bool) error {
 		Ledger: saved.Pages, Family: c.family, Swept: c.swept,
 	}
 	m.Trash, m.Released = c.listTrash()
-	c.body, c.dirty = objects.Put(c.super.Encode(&m)), true
+	c.body, c.dirty = objects.PutMirrored(c.super.Encode(&m)), true
 	if err := objects.Wait(); err != nil {
 		return err
 	}

@@ -60,21 +60,25 @@ func (c *Catalog) discard(extent record.Extent, diedAt uint64) {
 }
 
 func (c *Catalog) discardObjects(refs []record.Ref, diedAt uint64) {
-	slices.SortFunc(refs, func(a, b record.Ref) int { return a.ID().Compare(b.ID()) })
-	for _, ref := range refs {
-		if !ref.IsZero() {
-			c.discard(c.config.Objects.Extent(ref), diedAt)
-			c.holdsObjects = true
-		}
+	extents := c.config.Objects.Extents(slices.DeleteFunc(refs, record.Ref.IsZero)...)
+	slices.SortFunc(extents, func(a, b record.Extent) int { return a.First.Compare(b.First) })
+	for _, extent := range extents {
+		c.discard(extent, diedAt)
+		c.holdsObjects = true
 	}
 }
 
 // discardUnused discards what a step wrote before it failed. No manifest ever had that, so it can go at once: it
 // may have taken the room that the next manifest needs.
 func (c *Catalog) discardUnused(from, to record.ID) {
-	if to != from {
-		c.dirty = true
-		c.trash = append(c.trash, trash{Extent: record.Extent{First: from, Count: uint32(to.Number - from.Number)}, stage: held})
+	if to == from {
+		return
+	}
+	count := uint32(to.Number - from.Number)
+	c.dirty = true
+	c.trash = append(c.trash, trash{Extent: record.Extent{First: from, Count: count}, stage: held})
+	if from.Kind == record.Object { // any of them may have a second copy
+		c.trash = append(c.trash, trash{Extent: record.Extent{First: from.Copy(), Count: count}, stage: held})
 	}
 }
 

@@ -174,7 +174,7 @@ func (l *Ledger) Save(objects *record.Objects) Saved {
 	refs := make([]record.Ref, len(l.pages))
 	for i, p := range l.pages {
 		if refs[i] = p.ref; p.ref.IsZero() {
-			refs[i] = objects.Put(wire.AppendList(nil, p.stretches, Stretch.append))
+			refs[i] = objects.PutMirrored(wire.AppendList(nil, p.stretches, Stretch.append))
 		}
 	}
 	return Saved{refs}

@@ -58,8 +58,18 @@ type Horizon struct {
 
 // Precedes reports whether id, a pack or an object, was written at or after the horizon.
 func (h Horizon) Precedes(id record.ID) bool {
-	return id.Epoch > h.Epoch || id.Epoch == h.Epoch && (id.Kind == record.Log && id.Number >= h.Log ||
-		id.Kind == record.Cold && id.Number >= h.Cold || id.Kind == record.Object && id.Number >= h.Object)
+	if id.Epoch != h.Epoch {
+		return id.Epoch > h.Epoch
+	}
+	switch id.Kind.Original() {
+	case record.Log:
+		return id.Number >= h.Log
+	case record.Cold:
+		return id.Number >= h.Cold
+	case record.Object:
+		return id.Number >= h.Object
+	}
+	return false
 }
 
 // Outcome is how far a handover has got.
@@ -160,9 +170,7 @@ var errRestless = fmt.Errorf("%w: its manifests change faster than they can be r
 func (m *Manifest) decide(committed bool, objects *record.Objects) {
 	if committed != m.Pending.Born {
 		// The decider has all that the pages describe.
-		for _, page := range slices.Concat(m.Directory, m.Ledger) {
-			m.Trash = append(m.Trash, objects.Extent(page))
-		}
+		m.Trash = append(m.Trash, objects.Extents(slices.Concat(m.Directory, m.Ledger)...)...)
 		m.Directory, m.Ledger, m.Retired = nil, nil, true
 	}
 	m.Pending = Pending{}

@@ -153,7 +153,7 @@ func (h Head) Read(objects *record.Objects) (*Manifest, error) {
 	if h.ID.Epoch == 0 {
 		return &Manifest{Clean: true}, nil
 	}
-	body, err := objects.Get(h.Body)
+	body, err := objects.Peeking().Get(h.Body)
 	if err != nil {
 		return nil, err
 	}

@@ -17,7 +17,7 @@ import (
 // key that the index has as Direct was written by a commit that was kept, and is changed only after the index has
 // ceased to say so. So the index vouches for nearly all homes, and they need not be read.
 func (s *Sweeper) suspects(ends manifest.EpochEnds, first record.ID) (suspects []record.ID, err error) {
-	kinds := []record.Kind{record.Log, record.Cold, record.Object}
+	kinds := []record.Kind{record.Log, record.Cold, record.Object, record.Object.Copy()}
 	if !s.config.Shared {
 		kinds = append(kinds, record.Home, record.Manifest, record.Hint)
 	}

@@ -122,7 +122,7 @@ func (f *Family) readRecords() (record.ExtentSet, error) {
 			return err
 		}
 		maps.Copy(references, found)
-		stretches, err := ledger.Load(f.config.Objects, m.Ledger)
+		stretches, err := ledger.Load(f.config.Objects.Peeking(), m.Ledger)
 		if err != nil {
 			return err
 		}
@@ -136,9 +136,7 @@ func (f *Family) readRecords() (record.ExtentSet, error) {
 	}
 	f.references = references
 	for _, refs := range references {
-		for _, ref := range refs {
-			extents = append(extents, f.config.Objects.Extent(ref))
-		}
+		extents = append(extents, f.config.Objects.Extents(refs...)...)
 	}
 	// Records could have passed from a store that was read late to one that was read early.
 	return record.NewExtentSet(extents), f.each(func(store uint32, m *manifest.Manifest) error {
