@@ -17,6 +17,8 @@ type Report struct {
 	Keys, Bytes int64
 	// Damage is what could not be. If there is none, the store is sound.
 	Damage []Damage
+	// Repaired counts the damaged records that were made good again while a check ran. They cost no key.
+	Repaired int64
 }
 
 // Damage is one fault. It concerns one key if Key is set, the keys of a range if Range is, and else no key.
@@ -58,12 +60,19 @@ func newDamage(d check.Damage) Damage {
 // the manifest, the index with its views and filters, the garbage ledger, and each value. Reads and writes go on
 // meanwhile. Damage is in the report; the error is for what kept the check from finishing.
 func (db *DB) Check(ctx context.Context, progress Progress) (*Report, error) {
-	found, err := check.Run(ctx, check.Config{
+	config := check.Config{
 		Device: db.dev, Store: db.origin.Store, Objects: db.objects, Index: db.index, Catalog: db.catalog,
 		States: db.states, Queries: db.queries, Known: db.salvaged,
-	}, check.Progress(progress))
+	}
+	if db.follower == nil {
+		config.Repairs = db.repairs
+	}
+	before := db.repairs.Count()
+	found, err := check.Run(ctx, config, check.Progress(progress))
 	if err != nil {
 		return nil, err
 	}
-	return newReport(found), nil
+	report := newReport(found)
+	report.Repaired = int64(db.repairs.Count() - before)
+	return report, nil
 }

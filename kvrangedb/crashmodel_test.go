@@ -138,13 +138,13 @@ func leaks(db *DB) (leaked []record.ID, err error) {
 	}
 	kinds := []record.Kind{record.Object, record.Object.Copy(), record.Log, record.Cold, record.Home}
 	if !db.super.Shared {
-		kinds = append(kinds, record.Manifest, record.Hint)
+		kinds = append(kinds, record.Manifest, record.Manifest.Copy(), record.Hint, record.Hint.Copy())
 	}
 	for _, kind := range kinds {
 		err := db.dev.List(record.Prefix(kind, db.origin.Store), func(key []byte) error {
 			id, _ := record.ParseKey(key)
 			_, inLedger := stretches.Find(id)
-			current := (kind == record.Manifest || kind == record.Hint) && (id.Epoch == 0 || id.Epoch >= db.origin.Epoch-1)
+			current := (kind.Original() == record.Manifest || kind.Original() == record.Hint) && (id.Epoch == 0 || id.Epoch >= db.origin.Epoch-1)
 			if fence, _ := commitlog.IsFence(db.dev, id); fence && kind == record.Log {
 				return nil
 			}

@@ -139,6 +139,7 @@ func (db *DB) Close() error {
 		return ErrClosed
 	}
 	db.background.Stop()
+	db.repairs.Stop()
 	var err error
 	if db.scheduler != nil {
 		err = db.scheduler.ShutDown()

@@ -60,8 +60,8 @@ func (o *opening) joinReading(origin record.Origin, manifests *manifest.Writer) 
 	})
 	queries := query.Config{States: db.states, Values: db.values, Prefetch: !o.opts.DisablePrefetch, Skipped: db.bell.Skipped}
 	cat := catalog.Config{
-		Device: db.dev, Origin: origin, Super: o.super, Objects: db.objects, Manifests: manifests, States: db.states,
-		Sizes: db.sizes, Clock: o.env.clock, Logger: o.opts.Logger, Tight: db.gauge.Tight,
+		Device: db.dev, Origin: origin, Super: o.super, Objects: db.objects, Repairs: db.repairs, Manifests: manifests,
+		States: db.states, Sizes: db.sizes, Clock: o.env.clock, Logger: o.opts.Logger, Tight: db.gauge.Tight,
 	}
 	onFailure := func(error) {}
 	switch {

@@ -19,12 +19,16 @@ type Repairs struct {
 	readOnly bool
 	logger   *slog.Logger
 	count    atomic.Uint64
+	stopped  atomic.Bool
 }
 
 // NewRepairs returns the repairs of a store. Those of a read-only one are made in memory alone.
 func NewRepairs(dev device.Device, readOnly bool, logger *slog.Logger) *Repairs {
 	return &Repairs{dev: dev, readOnly: readOnly, logger: logger}
 }
+
+// Stop ends all repairs, as the store is closing: it then deletes what readers still have.
+func (r *Repairs) Stop() { r.stopped.Store(true) }
 
 // Count returns how often damage was repaired.
 func (r *Repairs) Count() uint64 { return r.count.Load() }
@@ -48,7 +52,10 @@ func (r *Repairs) Restore(id ID, body []byte, cause error) {
 }
 
 func (r *Repairs) restore(records iter.Seq2[ID, []byte], cause error) {
-	if r != nil && !r.readOnly {
+	if r == nil || r.stopped.Load() {
+		return
+	}
+	if !r.readOnly {
 		for id, body := range records {
 			if err := id.Save(r.dev, body); err != nil {
 				r.count.Add(1)

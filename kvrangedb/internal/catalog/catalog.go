@@ -30,6 +30,7 @@ type Config struct {
 	Origin    record.Origin
 	Super     manifest.Super
 	Objects   *record.Objects
+	Repairs   *record.Repairs
 	Manifests *manifest.Writer
 	States    *readstate.States
 	Sizes     *sizing.Current

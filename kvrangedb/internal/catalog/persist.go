@@ -31,6 +31,9 @@ func (c *Catalog) BeginEpoch() error {
 		c.super = raised
 		c.config.Logger.Info("raised the store's format; earlier releases will refuse it", "from", from, "to", raised.Version)
 	}
+	if err := manifest.SecureSuper(c.config.Device, c.config.Origin.Store, c.super, c.config.Repairs); err != nil {
+		return err
+	}
 	if err := c.WriteManifest(); err != nil {
 		return err
 	}

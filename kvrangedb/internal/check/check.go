@@ -25,6 +25,8 @@ type Config struct {
 	Device  device.Device
 	Store   uint32
 	Objects *record.Objects
+	// Repairs is nil for a replica, whose writer may be changing the roots.
+	Repairs *record.Repairs
 	Index   index.Index
 	Catalog *catalog.Catalog
 	States  *readstate.States
@@ -99,7 +101,10 @@ func (c *checker) checkRoots() error {
 	if _, err := manifest.LoadSuper(c.Device, c.Store); err != nil {
 		return err
 	}
-	_, m, err := manifest.Newest(c.Device, c.Objects, c.Store)
+	head, m, err := manifest.Newest(c.Device, c.Objects, c.Store)
+	if err == nil && c.Repairs != nil {
+		err = manifest.Scrub(c.Device, c.Objects, c.Repairs, head, m)
+	}
 	if err != nil {
 		return err
 	}

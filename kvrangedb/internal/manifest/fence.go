@@ -36,7 +36,7 @@ func (w *Writer) FenceEarlier() error {
 			if id.Epoch == 0 {
 				continue
 			}
-			if err := id.CreateOnce(w.dev, id.Wrap(nil, nil)); err != nil && !errors.Is(err, storeerr.ErrFenced) {
+			if err := fillSlot(w.dev, id, nil); err != nil && !errors.Is(err, storeerr.ErrFenced) {
 				return err
 			}
 		}
@@ -46,5 +46,5 @@ func (w *Writer) FenceEarlier() error {
 
 // Superseded reports whether another writer has taken a later epoch. Any goroutine may ask.
 func Superseded(dev device.Device, store, epoch uint32) (bool, error) {
-	return dev.Exist(hintID(store, epoch+1).Key())
+	return isTaken(dev, store, epoch+1)
 }

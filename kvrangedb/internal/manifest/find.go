@@ -1,9 +1,5 @@
 package manifest
 
-// A manifest record holds the reference to its body, or nothing if it is a fence. Each epoch numbers its own from 1.
-// An epoch's hint, made when a writer takes the epoch, names one of its manifests that is present, or 0. The root
-// hint, which is epoch 0's, names an epoch that has a manifest, or 0. Hints may lag, so a reader probes on from them.
-
 import (
 	"errors"
 	"slices"
@@ -12,19 +8,6 @@ import (
 	"github.com/kvrangedb/kvr/internal/base/record"
 	"github.com/kvrangedb/kvr/internal/base/wire"
 )
-
-func hintID(store, epoch uint32) record.ID {
-	return record.ID{Kind: record.Hint, Store: store, Epoch: epoch}
-}
-
-func readHint(dev device.Device, store, epoch uint32) (uint64, error) {
-	body, err := hintID(store, epoch).Load(dev)
-	if err != nil {
-		return 0, err
-	}
-	in := wire.NewReader(body)
-	return in.Uint64(), in.Finish("hint")
-}
 
 // Head is the newest manifest of a store.
 type Head struct {
@@ -35,7 +18,7 @@ type Head struct {
 	LastEpoch uint32
 }
 
-// Find finds the newest manifest with a few reads. It lists the device only if a hint is damaged.
+// Find finds the newest manifest with a few reads. It lists the device only if both copies of a hint are lost.
 func Find(dev device.Device, store uint32) (Head, error) {
 	head, err := findByHints(dev, store)
 	for i := 0; errors.Is(err, errRestless) && i < attempts; i++ {
@@ -60,11 +43,8 @@ func needHint(dev device.Device, store, epoch uint32) (uint64, error) {
 
 func lastEpoch(dev device.Device, store, from uint32) (uint32, error) {
 	for ; ; from++ {
-		id := hintID(store, from+1)
-		if taken, err := dev.Exist(id.Key()); err != nil {
-			return 0, id.Needed(err)
-		} else if !taken {
-			return from, nil
+		if taken, err := isTaken(dev, store, from+1); !taken {
+			return from, err
 		}
 	}
 }
@@ -106,7 +86,7 @@ func findByHints(dev device.Device, store uint32) (Head, error) {
 // probe moves the head to the last of the manifests from id on.
 func (h *Head) probe(dev device.Device, id record.ID) error {
 	for ; ; id.Number++ {
-		body, err := id.Load(dev)
+		body, err := readSlot(dev, id)
 		switch {
 		case errors.Is(err, device.ErrNotFound):
 			return nil
@@ -125,8 +105,10 @@ func (h *Head) probe(dev device.Device, id record.ID) error {
 
 func findByListing(dev device.Device, store uint32) (Head, error) {
 	var ids []record.ID
-	err := dev.List(record.Prefix(record.Manifest, store), func(key []byte) error {
+	prefixes := []device.Prefix{record.Prefix(record.Manifest, store), record.Prefix(record.Manifest.Copy(), store)}
+	err := device.ListMany(dev, prefixes, func(key []byte) error {
 		if id, ok := record.ParseKey(key); ok {
+			id.Kind = record.Manifest
 			ids = append(ids, id)
 		}
 		return nil

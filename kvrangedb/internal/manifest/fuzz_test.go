@@ -19,16 +19,13 @@ func FuzzSuper(f *testing.F) {
 	f.Add(wire.Append([]byte(magic), Version+1, 0))
 	f.Add([]byte(magic))
 	f.Fuzz(func(t *testing.T, body []byte) {
-		id := superID(0)
-		for _, value := range [][]byte{body, id.Wrap(nil, body)} {
-			s, err := decodeSuper(id, value)
-			if errors.Is(err, device.ErrCorrupt) || errors.Is(err, device.ErrIncompatible) {
-				continue
-			}
-			again, againErr := decodeSuper(id, id.Wrap(nil, s.encode()))
-			if err != nil || againErr != nil || again != s || s.Layout.PackSize < 1 || s.Layout.Span < MinSpan {
-				t.Fatalf("got %+v, %v, and then %+v, %v", s, err, again, againErr)
-			}
+		s, err := decodeSuper(body)
+		if errors.Is(err, device.ErrCorrupt) || errors.Is(err, device.ErrIncompatible) {
+			return
+		}
+		again, againErr := decodeSuper(s.encode())
+		if err != nil || againErr != nil || again != s || s.Layout.PackSize < 1 || s.Layout.Span < MinSpan {
+			t.Fatalf("got %+v, %v, and then %+v, %v", s, err, again, againErr)
 		}
 	})
 }

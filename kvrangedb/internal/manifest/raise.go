@@ -1,13 +1,5 @@
 package manifest
 
-// Raising a store from format 1 changes one record, the superblock, so it is atomic and takes the same time for any
-// store. It is flushed before anything of format 2 is written. The first release reads the superblock as it opens a
-// store, and so refuses a raised one untouched.
-//
-// But a replica of that release, or the writer of a relative, may be running already, and reads only manifests.
-// It would take one of format 2 for damage. So a shared store that was raised puts each inside a notice: a manifest
-// of format 1 that waits on a store whose name is a message. The first release stops there, and quotes the name.
-
 import (
 	"errors"
 	"fmt"
@@ -15,6 +7,14 @@ import (
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/internal/base/wire"
 )
+
+// Raising a store from format 1 changes one record, the superblock, so it is atomic and takes the same time for any
+// store. It is flushed before anything of format 2 is written. The first release reads the superblock as it opens a
+// store, and so refuses a raised one untouched.
+//
+// But a replica of that release, or the writer of a relative, may be running already, and reads only manifests.
+// It would take one of format 2 for damage. So a shared store that was raised puts each inside a notice: a manifest
+// of format 1 that waits on a store whose name is a message. The first release stops there, and quotes the name.
 
 // noticeName is longer than the name of any real store.
 const noticeName = "raised to format 2, which this release cannot follow: upgrade it"

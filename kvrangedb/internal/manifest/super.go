@@ -55,13 +55,8 @@ func (s Super) encode() []byte {
 	return wire.AppendBytes(b, []byte(s.Name))
 }
 
-func decodeSuper(id record.ID, value []byte) (Super, error) {
-	body, err := id.Unwrap(value)
-	hasMagic := len(value) > record.ChecksumSize && bytes.HasPrefix(value[record.ChecksumSize:], []byte(magic))
-	switch {
-	case err != nil:
-		return Super{}, err
-	case !hasMagic:
+func decodeSuper(body []byte) (Super, error) {
+	if !bytes.HasPrefix(body, []byte(magic)) {
 		return Super{}, fmt.Errorf("%w: its superblock is another program's", device.ErrIncompatible)
 	}
 	in := wire.NewReader(body[len(magic):])
@@ -81,23 +76,38 @@ func decodeSuper(id record.ID, value []byte) (Super, error) {
 // LoadSuper reads a store's superblock, or returns device.ErrNoStore.
 func LoadSuper(dev device.Device, store uint32) (Super, error) {
 	id := superID(store)
-	value, err := dev.Retrieve(id.Key(), nil)
-	if err == nil {
-		return decodeSuper(id, value)
+	s, firstErr := loadSuperCopy(dev, id)
+	if firstErr == nil || errors.Is(firstErr, device.ErrIncompatible) {
+		return s, firstErr
 	}
-	if errors.Is(err, device.ErrNotFound) {
-		// The root hint is written first, and says 0 until the store has been opened.
-		switch epoch, err := readHint(dev, store, 0); {
-		case epoch == 0 && (err == nil || errors.Is(err, device.ErrNotFound)):
-			return Super{}, device.ErrNoStore
-		case err != nil:
-			return Super{}, err
-		}
+	s, secondErr := loadSuperCopy(dev, id.Copy())
+	if secondErr == nil {
+		return s, nil
+	}
+	err := graver(firstErr, secondErr)
+	if !errors.Is(err, device.ErrNotFound) {
+		return Super{}, err
+	}
+	// The root hint is written first, and says 0 until the store has been opened.
+	switch epoch, err := readHint(dev, store, 0); {
+	case epoch == 0 && (err == nil || errors.Is(err, device.ErrNotFound)):
+		return Super{}, device.ErrNoStore
+	case err != nil:
+		return Super{}, err
 	}
 	return Super{}, id.Needed(err)
 }
 
-// CreateSuper makes an empty store. If another opener was quicker, its superblock stays.
+func loadSuperCopy(dev device.Device, id record.ID) (Super, error) {
+	body, err := load(dev, id)
+	if err != nil {
+		return Super{}, err
+	}
+	return decodeSuper(body)
+}
+
+// CreateSuper makes an empty store. If another opener was quicker, its superblock stays. The second copy is left to
+// SecureSuper, since only then is it known whose that is.
 func CreateSuper(dev device.Device, store uint32, s Super) error {
 	s.Version = Version
 	for _, r := range []struct {

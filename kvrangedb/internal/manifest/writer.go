@@ -63,16 +63,16 @@ func (w *Writer) Take() error {
 			return fmt.Errorf("flush before %v: %w", id, err)
 		}
 	}
-	err := w.dev.Create(id.Key(), id.Wrap(nil, wire.Append(nil, 0)))
-	switch exists := errors.Is(err, device.ErrExists); {
-	case exists && w.shared:
-		err = storeerr.ErrFenced
-	case exists:
-		err = nil
+	for _, id := range bothCopies(id) {
+		err := id.On(w.dev).Create(id.Key(), id.Wrap(nil, wire.Append(nil, 0)))
+		switch exists := errors.Is(err, device.ErrExists); {
+		case exists && w.shared:
+			return fmt.Errorf("write %v: %w", id, storeerr.ErrFenced)
+		case err != nil && !exists:
+			return fmt.Errorf("write %v: %w", id, err)
+		}
 	}
-	if w.taken = err == nil; err != nil {
-		return fmt.Errorf("write %v: %w", id, err)
-	}
+	w.taken = true
 	return nil
 }
 
@@ -82,23 +82,8 @@ func (w *Writer) Commit(body record.Ref) error {
 	if err := w.Tidy(); err != nil {
 		return err
 	}
-	for {
-		err := w.next.CreateOnce(w.dev, w.next.Wrap(nil, body.Append(nil)))
-		if err == nil {
-			break
-		}
-		if !errors.Is(err, storeerr.ErrFenced) {
-			return err
-		}
-		// Either a fence, or an earlier attempt that failed and took effect.
-		present, loadErr := w.next.Load(w.dev)
-		if loadErr != nil {
-			return loadErr
-		}
-		if len(present) == 0 {
-			return err
-		}
-		w.next.Number++
+	if err := w.fillNextSlot(body.Append(nil)); err != nil {
+		return err
 	}
 	if err := w.dev.Flush(); err != nil {
 		return fmt.Errorf("flush %v: %w", w.next, err)
@@ -112,9 +97,29 @@ func (w *Writer) Commit(body record.Ref) error {
 	return nil
 }
 
+// fillNextSlot passes over the slots that earlier attempts filled, though they failed.
+func (w *Writer) fillNextSlot(body []byte) error {
+	for ; ; w.next.Number++ {
+		fillErr := fillSlot(w.dev, w.next, body)
+		if !errors.Is(fillErr, storeerr.ErrFenced) {
+			return fillErr
+		}
+		present, err := readSlot(w.dev, w.next)
+		if err != nil {
+			return err
+		}
+		if len(present) == 0 {
+			return fillErr // a fence
+		}
+		// A slot with one copy would be a gap if that were lost.
+		if err := fillSlot(w.dev, w.next, present); err != nil {
+			return err
+		}
+	}
+}
+
 func (w *Writer) storeHint(epoch uint32, value uint64) bool {
-	id := hintID(w.next.Store, epoch)
-	return w.dev.Store(id.Key(), id.Wrap(nil, wire.Append(nil, value))) == nil
+	return storeHint(w.dev, w.next.Store, epoch, value) == nil
 }
 
 // Tidy flushes the device, and then deletes the manifests that the hints have passed.
@@ -123,11 +128,12 @@ func (w *Writer) Tidy() error {
 		return fmt.Errorf("flush before %v: %w", w.next, err)
 	}
 	for id := w.next; w.oldest < w.hinted; w.oldest++ {
-		if id.Number = w.oldest; w.dev.Delete(id.Key()) != nil {
+		id.Number = w.oldest
+		if deleteBoth(w.dev, id) != nil {
 			break // the next call tries again
 		}
 	}
-	for w.rootIsMoved && len(w.inherited) > 0 && w.dev.Delete(w.inherited[0].Key()) == nil {
+	for w.rootIsMoved && len(w.inherited) > 0 && deleteBoth(w.dev, w.inherited[0]) == nil {
 		w.inherited = w.inherited[1:]
 	}
 	return nil
@@ -135,6 +141,9 @@ func (w *Writer) Tidy() error {
 
 // Passed reports whether id is a manifest or a hint that can go once the device has been flushed.
 func (w *Writer) Passed(id record.ID) bool {
-	return w.rootIsMoved && !w.shared && id.Epoch != 0 && id.Epoch < w.next.Epoch &&
-		(id.Kind == record.Manifest || id.Kind == record.Hint)
+	kind := id.Kind.Original()
+	if w.shared || kind != record.Manifest && kind != record.Hint {
+		return false
+	}
+	return w.rootIsMoved && id.Epoch != 0 && id.Epoch < w.next.Epoch
 }

@@ -19,7 +19,7 @@ import (
 func (s *Sweeper) suspects(ends manifest.EpochEnds, first record.ID) (suspects []record.ID, err error) {
 	kinds := []record.Kind{record.Log, record.Cold, record.Object, record.Object.Copy()}
 	if !s.config.Shared {
-		kinds = append(kinds, record.Home, record.Manifest, record.Hint)
+		kinds = append(kinds, record.Home, record.Manifest, record.Manifest.Copy(), record.Hint, record.Hint.Copy())
 	}
 	prefixes := make([]device.Prefix, len(kinds))
 	for i, kind := range kinds {
@@ -30,7 +30,7 @@ func (s *Sweeper) suspects(ends manifest.EpochEnds, first record.ID) (suspects [
 		return nil, err
 	}
 	isSuspect := func(id record.ID) bool {
-		switch id.Kind {
+		switch id.Kind.Original() {
 		case record.Home:
 			return !vouched.contains(id)
 		case record.Manifest, record.Hint:
