@@ -13,10 +13,14 @@ import (
 )
 
 // forEachDamagedRecord calls check with an open copy of one index for each of its records, which is damaged or gone.
-func forEachDamagedRecord(t *testing.T, check func(f *fixture)) {
+// Unless repairable, the layers have also lost their parity and second copies.
+func forEachDamagedRecord(t *testing.T, repairable bool, check func(f *fixture)) {
 	sequential(t)
 	f := newFixture(t, 4, simkv.Config{Volatile: true})
 	f.commit(40, 10)
+	if !repairable {
+		f.removeProtection()
+	}
 	f.must(f.index.Close())
 	sound, contents := f.dev, f.model
 	for _, key := range sound.Keys() {
@@ -31,6 +35,15 @@ func forEachDamagedRecord(t *testing.T, check func(f *fixture)) {
 			}))
 			f.open()
 			check(f)
+		}
+	}
+}
+
+// removeProtection deletes all that the layers keep apart.
+func (f *fixture) removeProtection() {
+	for _, records := range f.index.writer.objects.Extents(slices.Collect(f.index.current.tree.Objects())...) {
+		for i := uint64(0); records.First.Kind.IsCopy() && i < uint64(records.Count); i++ {
+			f.must(f.dev.Delete(records.First.Plus(i).Key()))
 		}
 	}
 }
@@ -66,9 +79,18 @@ func (f *fixture) repairAndVerify() (gone []string) {
 	return gone
 }
 
+func TestOneDamagedRecordCostsNothing(t *testing.T) {
+	forEachDamagedRecord(t, true, func(f *fixture) {
+		f.verify()
+		f.commit(1, 10)
+		f.must(f.index.Compact(t.Context()))
+		f.verify()
+	})
+}
+
 func TestNoDamagedRecordStopsAnOpenOrARepair(t *testing.T) {
 	var harmless, blocks, partitions int
-	forEachDamagedRecord(t, func(f *fixture) {
+	forEachDamagedRecord(t, false, func(f *fixture) {
 		found, err := f.contents()
 		for key, payload := range found {
 			if want, present := f.model[key]; !present || payload != want {
@@ -103,7 +125,7 @@ func TestNoDamagedRecordStopsAnOpenOrARepair(t *testing.T) {
 
 func TestKeysOfADamagedBlockCanBeOverwrittenAndSurviveARepair(t *testing.T) {
 	overwritten := 0
-	forEachDamagedRecord(t, func(f *fixture) {
+	forEachDamagedRecord(t, false, func(f *fixture) {
 		if f.index.current.damage != nil {
 			return
 		}
@@ -138,16 +160,19 @@ func TestKeysOfADamagedBlockCanBeOverwrittenAndSurviveARepair(t *testing.T) {
 func TestOpeningAfterACrashFreesNothingOfADamagedIndex(t *testing.T) {
 	f := newFixture(t, 7, simkv.Config{Volatile: true})
 	f.commit(40, 10)
-	layer := slices.Collect(f.index.current.tree.Objects())[0].ID().Key()
+	layer := slices.Collect(f.index.current.tree.Objects())[0].ID()
 	f.dev = f.dev.CutPower(nil)
 	flip := func(value []byte) []byte {
 		value[0] ^= 1
 		return value
 	}
-	f.must(f.dev.Damage(layer, flip))
+	flipBoth := func() error {
+		return errors.Join(f.dev.Damage(layer.Key(), flip), f.dev.Damage(layer.Copy().Key(), flip))
+	}
+	f.must(flipBoth())
 	f.open()
 	f.wantErr(f.index.Compact(t.Context()), device.ErrCorrupt)
-	f.must(errors.Join(f.index.Close(), f.dev.Damage(layer, flip)))
+	f.must(errors.Join(f.index.Close(), flipBoth()))
 	f.open()
 	f.verify()
 	f.verifyNoLeak()

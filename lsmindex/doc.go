@@ -5,7 +5,8 @@
 // goroutine: each commit writes the index itself, flushes the device twice, and does the compaction that is then due.
 // So gather many changes in a batch.
 //
-// Damage fails only the reads that need the damaged record, and [Index.Repair] gives up the keys that it has cost.
+// A read repairs any one damaged record that it meets. Worse damage fails only the reads that need it, and
+// [Index.Repair] gives up the keys that it has cost.
 //
 // Conditions are reported with the errors of package device, such as [device.ErrNotFound], [device.ErrNoSpace] and
 // [device.ErrCorrupt]. Test for them with errors.Is. The limits and the stored format are in docs/lsmindex.md.

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"log/slog"
 	"runtime"
 	"slices"
 	"sync"
@@ -104,6 +105,7 @@ func (x *Index) load(dev device.Device, opts Options) error {
 		return err
 	}
 	objects := record.NewObjects(dev, r.span, record.ID{Kind: record.Object, Epoch: r.epoch + 1})
+	objects.Heal(record.NewRepairs(dev, opts.ReadOnly, slog.New(slog.DiscardHandler)))
 	x.engine = lsm.New(lsm.Config{
 		Objects:         objects,
 		CacheSize:       max(0, cmp.Or(opts.CacheSize, defaultCacheSize)),
@@ -122,15 +124,15 @@ func (x *Index) load(dev device.Device, opts Options) error {
 }
 
 func loadVersion(engine index.Index, objects *record.Objects, r root) (*version, error) {
-	stored, readable, err := readPages(objects, r.pageList)
+	listed, err := readPageList(objects, r.pageList)
 	if err != nil {
 		return nil, err
 	}
-	v := &version{pages: stored, end: objects.Next()}
-	v.tree, v.pages.directory, err = engine.Load(readable, index.LoadOptions{})
+	v := &version{pages: pages{list: r.pageList}, end: objects.Next()}
+	v.tree, v.pages.directory, err = engine.Load(listed, index.LoadOptions{})
 	if errors.Is(err, device.ErrCorrupt) {
 		v.damage = err
-		v.tree, v.pages.directory, err = engine.Load(readable, index.LoadOptions{Salvage: true})
+		v.tree, v.pages.directory, err = engine.Load(listed, index.LoadOptions{Salvage: true})
 	}
 	return v, err
 }

@@ -134,8 +134,8 @@ func (f *fixture) verify() {
 func (f *fixture) verifyNoLeak() {
 	f.Helper()
 	want := 2
-	for _, ref := range f.index.current.objects() {
-		want += int(f.index.writer.objects.Extent(ref).Count)
+	for _, records := range f.index.writer.objects.Extents(f.index.current.objects()...) {
+		want += int(records.Count)
 	}
 	got := len(slices.DeleteFunc(f.dev.Keys(), func(key []byte) bool { return record.Kind(key[0]) == record.Ballast }))
 	if got != want {

@@ -142,8 +142,8 @@ func (c *copier) addPending() error {
 		return err
 	}
 	c.to, c.pending, c.pendingBytes = next, c.pending[:0], 0
-	for _, ref := range obsolete {
-		c.trash.addUnused(c.trash.objects.Extent(ref))
+	for _, records := range c.trash.objects.Extents(obsolete...) {
+		c.trash.addUnused(records)
 	}
 	return c.trash.empty()
 }

@@ -27,6 +27,7 @@ var (
 	rootID       = record.ID{Kind: record.Super}
 	spareRootID  = record.ID{Kind: record.Hint}
 	objectPrefix = record.Prefix(record.Object, 0)
+	copyPrefix   = record.Prefix(record.Object.Copy(), 0)
 )
 
 // root is the one record that is overwritten. Storing it is the moment of a commit. Its spare is read only if it is damaged.
@@ -37,13 +38,13 @@ type root struct {
 	epoch uint32
 	inUse bool
 	// pageList lists the pages of the engine's directory. It is zero until the first commit.
-	pageList pair
+	pageList record.Ref
 }
 
 func (r root) encode(id record.ID) []byte {
 	b := wire.Fields{}.Append(wire.Append([]byte(magic), formatVersion))
 	b = wire.AppendBool(wire.Append(wire.Append(b, r.span), r.epoch), r.inUse)
-	return id.Wrap(nil, r.pageList.append(b))
+	return id.Wrap(nil, r.pageList.Append(b))
 }
 
 func decodeRoot(id record.ID, value []byte) (root, error) {
@@ -65,7 +66,7 @@ func decodeRoot(id record.ID, value []byte) (root, error) {
 	if err := wire.ReadFields(in).RefuseUnknown("index"); err != nil {
 		return root{}, err
 	}
-	r := root{span: in.Int(maxSpan), epoch: in.Uint32(), inUse: in.Bool(), pageList: readPair(in)}
+	r := root{span: in.Int(maxSpan), epoch: in.Uint32(), inUse: in.Bool(), pageList: record.ReadRef(in)}
 	in.Require(r.span >= minSpan)
 	return r, in.Finish("root of the index")
 }

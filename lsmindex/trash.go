@@ -28,10 +28,11 @@ func isUnread(v *version) bool { return v.scans.Load() == 0 }
 // add takes the objects that old was the last version to need. No more scans of old may begin.
 func (t *trash) add(old *version, obsolete []record.Ref) {
 	t.scanned = slices.DeleteFunc(append(t.scanned, old), isUnread)
-	for _, ref := range obsolete {
-		item := trashItem{records: t.objects.Extent(ref)}
+	for _, records := range t.objects.Extents(obsolete...) {
+		item, first := trashItem{records: records}, records.First
+		first.Kind = first.Kind.Original()
 		for _, v := range t.scanned {
-			if ref.ID().Compare(v.end) < 0 { // a long scan holds nothing that was written after its version
+			if first.Compare(v.end) < 0 { // a long scan holds nothing that was written after its version
 				item.readers = append(item.readers, v)
 			}
 		}
@@ -79,19 +80,20 @@ func (t *trash) sweep(dev device.Device, current *version) error {
 			needed[records.First.Plus(i)] = true
 		}
 	}
-	for _, ref := range current.objects() {
-		need(t.objects.Extent(ref))
+	for _, records := range t.objects.Extents(current.objects()...) {
+		need(records)
 	}
 	for _, item := range t.items {
 		need(item.records)
 	}
 	queue := t.objects.NewQueue()
-	listErr := dev.List(objectPrefix, func(key []byte) error {
+	deleteUnneeded := func(key []byte) error {
 		if id, ok := record.ParseKey(key); ok && !needed[id] {
 			queue.Delete(id)
 		}
 		return queue.Err()
-	})
+	}
+	listErr := cmp.Or(dev.List(objectPrefix, deleteUnneeded), dev.List(copyPrefix, deleteUnneeded))
 	if err := cmp.Or(queue.Wait(), listErr); err != nil {
 		return fmt.Errorf("free the records that nothing needs: %w", err)
 	}

@@ -137,7 +137,9 @@ func (w *writer) write(current *version, keep portion, build builder) (next *ver
 		return next, obsolete, nil
 	}
 	if w.failure == nil || errors.Is(err, device.ErrLocked) { // otherwise the root may name the new objects
-		w.trash.addUnused(record.Extent{First: first, Count: uint32(w.objects.Next().Number - first.Number)})
+		count := uint32(w.objects.Next().Number - first.Number)
+		w.trash.addUnused(record.Extent{First: first, Count: count})
+		w.trash.addUnused(record.Extent{First: first.Copy(), Count: count})
 		_ = w.trash.empty() // what it cannot delete stays for the next attempt
 	}
 	return nil, nil, err

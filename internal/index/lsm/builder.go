@@ -100,7 +100,8 @@ func (x *Index) newFolder(base *layer, absorb [maxRuns]bool, drop func(*index.En
 	f := &folder{base: base, drop: drop}
 	var runs []*run
 	for i, r := range base.runs {
-		if f.renumber[i] = absorbed; !absorb[i] {
+		// A run of format 1 is always absorbed, so that all runs of a new layer have parity.
+		if f.renumber[i] = absorbed; !absorb[i] && r.hasParity() {
 			f.renumber[i] = uint8(len(runs))
 			runs = append(runs, r)
 		}

@@ -10,13 +10,13 @@ import (
 )
 
 // Check reads the version back from the device, past the cache, and verifies that its views, filters and counts
-// agree with its blocks. It calls visit with every entry, superseded ones too, and report with each fault.
-// An error from visit, or a failure of the device, ends it.
+// agree with its blocks. It calls visit with every entry, superseded ones too, and report with each fault that it
+// cannot repair. An error from visit, or a failure of the device, ends it.
 func (v *Version) Check(visit func(*index.Entry) error, report func(index.Damage)) error {
 	for i, p := range v.partitions {
-		within := index.Range{p.lower, v.upper(i)}
+		within := index.Range{Start: p.lower, End: v.upper(i)}
 		if p.lost != nil {
-			report(index.Damage{within, p.lost})
+			report(index.Damage{Range: within, Err: p.lost})
 		}
 		for _, l := range p.layers {
 			if err := v.index.checkLayer(l, within, visit, report); err != nil {
@@ -32,11 +32,11 @@ func (x *Index) checkLayer(l *layer, within index.Range, visit func(*index.Entry
 		if !storeerr.IsDamage(err) {
 			return err
 		}
-		report(index.Damage{r.Intersect(within), err})
+		report(index.Damage{Range: r.Intersect(within), Err: err})
 		return nil
 	}
 	if !l.kept() {
-		stored, err := x.loadLayer(l.ref)
+		stored, err := x.scrubLayer(l)
 		if err != nil {
 			return fault(within, err)
 		}

@@ -32,7 +32,7 @@ func (e *Edit) retire(layers []*layer, successor *layer) {
 			continue
 		}
 		e.rewritten += l.bytes
-		e.obsolete = append(e.obsolete, l.ref)
+		e.obsolete = append(e.obsolete, l.ownObjects()...)
 		for _, r := range l.runs {
 			if successor == nil || !slices.Contains(successor.runs, r) {
 				e.replaced = append(e.replaced, r)
@@ -54,8 +54,7 @@ func (e *Edit) store(l *layer, newRun *run, mayKeep bool) {
 		x.cache.adopt(newRun)
 		e.written = append(e.written, newRun)
 	}
-	e.buf = l.append(e.buf[:0])
-	l.ref = x.Objects.Put(e.buf)
+	e.buf = l.store(x.Objects, e.buf)
 }
 
 // stack merges entries and the top layers of p into one new layer, and leaves the layers under them alone.

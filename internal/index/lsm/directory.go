@@ -45,12 +45,13 @@ func (v *Version) Save(last index.Directory) (index.Directory, []record.Ref) {
 	var changed []*partition
 	putChanged := func() {
 		for partitions := range slices.Chunk(changed, pagePartitions) {
-			d.pages = append(d.pages, page{v.index.Objects.Put(wire.AppendList(nil, partitions, (*partition).append)), partitions})
+			d.pages = append(d.pages, page{v.index.Objects.PutMirrored(wire.AppendList(nil, partitions, (*partition).append)), partitions})
 		}
 		changed = nil
 	}
 	for rest := v.partitions; len(rest) > 0; {
-		p, ok := startingAt[rest[0]]
+		p := startingAt[rest[0]]
+		ok := p.ref.Class == record.Mirrored // a page of format 1 has one copy, and is not kept
 		n := len(p.partitions)
 		// A short page beside a change is written with it, so that pages do not dwindle.
 		if !ok || n > len(rest) || !slices.Equal(p.partitions, rest[:n]) || len(changed) > 0 && n < pagePartitions/2 {

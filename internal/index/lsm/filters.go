@@ -58,6 +58,7 @@ func (l *layer) mayTranslate(key []byte) bool {
 // buildFilters gives l its filters. If l was folded from base, which lacked newKeys of its keys, and base's range
 // filter has room for those, then only the newest run is read for it. A layer that may grow gets such room.
 func (x *Index) buildFilters(l, base *layer, newKeys int, mayGrow bool) error {
+	l.mayGrow = mayGrow
 	var ranges *rangefilter.Builder
 	switch {
 	case x.Filter == nil:
@@ -118,7 +119,7 @@ func (f *filters) translationWords() []uint64 {
 	return f.translation.Words()
 }
 
-func (f *filters) append(b []byte) []byte {
+func (f *filters) appendFilters(b []byte) []byte {
 	words := f.translationWords()
 	b = wire.Append(b, 8*len(words))
 	for _, word := range words {

@@ -3,7 +3,11 @@ package lsm
 // When a partition is worth compacting. A fold writes a few bytes of view and filter for each key of the bottom
 // layer, so each rule weighs a gain against the number of those keys.
 
-import "github.com/kvrangedb/kvr/internal/index"
+import (
+	"slices"
+
+	"github.com/kvrangedb/kvr/internal/index"
+)
 
 const (
 	// A fold is due if the waiting layers supersede one in this many keys,
@@ -35,8 +39,9 @@ func (x *Index) wantsRewrite(p *partition, urge index.Urge) bool {
 	base := p.bottom()
 	mostlyDead := base.dead() > base.keys
 	slowsSeeks := p.extraReads.Load() >= x.rewriteReads(p)
-	perfect := len(p.layers) == 1 && len(base.runs) <= 1 && base.dead() == 0
-	return mostlyDead || slowsSeeks || urge == index.Rewrite && !perfect
+	perfect := len(p.layers) == 1 && len(base.runs) <= 1 && base.dead() == 0 && base.protected()
+	blemished := slices.ContainsFunc(p.layers, func(l *layer) bool { return l.blemished.Load() })
+	return mostlyDead || slowsSeeks || blemished || urge == index.Rewrite && !perfect
 }
 
 func wantsFold(p *partition, urge index.Urge) bool {

@@ -10,7 +10,7 @@ import (
 	"github.com/kvrangedb/kvr/internal/index"
 )
 
-// newSpecimen has two partitions, each with a kept or waiting layer over a view of two runs, and both filters.
+// newSpecimen has partitions with a kept or waiting layer over a view of two runs, both filters, and dead entries.
 func newSpecimen(t testing.TB) *modelled {
 	config := tinyConfig()
 	config.Sizes().Block, config.Sizes().PartitionKeys, config.CacheSize = 128, 64, 0
@@ -21,7 +21,7 @@ func newSpecimen(t testing.TB) *modelled {
 		e.Flags = index.Direct
 		direct[key] = e
 	}
-	m.add(direct)
+	m.add(direct, index.Range{Start: []byte("00000004"), End: []byte("00000007")})
 	m.compact(index.FoldAll)
 	m.add(numbered(3, 128, 50))
 	m.reload()
@@ -30,18 +30,20 @@ func newSpecimen(t testing.TB) *modelled {
 
 // fuzzObject puts any bytes, under a good checksum, in the place of one of the specimen's objects. Whatever then
 // loads is read, checked and compacted: each may find damage, and none may panic.
-func fuzzObject(f *testing.F, kind func(*modelled) []record.Ref) {
-	specimen := newSpecimen(f)
+// The fuzzer may also have a view and a block removed, so that the bytes are used for a repair.
+func fuzzObject(f *testing.F, specimen *modelled, kind func(*modelled) []record.Ref) {
 	pages, refs := specimen.directory.Pages(), kind(specimen)
 	for i, ref := range refs {
 		body, err := specimen.index.Objects.Get(ref)
 		specimen.must(err)
 		f.Add(uint8(i), body)
 		f.Add(uint8(i+1), body)
+		f.Add(uint8(i+64), body)
+		f.Add(uint8(i+64), body[:len(body)/2])
 		f.Add(uint8(i), body[:len(body)/2])
 	}
 	f.Fuzz(func(t *testing.T, which uint8, body []byte) {
-		m, ref := newModelled(t, specimen.index.Config), refs[int(which)%len(refs)]
+		m, ref := newModelled(t, specimen.index.Config), refs[int(which%64)%len(refs)]
 		for _, key := range specimen.dev.Keys() {
 			value, err := specimen.dev.Retrieve(key, nil)
 			m.must(err)
@@ -50,6 +52,9 @@ func fuzzObject(f *testing.F, kind func(*modelled) []record.Ref) {
 		// The reference has the size, so that must stay. The decoders meet other sizes in FuzzDecoders.
 		body = append(slices.Clone(body), make([]byte, ref.Size)...)[:ref.Size]
 		m.must(m.dev.Store(ref.ID().Key(), ref.ID().Wrap(nil, body)))
+		if l := bottomLayer(specimen); which&64 != 0 && l.protected() {
+			m.discard([]record.Ref{l.viewPart.ref, l.runs[0].blockRef(&l.runs[0].slots[0])})
+		}
 		m.index.Objects = record.NewObjects(m.dev, 1<<20, record.ID{Kind: record.Object, Epoch: 2})
 		tolerate := func(err error) {
 			if !storeerr.IsDamage(err) {
@@ -92,41 +97,42 @@ func storedLayers(m *modelled) (layers []*layer) {
 	return slices.DeleteFunc(layers, (*layer).kept)
 }
 
+func bottomLayer(m *modelled) *layer { return m.partitions[0].bottom() }
+
 func FuzzDirectoryPage(f *testing.F) {
-	fuzzObject(f, func(m *modelled) []record.Ref { return m.directory.Pages() })
+	fuzzObject(f, newSpecimen(f), func(m *modelled) []record.Ref { return m.directory.Pages() })
 }
 
+// FuzzLayer covers run lists, views, filters and selections.
 func FuzzLayer(f *testing.F) {
-	fuzzObject(f, func(m *modelled) (refs []record.Ref) {
+	fuzzObject(f, newSpecimen(f), func(m *modelled) (refs []record.Ref) {
 		for _, l := range storedLayers(m) {
-			refs = append(refs, l.ref)
+			refs = append(refs, l.ownObjects()...)
 		}
 		return refs
 	})
 }
 
-func FuzzRunIndex(f *testing.F) {
-	fuzzObject(f, func(m *modelled) (refs []record.Ref) {
-		for _, r := range storedLayers(m)[0].runs {
-			refs = append(refs, r.ref)
+// FuzzRun covers blocks and parity.
+func FuzzRun(f *testing.F) {
+	fuzzObject(f, newSpecimen(f), func(m *modelled) (refs []record.Ref) {
+		for _, r := range bottomLayer(m).runs {
+			refs = slices.AppendSeq(refs, r.objects())
 		}
 		return refs
 	})
 }
 
-func FuzzBlock(f *testing.F) {
-	fuzzObject(f, func(m *modelled) (refs []record.Ref) {
-		for _, r := range storedLayers(m)[0].runs {
-			refs = append(refs, slices.Collect(r.objects())[1:]...)
-		}
-		return refs
-	})
+func FuzzFormat1Layer(f *testing.F) {
+	specimen := newSpecimen(f)
+	specimen.lowerToFormat1()
+	fuzzObject(f, specimen, func(m *modelled) []record.Ref { return slices.Collect(bottomLayer(m).objects()) })
 }
 
 // FuzzDecoders hands bytes of any length to every decoder.
 func FuzzDecoders(f *testing.F) {
 	m := newSpecimen(f)
-	l := storedLayers(m)[0]
+	l := bottomLayer(m)
 	for _, ref := range append(slices.Collect(l.objects()), m.directory.Pages()...) {
 		body, err := m.index.Objects.Get(ref)
 		m.must(err)
@@ -149,10 +155,13 @@ func FuzzDecoders(f *testing.F) {
 			t.Fatal(err)
 		}
 		defer m.dev.Delete(page.ID().Key()) //nolint:errcheck // it only saves memory
-		_, runErr := decodeRun(l.ref, data)
-		_, layerErr := m.index.decodeLayer(l.ref, data)
+		_, runErr := decodeFormat1Run(page, data)
+		_, layerErr := m.index.decodeFormat1Layer(page, data)
+		_, runListErr := decodeRunList(l.ref, data)
+		blank := &layer{runs: l.runs, census: l.census}
+		viewErr, filtersErr := blank.decodeView(data), blank.decodeFilters(data, true)
 		_, _, pageErr := m.index.Load([]record.Ref{page}, index.LoadOptions{})
-		for _, err := range []error{runErr, layerErr, pageErr} {
+		for _, err := range []error{runErr, layerErr, runListErr, viewErr, filtersErr, pageErr} {
 			if err != nil && !storeerr.IsDamage(err) {
 				t.Fatal(err)
 			}

@@ -4,7 +4,7 @@ import "sync"
 
 // hold brings all blocks of layers into memory, outside the cache, until release. A compaction goes over a partition
 // more than once, and on a drive would wait for each block in turn. Only the goroutine that edits the index
-// may call it.
+// may call it, or one that has the layers to itself.
 func (x *Index) hold(layers []*layer) (release func()) {
 	var mu sync.Mutex
 	var held []*slot

@@ -60,7 +60,7 @@ func (v *Version) Stats() index.Stats {
 		s.StaleEntries += int64(p.stale)
 		for _, l := range p.layers {
 			s.Runs += len(l.runs)
-			s.StoredBytes += int64(l.ref.Size) + int64(l.bytes)*int64(l.keys+l.dead())/int64(l.keys)
+			s.StoredBytes += l.storedBytes()
 			s.ViewBytes += int64(l.view.memory())
 			s.RangeFilterBytes += int64(l.rangeMemory())
 			s.TranslationFilterBytes += int64(8 * len(l.translationWords()))

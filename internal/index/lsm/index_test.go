@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/internal/base/record"
 	"github.com/kvrangedb/kvr/internal/index"
 )
 
@@ -37,7 +38,7 @@ func TestFoldReusesTheOldView(t *testing.T) {
 	if runs := m.partitions[0].bottom().runs; len(runs) != 2 || runs[0] != oldRun || m.compactions.Fold != 1 {
 		t.Fatalf("there are %d runs, after %+v", len(runs), m.compactions)
 	}
-	if did.Reads > 3*uint64(len(added)) || did.Writes > 4 {
+	if did.Reads > 3*uint64(len(added)) || did.Writes > 7 {
 		t.Errorf("folding %d keys into %d blocks took %+v", len(added), blocks, did)
 	}
 	m.checkWhole()
@@ -161,7 +162,7 @@ func TestStepsOfRangesCoverThemExactly(t *testing.T) {
 func TestDamagedPartitionIsOnlyAddedTo(t *testing.T) {
 	m, _ := newLarge(t, 1000, 0)
 	r := m.partitions[0].bottom().runs[0]
-	m.must(m.dev.Delete(r.blockRef(&r.slots[3]).ID().Key()))
+	m.discard([]record.Ref{r.blockRef(&r.slots[3]), r.ref})
 	m.add(numbered(1, 100, 10))
 	e := m.Edit(func(*index.Entry) {})
 	if err := e.Compact(index.Rewrite); !errors.Is(err, device.ErrCorrupt) {

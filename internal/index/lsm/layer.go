@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"iter"
 	"math"
+	"slices"
+	"sync/atomic"
 
 	"github.com/kvrangedb/kvr/internal/base/cpu"
 	"github.com/kvrangedb/kvr/internal/base/record"
@@ -11,15 +13,21 @@ import (
 	"github.com/kvrangedb/kvr/internal/index"
 )
 
-// layer is sorted runs under one view, with their filters. It has at most one entry for a key, and is never changed.
+// layer is sorted runs under one view, with their filters. It has at most one entry for a key, and only its
+// blemish ever changes.
 type layer struct {
-	// The layer's description. It is zero for a kept layer, which the directory holds.
+	// The layer's run list. It is zero for a kept layer, which the directory holds.
 	ref  record.Ref
 	runs []*run // oldest first
+	parts
 	view view
 	filters
 	census
 	shadow shadow
+	// Whether the range filter is made with room for more keys.
+	mayGrow bool
+	// Set when one of the layer's objects is damaged, no entry is lost, and only a new layer can put it right.
+	blemished atomic.Bool
 }
 
 // shadow estimates what a layer supersedes in the layers under it.
@@ -45,11 +53,33 @@ func (l *layer) dead() int {
 	return n
 }
 
+// protected reports whether the layer can lose any one of its objects. A layer of format 1 cannot.
+func (l *layer) protected() bool { return l.kept() || l.ref.Class == record.Mirrored }
+
+// ownObjects returns what the layer has on the device besides its runs, which a later layer may take over.
+func (l *layer) ownObjects() []record.Ref {
+	return slices.DeleteFunc([]record.Ref{l.ref, l.viewPart.ref, l.filtersPart.ref, l.selection}, record.Ref.IsZero)
+}
+
+// storedBytes is the size of all that the layer has on the device.
+func (l *layer) storedBytes() int64 {
+	n := int64(l.ref.Size) + int64(l.viewPart.ref.Size) + int64(l.filtersPart.ref.Size) + int64(l.selection.Size)
+	if l.ref.Class == record.Mirrored {
+		n += int64(l.ref.Size)
+	}
+	for _, r := range l.runs {
+		n += int64(r.ref.Size) + int64(r.size)
+	}
+	return n
+}
+
 // objects yields all that the layer has on the device.
 func (l *layer) objects() iter.Seq[record.Ref] {
 	return func(yield func(record.Ref) bool) {
-		if l.kept() || !yield(l.ref) {
-			return
+		for _, ref := range l.ownObjects() {
+			if !yield(ref) {
+				return
+			}
 		}
 		for _, r := range l.runs {
 			for ref := range r.objects() {
@@ -108,43 +138,3 @@ func (x *Index) get(l *layer, key []byte, fp byte, filtered bool, e *index.Entry
 func (s shadow) append(b []byte) []byte { return wire.Append(b, int64(s.keys), s.garbage) }
 
 func readShadow(in *wire.Reader) shadow { return shadow{in.Int(math.MaxInt32), in.Int64()} }
-
-func (l *layer) append(b []byte) []byte {
-	b = wire.AppendList(b, l.runs, func(r *run, b []byte) []byte { return r.ref.Append(b) })
-	b = l.view.append(b)
-	b = wire.Append(b, l.bytes, l.direct, l.stale, l.deleted)
-	return l.filters.append(l.shadow.append(b))
-}
-
-func (x *Index) loadLayer(ref record.Ref) (*layer, error) {
-	data, err := x.Objects.Get(ref)
-	if err != nil {
-		return nil, err
-	}
-	return x.decodeLayer(ref, data)
-}
-
-func (x *Index) decodeLayer(ref record.Ref, data []byte) (*layer, error) {
-	in := wire.NewReader(data)
-	l := &layer{ref: ref}
-	runRefs := wire.List(in, record.ReadRef)
-	if len(runRefs) > maxRuns {
-		return nil, ref.ID().Damaged("has too many runs")
-	}
-	for _, runRef := range runRefs {
-		index, err := x.Objects.Get(runRef)
-		if err != nil {
-			return nil, err
-		}
-		r, err := decodeRun(runRef, index)
-		if err != nil {
-			return nil, err
-		}
-		l.runs = append(l.runs, r)
-	}
-	l.view, l.keys = readView(in, l.runs)
-	l.bytes, l.direct, l.stale, l.deleted = in.Int(math.MaxInt32), in.Int(l.keys), in.Int(l.keys), in.Int(l.keys)
-	l.shadow = readShadow(in)
-	l.filters = readFilters(in, x.Filter != nil)
-	return l, in.Finish("layer in " + ref.ID().String())
-}

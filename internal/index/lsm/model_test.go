@@ -3,6 +3,7 @@ package lsm
 import (
 	"bytes"
 	"fmt"
+	"log/slog"
 	"maps"
 	"slices"
 	"testing"
@@ -20,6 +21,7 @@ type modelled struct {
 	testing.TB
 	*Version
 	dev       *simkv.Device
+	repairs   *record.Repairs
 	directory index.Directory
 	live      map[string]index.Entry
 	// The entries with a payload that were added, less those that edits dropped.
@@ -33,8 +35,13 @@ func newModelled(t testing.TB, config Config) *modelled {
 		t.Fatal(err)
 	}
 	config.Objects = record.NewObjects(dev, 1<<20, record.ID{Kind: record.Object, Epoch: 1})
+	repairs := record.NewRepairs(dev, false, slog.New(slog.DiscardHandler))
+	config.Objects.Heal(repairs)
 	config.LoadParallelism, config.Wake, config.Weigh = 1, func() {}, func(*index.Entry) int64 { return 1 }
-	return &modelled{TB: t, Version: New(config).Empty().(*Version), dev: dev, directory: directory{}, live: map[string]index.Entry{}}
+	return &modelled{
+		TB: t, Version: New(config).Empty().(*Version), dev: dev, repairs: repairs,
+		directory: directory{}, live: map[string]index.Entry{},
+	}
 }
 
 func tinyConfig() Config {
@@ -53,9 +60,23 @@ func (m *modelled) must(err error) {
 }
 
 func (m *modelled) discard(refs []record.Ref) {
-	for _, ref := range refs {
-		m.must(m.dev.Delete(ref.ID().Key()))
+	for _, id := range m.records(refs...) {
+		m.must(m.dev.Delete(id.Key()))
 	}
+}
+
+// records returns the records of every copy of some objects.
+func (m *modelled) records(refs ...record.Ref) (ids []record.ID) {
+	for _, extent := range m.index.Objects.Extents(refs...) {
+		for i := range uint64(extent.Count) {
+			ids = append(ids, extent.First.Plus(i))
+		}
+	}
+	return ids
+}
+
+func (m *modelled) recordsInUse() []record.ID {
+	return m.records(slices.AppendSeq(m.directory.Pages(), m.Objects())...)
 }
 
 func (m *modelled) change(do func(index.Edit) error) {
@@ -111,7 +132,12 @@ func (m *modelled) reload() {
 	directory, obsolete := m.Save(m.directory)
 	m.must(m.index.Objects.Wait())
 	m.discard(obsolete)
-	loaded, directory, err := New(m.index.Config).Load(directory.Pages(), index.LoadOptions{})
+	m.load(directory.Pages())
+}
+
+func (m *modelled) load(pages []record.Ref) {
+	m.Helper()
+	loaded, directory, err := New(m.index.Config).Load(pages, index.LoadOptions{})
 	m.must(err)
 	v := loaded.(*Version)
 	v.compactions = m.compactions
@@ -176,7 +202,7 @@ func (m *modelled) checkWhole() {
 		present += min(1, len(e.Payload))
 		return nil
 	}, func(d index.Damage) { m.Fatal(d) }))
-	inUse := len(slices.Collect(m.Objects())) + len(m.directory.Pages())
+	inUse := len(m.recordsInUse())
 	if stored := len(m.dev.Keys()); present != m.undropped || stored != inUse {
 		m.Fatalf("it has %d entries of %d that were not dropped, and uses %d objects of %d", present, m.undropped, inUse, stored)
 	}
@@ -242,6 +268,9 @@ func TestAgreesWithASortedMap(t *testing.T) {
 				if start, end := g.Range(); !(index.Range{start, end}).Empty() {
 					m.checkRange(index.Range{start, end})
 				}
+			}
+			if m.repairs.Count() > 0 {
+				t.Error("an object that was still needed had to be repaired")
 			}
 			if c := m.compactions; min(c.Abort, c.Minor, c.Fold, c.Major, c.Split, c.Merge) == 0 && !testing.Short() {
 				t.Errorf("a kind of compaction is missing: %+v", c)

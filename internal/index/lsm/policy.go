@@ -101,13 +101,13 @@ func (x *Index) pieces(total census, superseded int) int {
 }
 
 // readsMostOf reports whether folding so many entries into base would read most of its blocks: to place the entries,
-// or to build a translation filter.
+// to give its runs parity, or to build a translation filter.
 func readsMostOf(base *layer, incoming int, total census) bool {
 	blocks := 0
 	for _, r := range base.runs {
 		blocks += len(r.slots)
 	}
-	return incoming >= blocks || total.direct > 0 && total.direct < total.keys
+	return incoming >= blocks || !base.protected() || total.direct > 0 && total.direct < total.keys
 }
 
 // runsToAbsorb picks the runs of base that a fold of about incoming entries should merge into its new run.

@@ -10,13 +10,18 @@ import (
 	"github.com/kvrangedb/kvr/internal/index"
 )
 
-// run is a table of entries in key order, addressed by position. It has no keys in its index block: views find them.
+// run is a table of entries in key order, addressed by position. It knows no key of its blocks: views find them.
 type run struct {
-	// The index block. It is zero for the run of a kept layer, whose one block is always resident.
+	// The run's parity, or in format 1 the list of its blocks. They are objects of the same store and epoch.
+	// It is zero for the run of a kept layer, whose one block is always resident.
 	ref   record.Ref
 	slots []slot
 	len   uint32
+	// The sum of the blocks' sizes.
+	size int
 }
+
+func (r *run) hasParity() bool { return r.ref.Class == record.Apart }
 
 func (r *run) blockRef(s *slot) record.Ref {
 	return record.Ref{Store: r.ref.Store, Epoch: r.ref.Epoch, Number: s.number, Size: s.size}
@@ -53,8 +58,8 @@ func (r *run) slotAt(pos uint32) *slot {
 	return &r.slots[sort.Search(len(r.slots), func(i int) bool { return pos < r.slots[i].end })]
 }
 
-// appendIndex appends the index block: for each data block the step in its object number, its size and its entries.
-func (r *run) appendIndex(b []byte) []byte {
+// appendBlockList appends for each block the step in its object number, its size and its entries.
+func (r *run) appendBlockList(b []byte) []byte {
 	b = wire.Append(b, len(r.slots))
 	var previous uint64
 	for i := range r.slots {
@@ -65,8 +70,7 @@ func (r *run) appendIndex(b []byte) []byte {
 	return b
 }
 
-func decodeRun(ref record.Ref, index []byte) (*run, error) {
-	in := wire.NewReader(index)
+func readBlockList(in *wire.Reader, ref record.Ref) *run {
 	r := &run{ref: ref, slots: make([]slot, in.Count())}
 	var number uint64
 	for i := range r.slots {
@@ -76,15 +80,16 @@ func decodeRun(ref record.Ref, index []byte) (*run, error) {
 		s := &r.slots[i]
 		s.number, s.size, s.start, s.end = number, size, r.len, r.len+entries
 		r.len += entries
+		r.size += int(size)
 	}
 	in.Require(r.len > 0 && !ref.IsZero())
-	return r, in.Finish("index block of " + ref.ID().String())
+	return r
 }
 
-// readBlock reads a block from the device.
-func (x *Index) readBlock(r *run, s *slot) (block, error) {
+// readStoredBlock reads a block from the device, and repairs nothing.
+func (x *Index) readStoredBlock(r *run, s *slot) (block, error) {
 	ref := r.blockRef(s)
-	data, err := x.Objects.Get(ref)
+	data, err := x.read(ref)
 	if err != nil {
 		return nil, err
 	}
@@ -92,6 +97,20 @@ func (x *Index) readBlock(r *run, s *slot) (block, error) {
 		return nil, ref.ID().Damaged("is not an index data block")
 	}
 	return data, nil
+}
+
+// readBlock reads a block from the device, or else makes it from the run's parity.
+func (x *Index) readBlock(r *run, s *slot) (block, error) {
+	b, cause := x.readStoredBlock(r, s)
+	if cause == nil || !r.hasParity() {
+		return b, cause
+	}
+	b, err := x.recoverBlock(r, s)
+	if err != nil {
+		return nil, unrepaired(cause, err)
+	}
+	x.restore(r.blockRef(s), b, cause)
+	return b, nil
 }
 
 // block returns a block from the cache or the device. A nil tally means a compaction, which leaves the cache alone.
@@ -145,7 +164,7 @@ func residentRun(blocks []block) *run {
 		s := &r.slots[i]
 		s.size, s.start, s.end = uint32(len(data)), r.len, r.len+uint32(data.len())
 		s.fill(data)
-		r.len = s.end
+		r.len, r.size = s.end, r.size+len(data)
 	}
 	return r
 }
@@ -155,5 +174,5 @@ func (r *run) store(objects *record.Objects) {
 	for i := range r.slots {
 		r.slots[i].number = objects.Put(r.slots[i].resident()).Number
 	}
-	r.ref = objects.Put(r.appendIndex(nil))
+	r.ref = objects.PutApart(r.makeParity(r.parityWidth()))
 }

@@ -124,6 +124,11 @@ func (x *Index) eachEntry(l *layer, visit func(*index.Entry)) error {
 // References reads what the index that pages describe refers to, and keeps none of it in memory. The layers that
 // known has are not read again.
 func (x *Index) References(pages []record.Ref, known index.References) (index.References, error) {
+	// Another writer may be deleting these objects, and a repair would bring them back.
+	peeking := x.Config
+	peeking.Objects = x.Objects.Peeking()
+	x = New(peeking)
+
 	refs := index.References{}
 	for _, page := range pages {
 		data, err := x.Objects.Get(page)
@@ -140,7 +145,7 @@ func (x *Index) References(pages []record.Ref, known index.References) (index.Re
 				if refs[ref] = known[ref]; refs[ref] != nil {
 					continue
 				}
-				l, err := x.loadLayer(ref)
+				l, err := x.loadRunList(ref)
 				if err != nil {
 					return nil, err
 				}
