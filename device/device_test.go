@@ -110,3 +110,14 @@ func TestViewFillsTheQueueAndNoMore(t *testing.T) {
 		t.Errorf("%d visits, with %d reads in flight", visits, peak)
 	}
 }
+
+func TestOpenerThatKnowsNoSalvageIsAskedToRead(t *testing.T) {
+	var got device.Mode
+	device.Register("plain", func(_ string, mode device.Mode) (device.Device, error) {
+		got = mode
+		return nil, device.ErrNoStore
+	})
+	if _, err := device.Open("plain:x", device.OpenSalvage); !errors.Is(err, device.ErrNoStore) || got != device.OpenReadOnly {
+		t.Errorf("the opener was given mode %d, and Open returned %v", got, err)
+	}
+}

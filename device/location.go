@@ -26,7 +26,13 @@ const (
 	// OpenReadOnly is OpenExisting for a device that is only read. It changes nothing at the location,
 	// except that a remote device may let a replica keep its pin: see IsPin.
 	OpenReadOnly
+	// OpenSalvage is OpenReadOnly for a device that may be too damaged to open otherwise. It serves what is left,
+	// so a key may be absent or have an earlier value. A [Salvager] says what was passed over.
+	OpenSalvage
 )
+
+// ReadOnly reports whether a device that is opened in this mode takes no writes.
+func (m Mode) ReadOnly() bool { return m == OpenReadOnly || m == OpenSalvage }
 
 // Opener opens one kind of device. The address is the location after the scheme and its colon, verbatim.
 type Opener func(address string, mode Mode) (Device, error)
@@ -37,7 +43,18 @@ var (
 )
 
 // Register makes Open pass locations of the named scheme to open. A back end calls it when it is imported.
+// The opener is given OpenReadOnly in place of OpenSalvage, which it need not know.
 func Register(name string, open Opener) {
+	RegisterSalvager(name, func(address string, mode Mode) (Device, error) {
+		if mode == OpenSalvage {
+			mode = OpenReadOnly
+		}
+		return open(address, mode)
+	})
+}
+
+// RegisterSalvager is Register for a back end that knows OpenSalvage.
+func RegisterSalvager(name string, open Opener) {
 	openersMu.Lock()
 	defer openersMu.Unlock()
 	openers[name] = open

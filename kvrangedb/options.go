@@ -99,6 +99,8 @@ func checkName(name string) error {
 
 func (o *Options) mode() device.Mode {
 	switch {
+	case o.Salvage:
+		return device.OpenSalvage
 	case o.ReadOnly:
 		return device.OpenReadOnly
 	case o.MustExist:

@@ -46,12 +46,14 @@ var (
 	_ device.Reclaimer  = (*array)(nil)
 	_ device.ManyLister = (*array)(nil)
 	_ device.Separator  = (*array)(nil)
+	_ device.Salvager   = (*array)(nil)
 )
 
 // New returns the array that members make up. If none of them belongs to an array, [device.OpenOrCreate] forms one,
 // and the other modes return [device.ErrNoStore]. Closing the array closes the members; if New fails they stay open.
 //
-// The array is a [device.Viewer], a [device.Reclaimer], a [device.ManyLister] and a [device.Separator].
+// The array is a [device.Viewer], a [device.Reclaimer], a [device.ManyLister], a [device.Separator]
+// and a [device.Salvager].
 func New(members []device.Device, mode device.Mode) (device.Device, error) {
 	if err := checkCount(len(members)); err != nil {
 		return nil, err
@@ -65,7 +67,7 @@ func New(members []device.Device, mode device.Mode) (device.Device, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &array{members: placed, limits: commonLimits(placed), readOnly: mode == device.OpenReadOnly}, nil
+	return &array{members: placed, limits: commonLimits(placed), readOnly: mode.ReadOnly()}, nil
 }
 
 func checkCount(members int) error {
@@ -245,4 +247,14 @@ func claimAll(members []device.Device, access device.Access) (func(), error) {
 		releases = append(releases, r)
 	}
 	return release, nil
+}
+
+// PassedOver implements device.Salvager.
+func (a *array) PassedOver() (losses []error) {
+	for i, member := range a.members {
+		for _, loss := range device.PassedOver(member) {
+			losses = append(losses, blame(i, loss))
+		}
+	}
+	return losses
 }

@@ -26,7 +26,7 @@ func assemble(members []device.Device, mode device.Mode) ([]device.Device, error
 		return complete(members, mode)
 	}
 	placed, err := arrange(members, labels)
-	if err != nil || mode == device.OpenReadOnly {
+	if err != nil || mode.ReadOnly() {
 		return placed, err
 	}
 	// A process that was killed in step 2 may have left labels that are visible and not yet durable.
@@ -36,7 +36,7 @@ func assemble(members []device.Device, mode device.Mode) ([]device.Device, error
 // complete takes the steps that remain, with other openers kept out.
 func complete(members []device.Device, mode device.Mode) ([]device.Device, error) {
 	access := device.ReadWrite
-	if mode == device.OpenReadOnly {
+	if mode.ReadOnly() {
 		access = device.ReadOnly
 	}
 	release, err := claimAll(members, access)
@@ -57,7 +57,7 @@ func complete(members []device.Device, mode device.Mode) ([]device.Device, error
 		}
 	}
 	placed, err := arrange(members, labels)
-	if err != nil || mode == device.OpenReadOnly {
+	if err != nil || mode.ReadOnly() {
 		return placed, err
 	}
 	return placed, writeLabels(members, labels, formed)

@@ -9,7 +9,7 @@ import (
 	"github.com/kvrangedb/kvr/internal/base/scheme"
 )
 
-func init() { device.Register(scheme.Array, open) }
+func init() { device.RegisterSalvager(scheme.Array, open) }
 
 // open's errors name a member by its number, since its location may hold a password.
 func open(address string, mode device.Mode) (dev device.Device, err error) {

@@ -36,7 +36,7 @@ type namespace struct {
 }
 
 func openNode(path string, mode device.Mode, ioctl ioctlFunc) (device.Device, error) {
-	n := &namespace{readOnly: mode == device.OpenReadOnly}
+	n := &namespace{readOnly: mode.ReadOnly()}
 	flag := os.O_RDWR
 	if n.readOnly {
 		flag = os.O_RDONLY

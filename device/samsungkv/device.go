@@ -27,7 +27,7 @@ func open(path string, mode device.Mode) (device.Device, error) {
 	if err != nil {
 		return nil, fmt.Errorf("samsung:%s: %w", path, err)
 	}
-	return &ssd{session: s, readOnly: mode == device.OpenReadOnly}, nil
+	return &ssd{session: s, readOnly: mode.ReadOnly()}, nil
 }
 
 func (d *ssd) Store(key, value []byte) error { return d.write(key, value, false) }

@@ -14,7 +14,7 @@ import (
 
 func init() {
 	device.Register("mem", openMemoryLocation)
-	device.Register(scheme.Directory, openDirLocation)
+	device.RegisterSalvager(scheme.Directory, openDirLocation)
 }
 
 func openMemoryLocation(address string, mode device.Mode) (device.Device, error) {

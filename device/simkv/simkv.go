@@ -59,6 +59,7 @@ var (
 	_ device.Device    = (*Device)(nil)
 	_ device.Viewer    = (*Device)(nil)
 	_ device.Reclaimer = (*Device)(nil)
+	_ device.Salvager  = (*Device)(nil)
 )
 
 // NewMemory returns an empty device in memory.
@@ -84,7 +85,7 @@ func OpenDir(dir string, cfg Config, mode device.Mode) (*Device, error) {
 	if err != nil {
 		return nil, err
 	}
-	d.readOnly = mode == device.OpenReadOnly
+	d.readOnly = mode.ReadOnly()
 	d.medium, err = segstore.Open(dir, segstore.Options{
 		Mode: mode, Capacity: cfg.Capacity, Salvage: cfg.Salvage,
 		RecordOverhead: d.limits.RecordOverhead, MinCharge: d.limits.MinCharge,
@@ -299,6 +300,14 @@ func (d *Device) Reclaim(done <-chan struct{}) error {
 		return device.ErrReadOnly
 	}
 	return d.medium.Reclaim(done)
+}
+
+// PassedOver implements [device.Salvager].
+func (d *Device) PassedOver() []error {
+	if salvager, ok := d.medium.(device.Salvager); ok {
+		return salvager.PassedOver()
+	}
+	return nil
 }
 
 // Close flushes and releases the device.

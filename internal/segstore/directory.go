@@ -61,7 +61,7 @@ func openDirectory(fsys vfs.FS, name string, mode device.Mode) (*directory, erro
 		return nil, hostError(err)
 	}
 	d := &directory{name: name, files: files}
-	if err := d.lock(mode != device.OpenReadOnly); err != nil {
+	if err := d.lock(!mode.ReadOnly()); err != nil {
 		_ = d.close() // the first error says more
 		return nil, err
 	}

@@ -21,6 +21,7 @@ type Options struct {
 	RecordOverhead, MinCharge int
 	Capacity                  int64
 	// Salvage opens a store even if it cannot tell which keys were lost, and takes a failed read for damage.
+	// [device.OpenSalvage] implies it.
 	Salvage bool
 }
 
@@ -49,6 +50,7 @@ var defaultTuning = tuning{
 func Open(path string, opts Options) (*Store, error) { return open(path, opts, defaultTuning) }
 
 func open(path string, opts Options, tune tuning) (*Store, error) {
+	opts.Salvage = opts.Salvage || opts.Mode == device.OpenSalvage
 	dir, err := openDirectory(tune.fs, path, opts.Mode)
 	if err != nil {
 		return nil, err
@@ -109,7 +111,7 @@ func (r *recovery) list() error {
 // identify returns the manifest: the stored one, one made up from the segment files if that is damaged, or a new one.
 func (r *recovery) identify() (manifest, error) {
 	b, err := r.dir.read(manifestName, maxManifestSize)
-	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+	if err != nil && !errors.Is(err, fs.ErrNotExist) && !r.givesUp(err) {
 		return manifest{}, err
 	}
 	m, err := decodeManifest(b)
@@ -122,7 +124,7 @@ func (r *recovery) identify() (manifest, error) {
 		if err == nil {
 			return manifest{seed, positionOf(slices.Max(r.files), segmentHeaderSize), r.files}, nil
 		}
-		if !errors.Is(err, device.ErrCorrupt) {
+		if !errors.Is(err, device.ErrCorrupt) && !r.givesUp(err) {
 			return m, r.named(err)
 		}
 	}

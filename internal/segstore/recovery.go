@@ -5,6 +5,8 @@ import (
 	"io"
 	"math"
 	"slices"
+
+	"github.com/kvrangedb/kvr/device"
 )
 
 // recovery rebuilds a store's state from its directory. Nobody else uses the store yet, so it takes no locks.
@@ -18,7 +20,6 @@ type recovery struct {
 	leftovers []string // files of ours, other than segments, that have no use
 
 	staleManifest bool // it is missing or damaged, or would expect a segment that a crash took
-	salvaged      bool
 }
 
 // read changes nothing in the directory.
@@ -32,7 +33,7 @@ func (r *recovery) read() error {
 	}
 	r.seed = m.seed
 	markBytes, err := r.dir.readMark()
-	if err != nil {
+	if err != nil && !r.givesUp(err) {
 		return err
 	}
 	mark, cp := decodeMark(markBytes, r.seed), r.readCheckpoint()
@@ -43,11 +44,13 @@ func (r *recovery) read() error {
 	if err := r.openSegments(m); err != nil {
 		return err
 	}
-	if err := r.findMixture(mark, cp); err != nil {
-		if !r.opts.Salvage {
-			return err
-		}
-		r.salvaged = true
+	if err := r.passOver(r.findMixture(mark, cp)); err != nil {
+		return err
+	}
+	if r.opts.Mode == device.OpenSalvage && r.endsBefore(cp.end) {
+		// The earlier values of the keys in the lost end are as a crash would have left them, and worth more than none.
+		cp = saved{}
+		r.table.reset()
 	}
 	r.adopt(cp)
 	for _, seg := range r.segments {
@@ -156,7 +159,9 @@ func (r *recovery) replay(seg *segment, from int) error {
 		trusted = math.MaxInt
 	}
 	if seed, err := r.segmentSeed(seg.number); err == nil && seed != r.seed {
-		return r.mixture("%s belongs to another store", segmentName(seg.number))
+		if err := r.mixture("%s belongs to another store", segmentName(seg.number)); !r.readOnly() || r.passOver(err) != nil {
+			return err
+		}
 	}
 	length := r.lengths[seg.index]
 	sc := r.scan(seg, from, length, trusted)
@@ -176,12 +181,9 @@ func (r *recovery) replay(seg *segment, from int) error {
 		damaged = append(damaged, span{sc.readTo, length})
 	}
 	if len(damaged) > 0 && damaged[0].from < trusted {
-		if !r.opts.Salvage {
-			return r.dir.damage("%s has lost flushed records at offset %d, and no checkpoint tells which keys they held"+
-				" (restore a backup, or open sim:DIR?salvage to accept that those keys go back to an earlier state)",
-				segmentName(seg.number), damaged[0].from)
+		if err := r.passOver(r.loss(seg, damaged[0].from)); err != nil {
+			return err
 		}
-		r.salvaged = true
 		if !seg.sealed {
 			seg.size = max(seg.size, min(trusted, max(length, r.durableIn(seg)))&^(alignment-1))
 		}

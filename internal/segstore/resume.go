@@ -52,7 +52,7 @@ func (r *recovery) resume() error {
 			return err
 		}
 	}
-	if repaired || r.salvaged {
+	if repaired || r.salvaged() {
 		r.writeMark()
 	}
 	r.ring = make([]byte, r.tune.ring)
@@ -61,7 +61,7 @@ func (r *recovery) resume() error {
 	} else {
 		r.unsynced, r.tail = []*segment{r.active()}, int64(r.active().size)
 	}
-	if r.salvaged {
+	if r.salvaged() {
 		if err := r.checkpoint(); err != nil {
 			return err
 		}

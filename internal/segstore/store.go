@@ -61,7 +61,8 @@ type Store struct {
 	upkeep sync.Mutex // for reclaiming and checkpoints
 	moved  atomic.Uint64
 
-	replayed int // records read by Open
+	replayed   int     // records read by Open
+	passedOver []error // the losses that a salvage accepted
 }
 
 // errCrowded asks a writer to help reclaim space, and to try again.
@@ -157,7 +158,7 @@ func (s *Store) release() error {
 	return errors.Join(append(errs, s.dir.close())...)
 }
 
-func (s *Store) readOnly() bool { return s.opts.Mode == device.OpenReadOnly }
+func (s *Store) readOnly() bool { return s.opts.Mode.ReadOnly() }
 
 // BytesMoved counts what reclaiming has rewritten.
 func (s *Store) BytesMoved() uint64 { return s.moved.Load() }

@@ -158,8 +158,20 @@ func (d *osDir) Stamp() (int64, error) {
 
 func (d *osDir) Free() (int64, bool) {
 	var st unix.Statfs_t
-	err := unix.Fstatfs(int(d.file.Fd()), &st)
-	return int64(st.Bavail) * blockSize(&st), err == nil && st.Blocks > 0
+	if err := unix.Fstatfs(int(d.file.Fd()), &st); err != nil || st.Blocks == 0 {
+		return 0, false
+	}
+	return freeBytes(st.Bavail, blockSize(&st))
+}
+
+// maxFree is more than any disk has. File systems with no fixed size, such as those over object stores, report up to 8 EiB.
+const maxFree = 1 << 60
+
+func freeBytes(blocks uint64, size int64) (free int64, known bool) {
+	if size <= 0 || blocks > uint64(maxFree/size) {
+		return 0, false
+	}
+	return int64(blocks) * size, true
 }
 
 func (d *osDir) Close() error {
