@@ -33,8 +33,10 @@ type fixture struct {
 	env    environment
 	drive  *simkv.Device
 	// If set, the store reaches its drive through it.
-	tap  *tap
-	want contents
+	tap *tap
+	// If set, the store reaches its drive through what this returns.
+	through func(device.Device) device.Device
+	want    contents
 	// Every key that was ever written: Get must agree with a scan on those that are gone, too.
 	known map[string]bool
 }
@@ -111,6 +113,9 @@ func (f *fixture) tryStart() (err error) {
 	var dev device.Device = f.drive
 	if f.tap != nil {
 		dev = f.tap
+	}
+	if f.through != nil {
+		dev = f.through(dev)
 	}
 	f.DB, err = openDevice(dev, &f.given, f.env)
 	return err

@@ -3,6 +3,7 @@ package kvrangedb
 import (
 	"runtime"
 
+	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/internal/base/record"
 	"github.com/kvrangedb/kvr/internal/index"
 	"github.com/kvrangedb/kvr/internal/index/lsm"
@@ -63,6 +64,9 @@ func (o *opening) joinReading(origin record.Origin, manifests *manifest.Writer) 
 		Device: db.dev, Origin: origin, Super: o.super, Objects: db.objects, Repairs: db.repairs, Manifests: manifests,
 		States: db.states, Sizes: db.sizes, Clock: o.env.clock, Logger: o.opts.Logger, Tight: db.gauge.Tight,
 	}
+	if journal := o.journal(); journal != nil {
+		cat.Start = journal.Position()
+	}
 	onFailure := func(error) {}
 	switch {
 	case o.super.Shared && o.opts.ReadOnly:
@@ -74,6 +78,11 @@ func (o *opening) joinReading(origin record.Origin, manifests *manifest.Writer) 
 		queries.ExplainMissing, cat.Sharing, onFailure = db.tenure.ExplainMissing, db.family, db.tenure.NoteFailure
 	}
 	db.queries, db.catalog, db.background = query.New(queries), catalog.New(cat), background.New(o.opts.Logger, onFailure)
+}
+
+func (o *opening) journal() device.Journal {
+	journal, _ := o.dev.(device.Journal)
+	return journal
 }
 
 // newIndex is the one place that knows which kind of index a store has.
@@ -124,7 +133,9 @@ func (o *opening) joinWriting() {
 		collection.Rate = gc.DefaultRate // only a worker comes back for what was put off
 	}
 	db.collector = gc.New(collection)
-	db.sweeper = recovery.NewSweeper(recovery.SweeperConfig{Catalog: db.catalog, Values: db.values, States: db.states, Shared: o.super.Shared})
+	db.sweeper = recovery.NewSweeper(recovery.SweeperConfig{
+		Catalog: db.catalog, Values: db.values, States: db.states, Journal: o.journal(), Shared: o.super.Shared,
+	})
 	db.handovers = shared.NewHandovers(shared.HandoversConfig{Self: o.member(), Family: db.family, Open: o.openRelative})
 	db.scheduler = scheduler.New(scheduler.Config{
 		Catalog: db.catalog, States: db.states, Sizes: db.sizes, Clock: o.env.clock, Gauge: db.gauge, Commits: db.commits,
@@ -147,7 +158,7 @@ func (o *opening) newCommitter() *commit.Committer {
 	})
 	return commit.New(commit.Config{
 		Device: db.dev, Layout: o.super.Layout, Origin: db.origin, Shared: o.super.Shared, SyncWrites: o.opts.SyncWrites,
-		States: db.states, Sizes: db.sizes, Clock: o.env.clock, Homes: creator, Gate: gate,
+		States: db.states, Sizes: db.sizes, Clock: o.env.clock, Journal: o.journal(), Homes: creator, Gate: gate,
 		CatchUp: func() error { return db.scheduler.CatchUp() }, Rotated: db.bell.Rotated,
 	})
 }

@@ -59,6 +59,7 @@ func families(s *kvrangedb.Stats) []family {
 			"split": work.Splits, "merge": work.Merges,
 		}),
 		counter("written_back_records", "Direct records brought up to date.", work.WrittenBack),
+		counter("repaired_records", "Damaged records that were made good again.", work.Repaired),
 		counter("swept_records", "Records deleted as left over from a crash.", work.Swept),
 		counters("collected_packs", "Packs that collection freed space in.", "action", map[string]uint64{
 			"deleted": work.PacksDeleted, "trimmed": work.PacksTrimmed,

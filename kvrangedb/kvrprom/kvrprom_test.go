@@ -3,12 +3,16 @@ package kvrprom
 import (
 	"reflect"
 	"strings"
+	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/testutil"
 
+	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/device/simkv"
 	"github.com/kvrangedb/kvr/kvrangedb"
 )
 
@@ -83,4 +87,39 @@ func TestEveryNumberIsExportedOnce(t *testing.T) {
 	for _, path := range fields {
 		t.Errorf("%s has no metric", path)
 	}
+}
+
+type usageCounter struct {
+	device.Device
+	calls atomic.Int64
+}
+
+func (d *usageCounter) Usage() (device.Usage, error) {
+	d.calls.Add(1)
+	return d.Device.Usage()
+}
+
+func TestAScrapeSendsNoCommand(t *testing.T) {
+	// In a bubble no time passes, so the store's own look at the device does not come due.
+	synctest.Test(t, func(t *testing.T) {
+		drive, err := simkv.NewMemory(simkv.Config{})
+		if err != nil {
+			t.Fatal(err)
+		}
+		dev := &usageCounter{Device: drive}
+		db, err := kvrangedb.OpenDevice(dev, nil)
+		if err != nil {
+			t.Fatal(err)
+		}
+		defer db.Close()
+		synctest.Wait()
+		before, calls := dev.Counters(), dev.calls.Load()
+		if testutil.CollectAndCount(NewCollector(db)) == 0 {
+			t.Fatal("there are no metrics")
+		}
+		synctest.Wait()
+		if did := dev.Counters().Since(before); did != (device.Counters{}) || dev.calls.Load() != calls {
+			t.Errorf("a scrape took %+v, and %d calls of Usage", did, dev.calls.Load()-calls)
+		}
+	})
 }

@@ -36,6 +36,8 @@ type Config struct {
 	Sizes     *sizing.Current
 	Clock     clock.Clock
 	Logger    *slog.Logger
+	// Start is the position in the device's journal, if it has one, before the epoch has written anything.
+	Start device.Position
 	// Tight reports whether the device is so full that room should be freed as soon as it can be.
 	Tight func() bool
 	// Sharing is nil unless the store is shared.
@@ -62,6 +64,7 @@ type Catalog struct {
 	partial   bool
 	family    manifest.Family
 	swept     manifest.SweepProgress
+	leftovers leftovers
 	// The body of the last manifest that was written, or tried.
 	body record.Ref
 	// dirty is set if the durable manifest is behind, and holdsObjects if it alone keeps some objects from going.
@@ -70,7 +73,7 @@ type Catalog struct {
 
 // New returns an empty catalog.
 func New(config Config) *Catalog {
-	return &Catalog{config: config, super: config.Super, coldEnd: config.Origin.First(record.Cold)}
+	return &Catalog{config: config, super: config.Super, coldEnd: config.Origin.First(record.Cold), leftovers: leftovers{commits: config.Start}}
 }
 
 // Do runs a piece of maintenance, unless the store is closed. Any goroutine may call it, but not from inside Do.
@@ -109,6 +112,7 @@ func (c *Catalog) Load(from Loaded) {
 	m := from.Manifest
 	c.ledger, c.directory, c.body = from.Ledger, from.Directory, from.Head.Body
 	c.homeBytes, c.partial, c.family, c.swept = m.HomeBytes, m.Partial, m.Family, m.Swept
+	c.leftovers.inherited = m.LeftoversFrom
 	c.loadTrash(from.Head.ID, m)
 }
 

@@ -111,7 +111,7 @@ func (c *Catalog) account(change *Change) {
 	}
 	c.homeBytes += change.homeBytes
 	if t := change.flushed; t != nil && !t.IsRecovered() {
-		c.logStart = t.LogEnd()
+		c.logStart, c.leftovers.commits = t.LogEnd(), t.Coverage().JournalEnd
 	}
 }
 

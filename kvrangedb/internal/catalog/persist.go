@@ -70,6 +70,7 @@ func (c *Catalog) writeManifest(clean bool) error {
 		ColdEnd: c.coldEnd.Number, HomeBytes: c.homeBytes, Ends: state.Ends, Directory: directory.Pages(),
 		Ledger: saved.Pages, Family: c.family, Swept: c.swept,
 	}
+	m.LeftoversFrom = c.leftovers.forManifest(c.config.Manifests, len(state.Ends) > 0)
 	m.Trash, m.Released = c.listTrash()
 	c.body, c.dirty = objects.PutMirrored(c.super.Encode(&m)), true
 	if err := objects.Wait(); err != nil {
@@ -116,6 +117,12 @@ func (c *Catalog) PersistIfTight() error {
 func (c *Catalog) EndEpoch() error {
 	if len(c.Family().Relatives) > 0 {
 		if err := c.Persist(); err != nil {
+			return err
+		}
+	}
+	// Else a series of short epochs would each pass on the position that it inherited, and the sweep's start never move.
+	if _, hasInherited := c.config.Manifests.Undeleted(); hasInherited && c.config.Start != "" {
+		if err := c.config.Manifests.Tidy(); err != nil {
 			return err
 		}
 	}

@@ -28,8 +28,10 @@ import (
 // Config is what a committer is made with.
 type Config struct {
 	Device device.Device
-	Layout pack.Layout
-	Origin record.Origin
+	// Journal is the device's, or nil.
+	Journal device.Journal
+	Layout  pack.Layout
+	Origin  record.Origin
 	// Shared makes the log one that a fence can stop.
 	Shared bool
 	// SyncWrites makes every commit durable before it returns.

@@ -106,8 +106,11 @@ func (c *Committer) rotate(room, entries int) {
 	invariants.AssertHeld(&c.mu, "commit")
 	old := c.active
 	invariants.Assert(old.holders == 0, "a table stays active while it has holders")
-	stretches := c.log.Cut(c.config.Sizes.Load().Stretch)
-	old.End(c.log.End(), logtable.Coverage{Stretches: stretches, LastTicket: c.lastTicket})
+	coverage := logtable.Coverage{Stretches: c.log.Cut(c.config.Sizes.Load().Stretch), LastTicket: c.lastTicket}
+	if c.config.Journal != nil {
+		coverage.JournalEnd = c.config.Journal.Position()
+	}
+	old.End(c.log.End(), coverage)
 	c.active = &activeTable{Table: c.newTable(room, entries), number: old.number + 1}
 	c.history.remember(old)
 	c.config.States.Publish(func(s *readstate.State) { s.Tables = append([]*logtable.Table{c.active.Table}, s.Tables...) })

@@ -9,6 +9,7 @@ import (
 	"math"
 	"sync/atomic"
 
+	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/internal/index"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/commitlog"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/ledger"
@@ -38,6 +39,8 @@ type Coverage struct {
 	Stretches []ledger.Stretch
 	// LastTicket is that of its last home.
 	LastTicket uint64
+	// JournalEnd is the position in the device's journal after which later commits write.
+	JournalEnd device.Position
 	// Closed is its log, if that is an earlier epoch's. It is otherwise zero.
 	Closed manifest.ClosedLog
 }

@@ -1,13 +1,15 @@
 package manifest
 
 import (
+	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/internal/base/record"
 	"github.com/kvrangedb/kvr/internal/base/wire"
 )
 
 // The tags of a manifest's fields. An even tag is optional, so the store must be right without it.
 const (
-	sweptTag wire.Tag = 2
+	sweptTag     wire.Tag = 2
+	leftoversTag wire.Tag = 8
 )
 
 // SweepProgress is how far the sweep after a crash has got. The zero value is the start.
@@ -23,6 +25,9 @@ func (m *Manifest) appendFields(b []byte) []byte {
 	if m.Swept != (SweepProgress{}) {
 		fields.Set(sweptTag, m.Swept.Next.Append(wire.Append(nil, m.Swept.Epoch)))
 	}
+	if m.LeftoversFrom != "" {
+		fields.Set(leftoversTag, []byte(m.LeftoversFrom))
+	}
 	return fields.Append(b)
 }
 
@@ -30,6 +35,8 @@ func (m *Manifest) readFields(fields wire.Fields) error {
 	if err := fields.RefuseUnknown("manifest"); err != nil {
 		return err
 	}
+	position, _ := fields.Get(leftoversTag)
+	m.LeftoversFrom = device.Position(position)
 	if value, ok := fields.Get(sweptTag); ok {
 		in := wire.NewReader(value)
 		m.Swept = SweepProgress{in.Uint32(), record.ReadID(in)}

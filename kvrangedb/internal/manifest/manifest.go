@@ -5,6 +5,7 @@ import (
 	"math"
 	"slices"
 
+	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/internal/base/record"
 	"github.com/kvrangedb/kvr/internal/base/wire"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/pack"
@@ -37,6 +38,8 @@ type Manifest struct {
 	// What follows is stored in tagged fields.
 
 	Swept SweepProgress
+	// LeftoversFrom is where, in the device's journal, the sweep can start. It may be empty.
+	LeftoversFrom device.Position
 }
 
 // ClosedLog is the part of a log that a recovery accepted.

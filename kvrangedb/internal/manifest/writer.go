@@ -50,6 +50,11 @@ func (w *Writer) inherit(head Head) {
 // Head returns the manifest that the last Commit to succeed wrote.
 func (w *Writer) Head() record.ID { return w.next.Plus(^uint64(0)) }
 
+// Undeleted returns the number of this epoch's oldest manifest that is not deleted, and whether earlier epochs have one.
+func (w *Writer) Undeleted() (oldest uint64, hasInherited bool) {
+	return w.oldest, len(w.inherited) > 0
+}
+
 // Take claims the epoch, unless that is done. It must succeed before anything of the epoch is written. In a shared
 // store it returns storeerr.ErrFenced if another writer was quicker.
 func (w *Writer) Take() error {

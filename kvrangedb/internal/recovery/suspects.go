@@ -12,90 +12,96 @@ import (
 )
 
 // suspects returns, in order, the records from first on that may be lost, and the store's manifests and hints.
-//
-// A pack's or an object's key tells whether it is lost. A home's does not, and only its stamp can. But the home of a
-// key that the index has as Direct was written by a commit that was kept, and is changed only after the index has
-// ceased to say so. So the index vouches for nearly all homes, and they need not be read.
-func (s *Sweeper) suspects(ends manifest.EpochEnds, first record.ID) (suspects []record.ID, err error) {
+// A pack's or an object's key tells whether it is lost. A home's does not, and only its stamp can.
+func (s *Sweeper) suspects(ends manifest.EpochEnds, from device.Position, first record.ID) (suspects []record.ID, err error) {
 	kinds := []record.Kind{record.Log, record.Cold, record.Object, record.Object.Copy()}
 	if !s.config.Shared {
 		kinds = append(kinds, record.Home, record.Manifest, record.Manifest.Copy(), record.Hint, record.Hint.Copy())
 	}
-	prefixes := make([]device.Prefix, len(kinds))
-	for i, kind := range kinds {
-		prefixes[i] = record.Prefix(kind, s.config.Values.Store)
-	}
-	vouched, err := s.directHomes()
-	if err != nil {
-		return nil, err
-	}
 	isSuspect := func(id record.ID) bool {
 		switch id.Kind.Original() {
-		case record.Home:
-			return !vouched.contains(id)
-		case record.Manifest, record.Hint:
+		case record.Home, record.Manifest, record.Hint:
 			return true
 		}
 		return ends.LostRecord(id)
 	}
-	err = device.ListMany(s.config.Values.Device, prefixes, func(key []byte) error {
+	err = s.list(kinds, from, func(id record.ID) {
+		if id.Compare(first) >= 0 && isSuspect(id) {
+			suspects = append(suspects, id)
+		}
+	})
+	if err != nil {
+		return nil, err
+	}
+	slices.SortFunc(suspects, record.ID.Compare)
+	return s.withoutDirectHomes(slices.Compact(suspects))
+}
+
+// list visits the store's records of some kinds. It may leave out those from before a position.
+func (s *Sweeper) list(kinds []record.Kind, from device.Position, visit func(record.ID)) error {
+	store := s.config.Values.Store
+	visitKey := func(key []byte) error {
 		if s.config.States.Closed() {
 			return device.ErrClosed
 		}
-		if id, ok := record.ParseKey(key); ok && id.Compare(first) >= 0 && isSuspect(id) {
-			suspects = append(suspects, id)
+		if id, ok := record.ParseKey(key); ok && id.Store == store && slices.Contains(kinds, id.Kind) {
+			visit(id)
 		}
 		return nil
-	})
-	slices.SortFunc(suspects, record.ID.Compare)
-	return slices.Compact(suspects), err
+	}
+	if s.config.Journal != nil && from != "" {
+		return s.config.Journal.ListSince(from, visitKey)
+	}
+	prefixes := make([]device.Prefix, len(kinds))
+	for i, kind := range kinds {
+		prefixes[i] = record.Prefix(kind, store)
+	}
+	return device.ListMany(s.config.Values.Device, prefixes, visitKey)
 }
 
-// homeSet is the hashes of homes, in order.
-type homeSet []homeHash
+// Reading a home costs about as much as going through this many entries of the index.
+const entriesPerHome = 64
 
-type homeHash [3]uint32
-
-func hashOf(id record.ID) homeHash {
-	return homeHash{id.Epoch, uint32(id.Number >> 32), uint32(id.Number)}
-}
-
-func (h homeHash) compare(other homeHash) int { return slices.Compare(h[:], other[:]) }
-
-func (s homeSet) contains(id record.ID) bool {
-	_, found := slices.BinarySearchFunc(s, hashOf(id), homeHash.compare)
-	return found
-}
-
-// directHomes returns the homes of the index's Direct keys, but for those that damage hides.
-func (s *Sweeper) directHomes() (homeSet, error) {
+// withoutDirectHomes clears the homes that the index vouches for, unless reading them all is cheaper. The home of a
+// Direct key was written by a commit that was kept, and is changed only after the index has ceased to say so.
+func (s *Sweeper) withoutDirectHomes(suspects []record.ID) ([]record.ID, error) {
 	stripe := readstate.NextStripe()
 	state := s.config.States.Pin(stripe)
 	defer state.Unpin(stripe)
-	direct := state.Index.Stats().DirectEntries
-	if direct == 0 {
-		return nil, nil
+	if stats := state.Index.Stats(); min(int64(len(suspects)), stats.DirectEntries)*entriesPerHome <= stats.Entries {
+		return suspects, nil
 	}
-	set := make(homeSet, 0, direct)
-	scanner := state.Index.Scan(index.Range{}, nil, nil)
-	for from := []byte{}; from != nil; from = state.Index.NextBoundary(from) {
+	cleared := make([]bool, len(suspects))
+	err := s.eachDirectKey(state.Index, func(key []byte) {
+		if i, found := slices.BinarySearchFunc(suspects, s.config.Values.HomeID(key), record.ID.Compare); found {
+			cleared[i] = true
+		}
+	})
+	left := suspects[:0]
+	for i, id := range suspects {
+		if !cleared[i] {
+			left = append(left, id)
+		}
+	}
+	return left, s.config.States.OrClosed(err)
+}
+
+// eachDirectKey passes over the keys that damage hides.
+func (s *Sweeper) eachDirectKey(version index.Version, visit func(key []byte)) error {
+	scanner := version.Scan(index.Range{}, nil, nil)
+	for from := []byte{}; from != nil; from = version.NextBoundary(from) {
 		for e := scanner.Seek(from, index.Forward); e != nil; e = scanner.Step() {
 			if s.config.States.Closed() {
-				return nil, device.ErrClosed
+				return device.ErrClosed
 			}
 			if e.Flags&index.Direct != 0 {
-				set = append(set, hashOf(s.config.Values.HomeID(e.Key)))
+				visit(e.Key)
 			}
 			from = e.Key
 		}
-		err := scanner.Err()
-		if err == nil {
-			break
-		}
-		if !storeerr.IsDamage(err) {
-			return nil, s.config.States.OrClosed(err)
+		if err := scanner.Err(); !storeerr.IsDamage(err) {
+			return err
 		}
 	}
-	slices.SortFunc(set, homeHash.compare)
-	return set, nil
+	return nil
 }

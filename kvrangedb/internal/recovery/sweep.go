@@ -21,6 +21,8 @@ type SweeperConfig struct {
 	Catalog *catalog.Catalog
 	Values  *values.Source
 	States  *readstate.States
+	// Journal is the device's, or nil.
+	Journal device.Journal
 	// Shared is set for a store that has no homes, and keeps its fences and old hints.
 	Shared bool
 }
@@ -28,8 +30,8 @@ type SweeperConfig struct {
 // Sweeper deletes what the epochs that crashed wrote past their ends. It is safe for many goroutines, and is called
 // outside the catalog.
 //
-// It lists the device once for suspects, and judges them in the order of their keys, a batch at a time. Manifests
-// say how far it has got, so a store that is opened only for short spells still gets to the end.
+// It lists the device once for suspects, or only its latest records if it has a journal, and judges them in the order
+// of their keys, a batch at a time. Manifests say how far it has got, so a store that is opened only for short spells still gets to the end.
 type Sweeper struct {
 	config SweeperConfig
 	count  atomic.Uint64
@@ -84,7 +86,9 @@ func (s *Sweeper) deleteLost(ends manifest.EpochEnds) error {
 	}
 	cat := s.config.Catalog
 	progress := manifest.SweepProgress{Epoch: ends[len(ends)-1].Epoch}
+	var from device.Position
 	err := cat.Do(func() error {
+		from = cat.LeftoversFrom()
 		if saved := cat.Swept(); saved.Epoch == progress.Epoch {
 			progress = saved
 		}
@@ -93,7 +97,7 @@ func (s *Sweeper) deleteLost(ends manifest.EpochEnds) error {
 	if err != nil {
 		return err
 	}
-	suspects, err := s.suspects(ends, progress.Next)
+	suspects, err := s.suspects(ends, from, progress.Next)
 	if err != nil {
 		return fmt.Errorf("list what a crash left behind: %w", err)
 	}
