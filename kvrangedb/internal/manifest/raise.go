@@ -15,6 +15,7 @@ import (
 // But a replica of that release, or the writer of a relative, may be running already, and reads only manifests.
 // It would take one of format 2 for damage. So a shared store that was raised puts each inside a notice: a manifest
 // of format 1 that waits on a store whose name is a message. The first release stops there, and quotes the name.
+// It looks for no notice when it asks how a relative's handover ended, so the notice repeats that.
 
 // noticeName is longer than the name of any real store.
 const noticeName = "raised to format 2, which this release cannot follow: upgrade it"
@@ -48,7 +49,7 @@ func (s Super) Encode(m *Manifest) []byte {
 	if !s.Notices {
 		return body
 	}
-	notice := Manifest{Family: Family{Start: body, Pending: Pending{Epoch: 1, Decider: noticeName}}}
+	notice := Manifest{Family: Family{Start: body, Handover: m.Handover, Pending: Pending{Epoch: 1, Decider: noticeName}}}
 	return notice.appendFixed(nil)
 }
 
