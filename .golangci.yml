@@ -62,7 +62,7 @@ linters:
             - github.com/kvrangedb/kvr/internal/index
             - github.com/kvrangedb/kvr/rangefilter$
         store-parts:
-          files: ["${base-path}/kvrangedb/internal/**", "!$test"]
+          files: ["${base-path}/kvrangedb/internal/**", "!${base-path}/kvrangedb/internal/parttest/**", "!$test"]
           list-mode: lax
           deny: *ours
           allow:

@@ -1,0 +1,7 @@
+package values
+
+// PackBytes returns what whole packs take.
+func (c *Cache) PackBytes() int64 { return c.packs.used.Load() }
+
+// ValueCapacity returns what single values may take.
+func (c *Cache) ValueCapacity() uint64 { return c.entries.GetMaximum() }
