@@ -162,6 +162,10 @@ func (h *Handovers) with(relative Relative, change func(other *Member) error) er
 	}
 	cat := h.self.Catalog
 	return cat.Do(func() error {
+		// A store that was opened on a full device may still have its format to raise.
+		if err := cat.BeginEpoch(); err != nil {
+			return err
+		}
 		if err := h.Finish(); err != nil {
 			return err
 		}
