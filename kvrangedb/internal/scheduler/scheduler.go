@@ -123,6 +123,8 @@ const readerWaits = 20
 func (s *Scheduler) Reclaim() error {
 	c := &s.config
 	err := c.Sweep()
+	// The deletes that free room may be in the active table, which can be rotated only if another may wait.
+	_ = s.CatchUp() // the rounds below meet its failure again
 	if !c.Commits.Behind() {
 		c.Commits.Rotate()
 	}
