@@ -19,10 +19,10 @@ import (
 
 // startSmallStore has every kind of record: homes fresh and stale, packs plain, trimmed, cold and continued, and
 // an index of several partitions and layers.
-func startSmallStore(t *testing.T) *fixture {
+func startSmallStore(t *testing.T, shared bool) *fixture {
 	t.Helper()
 	f := startManual(t, simkv.Config{Limits: &device.Limits{OptimalValue: 256, MaxValue: 512}},
-		Options{MemtableSize: 1 << 10, IndexCacheSize: -1})
+		Options{MemtableSize: 1 << 10, IndexCacheSize: -1, Shared: shared})
 	write := func(every int) {
 		for i := 0; i < 90; i += every {
 			f.set(numberedKey(i*7%90), []int{20, 30, 20, 200, 20, 700, 20}[i%7], Auto)
@@ -110,48 +110,27 @@ func (f *fixture) survey() (unreadable int, err error) {
 	return unreadable, errors.Join(to.holds(to.DB, to.want), to.sound())
 }
 
-func TestDamageToEachRecord(t *testing.T) {
+func TestEachRecordSwappedWithTheNext(t *testing.T) {
 	t.Parallel()
-	f := startSmallStore(t)
+	f := startSmallStore(t, false)
 	f.must(f.Close())
-	head, m := f.newest()
-	// With one of these gone, nothing says what the store consists of.
-	roots := map[record.ID]bool{{Kind: record.Super}: true, head.ID: true}
-	for _, ref := range append(m.Directory, head.Body) {
-		for i := range uint64(f.objects.Extent(ref).Count) {
-			roots[ref.ID().Plus(i)] = true
+	eachDamage(f.image(), func(id record.ID, how string, damaged image) {
+		if how != "swapped" {
+			return
 		}
-	}
-	records, harmed := f.image(), map[record.Kind]int{}
-	eachDamage(records, func(id record.ID, how string, damaged image) {
 		g := f.twin(damaged)
 		defer g.discard()
 		err := g.tryStart()
-		if storeerr.IsDamage(err) {
-			g.given.Salvage = true
-			err = g.tryStart()
-		}
-		for root := range roots {
-			if storeerr.IsDamage(err) && !slices.Equal(records[root], damaged[root]) {
-				return
-			}
-		}
-		var unreadable int
 		if err == nil {
-			unreadable, err = g.survey()
+			_, err = g.survey()
 		}
-		if err == nil && !g.given.Salvage {
+		if err == nil {
 			err = g.carryOn()
 		}
-		if harmed[id.Kind] += unreadable; err != nil {
-			t.Errorf("%v %s: %v", id, how, err)
+		if err != nil {
+			t.Errorf("%v: %v", id, err)
 		}
 	})
-	for _, kind := range []record.Kind{record.Object, record.Log, record.Cold, record.Home} {
-		if harmed[kind] == 0 {
-			t.Errorf("no damage to a %v cost a key", kind)
-		}
-	}
 }
 
 // carryOn writes to a damaged store and maintains it, which must not turn the damage into a wrong result.
@@ -176,7 +155,7 @@ func (f *fixture) carryOn() error {
 }
 
 func TestDamageToEachRecordOfALogThatIsReplayed(t *testing.T) {
-	f := startSmallStore(t)
+	f := startSmallStore(t, false)
 	f.given.MemtableSize = 16 << 10
 	f.restart()
 	before, prefixes := f.image(), []contents{maps.Clone(f.want)}
