@@ -74,5 +74,8 @@ func (db *DB) Check(ctx context.Context, progress Progress) (*Report, error) {
 	}
 	report := newReport(found)
 	report.Repaired = int64(db.repairs.Count() - before)
+	if report.Repaired > 0 && db.scheduler != nil {
+		db.background.Report("storing what a check has rebuilt", db.scheduler.StoreRepairs(ctx))
+	}
 	return report, nil
 }

@@ -141,6 +141,9 @@ func (s *Scheduler) Reclaim() error {
 	return s.reach(context.Background(), Full)
 }
 
+// StoreRepairs stores the parts of the index that were rebuilt in memory, which routine compaction does.
+func (s *Scheduler) StoreRepairs(ctx context.Context) error { return s.reach(ctx, Busy) }
+
 // Compact makes the store as small, and as quick to read, as it can be.
 func (s *Scheduler) Compact(ctx context.Context) error {
 	c := &s.config
