@@ -124,7 +124,7 @@ func (c *client) run(cmds ...*command) {
 		pending = slices.Clone(cmds)
 		err = c.leave(c.retry(func() error {
 			c.attempt(pending)
-			if pending = slices.DeleteFunc(pending, (*command).settle); len(pending) > 0 {
+			if pending = slices.DeleteFunc(pending, (*command).conclude); len(pending) > 0 {
 				return pending[0].err
 			}
 			return nil
@@ -160,8 +160,8 @@ func (c *client) attempt(cmds []*command) {
 	done.Wait()
 }
 
-// settle reports whether the command is over, and if so puts its error in the device's terms.
-func (cmd *command) settle() bool {
+// conclude reports whether the command is over, and if so puts its error in the device's terms.
+func (cmd *command) conclude() bool {
 	switch code := errorCode(cmd.err); {
 	case transient(cmd.err):
 		return false

@@ -191,7 +191,7 @@ func (m *memory) cutPower(keep func() bool) *memory {
 	return next
 }
 
-// damage also settles the key's unflushed writes, so that every outcome of a power cut has the new value.
+// damage also forgets the key's unflushed writes, so that every outcome of a power cut has the new value.
 func (m *memory) damage(key, value []byte) {
 	m.mu.Lock()
 	defer m.mu.Unlock()

@@ -98,7 +98,7 @@ func (fs *FS) write(n *Node, p []byte, off int64) (end int64, err error) {
 	}
 	// Writes that were accepted earlier have the first claim on the last free space.
 	if buffered := fs.dirty.bytes.Load(); buffered > 0 && !fs.hasRoomBeside(buffered, int64(len(p))) {
-		fs.settle()
+		fs.freeGarbage()
 	}
 	err = fs.mutate(func(o *op) error {
 		n.mu.Lock()

@@ -78,15 +78,15 @@ func (fs *FS) garbageLoop(ctx context.Context) {
 	}
 }
 
-// settle frees what it can of the space that removed files hold. The caller holds no node's lock.
-func (fs *FS) settle() {
+// freeGarbage frees what it can of the space that removed files hold. The caller holds no node's lock.
+func (fs *FS) freeGarbage() {
 	_ = fs.flushAll() // drops the references of buffered writes; a file that fails keeps its own error
 	fs.reap()
 }
 
-// freeRemoved is settle for an operation that would otherwise fail, and so waits for all that is about to be freed.
+// freeRemoved is freeGarbage for an operation that would otherwise fail, and so waits for all that is about to be freed.
 func (fs *FS) freeRemoved() {
-	fs.settle()
+	fs.freeGarbage()
 	fs.garbage.awaitRelease()
 	fs.reap()
 	fs.reclaimCuts(context.Background())

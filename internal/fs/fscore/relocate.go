@@ -9,7 +9,7 @@ import (
 	"github.com/kvrangedb/kvr/internal/kv"
 )
 
-// reload sets a replica's node, which is locked, to what this view has. It fails with ESTALE if that is nothing.
+// reload sets a replica's node, which is locked, to what this sitting has. It fails with ESTALE if that is nothing.
 func (fs *FS) reload(n *Node) error {
 	if n.at.kind == nowhere {
 		return syscall.ESTALE

@@ -12,22 +12,22 @@ import (
 
 // On a replica the store changes under the file system, so nothing that was read earlier is trusted:
 //
-//  1. Each call runs the ordinary code on a view: a private FS over one snapshot, with private nodes. It sees one
+//  1. Each call runs the ordinary code on a sitting: a private FS over one snapshot, with private nodes. It sees one
 //     consistent tree, so what looks like damage there is damage.
 //  2. No snapshot outlives its call, so an idle replica does not hold up the writer's collection.
 //  3. A caller's Node is an inode number, with the attributes and the place that were last seen. While the file
 //     exists, its attributes are replaced only from a snapshot taken under the node's lock, so they never go back.
 
 type replica struct {
-	store kv.Replica
-	nodes *table    // the callers'
-	views sync.Pool // an FS is too large to make for each call
+	store    kv.Replica
+	nodes    *table    // the callers'
+	sittings sync.Pool // an FS is too large to make for each call
 }
 
-// A view is for one goroutine, from begin to end.
-type view struct {
+// A sitting is for one goroutine, from begin to end.
+type sitting struct {
 	kv.Snapshot
-	fs FS // its store is the view
+	fs FS // its store is the sitting
 }
 
 // Follows reports whether the store is a replica, whose writer may change any file at any time.
@@ -44,24 +44,24 @@ func (fs *FS) Update(n *Node) error {
 	return fs.replica.update(n)
 }
 
-func (r *replica) begin() (*view, error) {
+func (r *replica) begin() (*sitting, error) {
 	snapshot, err := r.store.Snapshot()
 	if err != nil {
 		return nil, err
 	}
-	v, ok := r.views.Get().(*view)
+	v, ok := r.sittings.Get().(*sitting)
 	if !ok {
-		v = new(view)
+		v = new(sitting)
 		v.fs.store, v.fs.spaces, v.fs.opts.ReadOnly = v, newEngine(v), true
 	}
 	v.Snapshot = snapshot
 	return v, nil
 }
 
-func (r *replica) end(v *view) {
+func (r *replica) end(v *sitting) {
 	_ = v.Close()
 	v.Snapshot = nil
-	r.views.Put(v)
+	r.sittings.Put(v)
 }
 
 // staleRetries is how often a call starts again because the writer collected what it was reading.
@@ -76,8 +76,8 @@ func (r *replica) retry(attempt func() error) error {
 	return err
 }
 
-// inView calls do with the file system as it is now, perhaps several times.
-func (r *replica) inView(do func(now *FS) error) error {
+// inSitting calls do with the file system as it is now, perhaps several times.
+func (r *replica) inSitting(do func(now *FS) error) error {
 	return r.retry(func() error {
 		v, err := r.begin()
 		if err != nil {
@@ -88,7 +88,7 @@ func (r *replica) inView(do func(now *FS) error) error {
 	})
 }
 
-// withCurrent is inView for a call about n, which it updates. Do gets the view's own node for it.
+// withCurrent is inSitting for a call about n, which it updates. Do gets the sitting's own node for it.
 func withCurrent[T any](r *replica, n *Node, do func(now *FS, n *Node) (T, error)) (result T, err error) {
 	err = r.retry(func() error {
 		n.mu.Lock()
@@ -102,7 +102,7 @@ func withCurrent[T any](r *replica, n *Node, do func(now *FS, n *Node) (T, error
 		if err != nil {
 			return err
 		}
-		if n.typ == TypeRegular { // so that the view's cache of trees does not keep it
+		if n.typ == TypeRegular { // so that the sitting's cache of trees does not keep it
 			current.space.Store(v.fs.openSpace(n.ino, current.attr.Size))
 		}
 		result, err = do(&v.fs, current)
@@ -116,7 +116,7 @@ func (r *replica) update(n *Node) error {
 	return err
 }
 
-// adopt trades a view's node for a reference to the callers' node of that inode.
+// adopt trades a sitting's node for a reference to the callers' node of that inode.
 func (r *replica) adopt(now *FS, seen *Node) (*Node, error) {
 	defer now.Release(seen)
 	n, _ := r.nodes.install(&seen.attr, seen.at, nil, 0) // never nil, since no node counts as changed
@@ -129,7 +129,7 @@ func (r *replica) adopt(now *FS, seen *Node) (*Node, error) {
 	case n.typ != seen.typ: // the store lost commits that were seen here, and has used the number again
 		err = syscall.ESTALE
 	case differs:
-		// A file that has gone since the view began is still the answer as of the view.
+		// A file that has gone since the sitting began is still the answer as of the sitting.
 		if err = r.update(n); err == syscall.ESTALE { //nolint:errorlint // reload returns it bare
 			n.mu.Lock()
 			n.attr, err = seen.attr, nil
@@ -145,7 +145,7 @@ func (r *replica) adopt(now *FS, seen *Node) (*Node, error) {
 
 // lookup does not read dir's own row: a directory that is gone has no entries.
 func (r *replica) lookup(dir *Node, name string) (n *Node, err error) {
-	err = r.inView(func(now *FS) error {
+	err = r.inSitting(func(now *FS) error {
 		seen, err := now.Lookup(&Node{ino: dir.ino, typ: TypeDir, attr: Attr{Size: 1}}, name)
 		if err == nil {
 			n, err = r.adopt(now, seen)
@@ -193,7 +193,7 @@ func (r *replica) list(dir *Node, opts ListOptions, visit func(*Entry) bool) err
 
 // recount reads the number of inodes into c. If the counters are damaged, the last number stays.
 func (r *replica) recount(c *counters) error {
-	return r.inView(func(now *FS) error {
+	return r.inSitting(func(now *FS) error {
 		_, total, err := readTallies(now.store)
 		if err == nil {
 			c.live.Store(total.live)
