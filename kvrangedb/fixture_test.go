@@ -215,7 +215,7 @@ func (f *fixture) toIndex() {
 // fold is toIndex, and leaves one layer in each partition.
 func (f *fixture) fold() {
 	f.t.Helper()
-	for f.toIndex(); f.catalog.Index().NeedsCompaction(scheduler.Rest.Urge); {
+	for f.toIndex(); f.catalog.Index().NeedsCompaction(scheduler.Rest.Urge) || f.catalog.Index().NeedsExpansion(); {
 		f.must(f.compactIndex(scheduler.Rest))
 	}
 }

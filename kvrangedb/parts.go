@@ -168,6 +168,7 @@ func (o *opening) member() *shared.Member {
 	db := o.db
 	return &shared.Member{
 		Name: o.opts.Name, Origin: db.origin, Catalog: db.catalog, States: db.states, Flusher: db.flusher,
-		Rotate: db.commits.Rotate, DropDeadStretches: db.collector.DropDeadStretches, Sweep: db.sweeper.Sweep, Close: db.Close,
+		Rotate: db.commits.Rotate, DropDeadStretches: db.collector.DropDeadStretches, Recount: db.collector.Recount,
+		Sweep: db.sweeper.Sweep, Close: db.Close,
 	}
 }

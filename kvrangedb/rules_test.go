@@ -498,11 +498,17 @@ func TestLongRangeDeleteIsWholeAtEveryCut(t *testing.T) {
 	f.compact()
 	before := maps.Clone(f.want)
 	f.unsetRange(numberedKey(10), numberedKey(190))
-	f.drive.SetCapacity(f.Space().Used * 8 / 7) // only the reserve is left, so each step gets a manifest
+	f.drive.SetCapacity(f.Space().Used * 8 / 7) // only the reserve is left
 	manifests := f.Stats().Maintenance.Manifests
 	f.commits.Rotate()
-	f.cutEverywhere(func() error { return f.step(f.flusher.FlushImmutable) }, before, f.want)
-	if f.verify(); f.Stats().Maintenance.Manifests < manifests+2 {
+	f.cutEverywhere(func() error {
+		err := f.step(f.flusher.FlushImmutable)
+		for err == nil && f.catalog.Index().NeedsExpansion() {
+			err = f.compactIndex(scheduler.Busy)
+		}
+		return err
+	}, before, f.want)
+	if f.verify(); f.Stats().Maintenance.Manifests < manifests+3 {
 		t.Error("the range was deleted in one step")
 	}
 }

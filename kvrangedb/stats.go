@@ -49,6 +49,10 @@ type IndexStats struct {
 	Partitions, Layers, Runs int
 	// Entries includes the Tombstones, and entries whose successors are not folded in yet.
 	Entries, Tombstones int64
+	// RangeTombstones are range deletes whose keys are still among the Entries.
+	RangeTombstones int
+	// LostRanges are where entries were given up as damaged beyond repair. Check names them.
+	LostRanges int
 	// DirectEntries have their values at home, and StaleEntries wait for write-back.
 	DirectEntries, StaleEntries int64
 	// StoredBytes is the size of the index on the device.
@@ -109,6 +113,7 @@ func (db *DB) Stats() Stats {
 		Gets: reads.Gets, Seeks: reads.Seeks,
 		Index: IndexStats{
 			Partitions: x.Partitions, Layers: x.Layers, Runs: x.Runs, Entries: x.Entries, Tombstones: x.Tombstones,
+			RangeTombstones: x.RangeTombstones, LostRanges: x.Gaps,
 			DirectEntries: x.DirectEntries, StaleEntries: x.StaleEntries, StoredBytes: x.StoredBytes,
 			ViewBytes: x.ViewBytes, RangeFilterBytes: x.RangeFilterBytes, TranslationFilterBytes: x.TranslationFilterBytes,
 		},

@@ -16,25 +16,36 @@ type Editable interface {
 
 	// NeedsCompaction reports whether Edit.Compact would do anything.
 	NeedsCompaction(Urge) bool
+	// NeedsExpansion and NeedsExcision do the same for Edit.Expand and Edit.Excise.
+	NeedsExpansion() bool
+	NeedsExcision() bool
 	// ForgetDamage lets compaction try again where it has met damage.
 	ForgetDamage()
-	// FirstStep cuts ranges, which are in key order, where deleting them would rewrite as much as one edit may.
-	FirstStep(ranges []Range) (now, later []Range)
 	// Backlogs yields the partitions that are ready for write-back, in key order.
 	Backlogs() iter.Seq[Backlog]
 	// Hold keeps the partition that has key in memory until release, for a caller that is about to read all of it.
 	Hold(key []byte) (release func())
+	// SomeEntries is one step of a walk over all entries, superseded and hidden ones too. It goes through as many as
+	// one edit may rewrite, and returns where the next step starts, or nil. The first starts from nil.
+	SomeEntries(from []byte, visit func(*Entry)) (next []byte, err error)
 }
 
 // Edit makes the next version. It ends with Finish or Discard; after an error only Discard is of use.
 type Edit interface {
 	// Add deletes the keys in ranges, then adds entries. Both are in key order, and do not overlap among themselves.
+	// The ranges become range tombstones, at a cost that does not depend on what they hide.
 	Add(entries iter.Seq[Entry], ranges []Range) error
 	// ReplaceStale replaces Stale entries whose homes were put right. The new ones, in key order, inherit nothing.
 	// Their partitions must not have changed since Backlogs named them.
 	ReplaceStale(entries []Entry) error
-	// Compact does one edit's share of compaction. Damage fails this edit, and later ones pass over it.
+	// Compact does one edit's share of compaction. Damage fails this edit, and later ones pass over it. They also pass
+	// over the partitions that have range tombstones.
 	Compact(Urge) error
+	// Expand does one edit's share of replacing range tombstones by their effect. Damage is as for Compact.
+	Expand() error
+	// Excise does one edit's share of rewriting the partitions in which damage was met. It gives up for good the entries
+	// that it cannot read: their keys then give ErrLost until they are written or deleted.
+	Excise() error
 	// Cut makes a partition start at key, so that another index can share either side. No entry of the partition
 	// that has key may be Direct or Stale.
 	Cut(key []byte) error
@@ -42,6 +53,8 @@ type Edit interface {
 	// bounds, and be the same kind of index on the same device.
 	Replace(r Range, from Version) error
 
+	// Uncounted reports whether Expand or Excise has removed entries without a call of drop.
+	Uncounted() bool
 	// Finish returns the new version, once all of it is on the device, and the objects that only older ones need.
 	Finish() (Version, []record.Ref, error)
 	// Discard gives up the edit. The objects that it wrote are the caller's to delete.

@@ -60,7 +60,8 @@ type Version interface {
 
 // Reader is what Gets and scans need of a version. With a nil tally, a method leaves the cache as it is.
 type Reader interface {
-	// Get fills in the entry for key, which may be a tombstone, and reports whether there is one.
+	// Get fills in the entry for key, which may be a tombstone, and reports whether there is one. A range
+	// tombstone counts as one for each of its keys.
 	Get(key []byte, e *Entry, tally *Tally) (bool, error)
 	// Find is Get, except that it may answer AskHome from memory.
 	Find(key []byte, e *Entry, tally *Tally) (Verdict, error)
@@ -98,7 +99,7 @@ type Inspector interface {
 	Stats() Stats
 	// Objects yields every object that the version has on the device, but for its directory.
 	Objects() iter.Seq[record.Ref]
-	// Entries calls visit with every entry of r, superseded ones too. The version must be cut at r's bounds.
+	// Entries calls visit with every entry of r, superseded and hidden ones too. The version must be cut at r's bounds.
 	Entries(r Range, visit func(*Entry)) error
 	// Check reads the version back from the device, past the cache, and verifies that its parts agree. It calls
 	// visit with every entry, superseded ones too, and report with each fault. An error from visit, or a failure of

@@ -15,8 +15,10 @@ type Compactions struct {
 // Stats describes a version.
 type Stats struct {
 	Partitions, Layers, Runs int
-	// Entries includes tombstones, and what a waiting layer supersedes.
+	// Entries includes tombstones, what a waiting layer supersedes, and what a range tombstone hides.
 	Entries, Tombstones int64
+	// RangeTombstones wait for Edit.Expand, and Gaps are the ranges in which Edit.Excise has given entries up.
+	RangeTombstones, Gaps int
 	// DirectEntries have their values at home, and StaleEntries wait for write-back.
 	DirectEntries, StaleEntries int64
 	// StoredBytes is the size of the index on the device.

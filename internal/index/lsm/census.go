@@ -29,6 +29,9 @@ func (c *census) count(e *index.Entry, n int) {
 	}
 }
 
+// hasHomes reports whether any of the keys may have a home.
+func (c *census) hasHomes() bool { return c.direct+c.stale > 0 }
+
 func (c *census) add(other census) {
 	c.keys += other.keys
 	c.bytes += other.bytes

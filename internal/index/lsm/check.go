@@ -18,6 +18,9 @@ func (v *Version) Check(visit func(*index.Entry) error, report func(index.Damage
 		if p.lost != nil {
 			report(index.Damage{Range: within, Err: p.lost})
 		}
+		for _, gap := range p.gaps {
+			report(index.Damage{Range: gap.Range, Err: gapError(&gap)})
+		}
 		for _, l := range p.layers {
 			if err := v.index.checkLayer(l, within, visit, report); err != nil {
 				return err
@@ -88,10 +91,10 @@ func (l *layer) segmentRange(i int) index.Range {
 }
 
 // NextBoundary returns the least key above key at which a segment or a partition starts, or nil if there is none.
-// A scan that damage stopped can try again from there.
+// Near a gap it may return a lesser one. A scan that damage stopped can try again from there.
 func (v *Version) NextBoundary(key []byte) []byte {
 	i := v.lowers.find(key)
-	r := index.Range{End: v.upper(i)}
+	r := index.Range{End: v.upper(i)}.Intersect(index.Range{End: v.index.nextBesideGaps(v.partitions[i], key)})
 	for _, l := range v.partitions[i].layers {
 		r = r.Intersect(l.segmentRange(l.view.anchors.find(key)))
 	}

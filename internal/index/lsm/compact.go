@@ -7,19 +7,24 @@ import (
 	"github.com/kvrangedb/kvr/internal/index"
 )
 
-// stream returns a cursor over entries and layers that drops what it supersedes.
-func (e *Edit) stream(entries []index.Entry, layers []*layer) index.Cursor {
-	m := &index.Merger{Hide: func(newer, older *index.Entry) {
+// newMerger returns a merger that drops what it supersedes.
+func (e *Edit) newMerger() *index.Merger {
+	return &index.Merger{Hide: func(newer, older *index.Entry) {
 		newer.Supersede(older)
 		e.drop(older)
 	}}
+}
+
+// stream returns a cursor over entries and the top layers of p, that drops what is superseded or hidden.
+func (e *Edit) stream(entries []index.Entry, p *partition, top int) index.Cursor {
+	m := e.newMerger()
 	if len(entries) > 0 {
 		m.Add(index.NewSliceCursor(entries))
 	}
-	for _, l := range layers {
+	for i, l := range p.layers[:top] {
 		c := new(layerCursor)
 		c.open(e.index, l, nil)
-		m.Add(c)
+		m.Add(e.burying(c, p, p.level(i)))
 	}
 	return m.Simplest()
 }
@@ -61,7 +66,7 @@ func (e *Edit) store(l *layer, newRun *run, mayKeep bool) {
 func (e *Edit) stack(p *partition, entries []index.Entry, top int, estimate shadow) (*partition, error) {
 	defer e.index.hold(p.layers[:top])()
 	b := e.index.newLayerBuilder(nil)
-	c := e.stream(entries, p.layers[:top])
+	c := e.stream(entries, p, top)
 	for entry := c.Seek(nil, index.Forward); entry != nil; entry = c.Step() {
 		b.layer.count(entry, 1)
 		b.write(entry)
@@ -86,24 +91,23 @@ func (e *Edit) stack(p *partition, entries []index.Entry, top int, estimate shad
 	default:
 		e.compactions.Minor++
 	}
-	return p.successor(append([]*layer{l}, p.layers[top:]...), p.changed), nil
+	next := p.successor(append([]*layer{l}, p.layers[top:]...), p.changed)
+	next.tombstones = lowered(p.tombstones, 0, p.level(top))
+	return next, nil
 }
 
 // consolidate merges entries and all of p into a single layer, or into several partitions of one if it is too large.
 // If whole, the result has just one run.
 func (e *Edit) consolidate(p *partition, entries []index.Entry, whole bool) ([]*partition, error) {
-	total, superseded := p.census, 0
+	total := p.census
 	for i := range entries {
 		total.count(&entries[i], 1)
 	}
-	if len(p.layers) > 0 {
-		_, s := p.waiting()
-		superseded = s.keys
-	}
-	pieces := e.index.pieces(total, superseded)
-	if whole || pieces > 1 || len(p.layers) == 0 || p.bottom().kept() {
+	pieces := e.index.pieces(total, p.estimateDropped())
+	foldable := len(p.tombstones) == 0 && len(p.gaps) == 0
+	if whole || !foldable || pieces > 1 || len(p.layers) == 0 || p.bottom().kept() {
 		defer e.index.hold(p.layers)()
-		return e.rewrite(p, e.stream(entries, p.layers), total.bytes/pieces+1, pieces)
+		return e.rewrite(p, e.stream(entries, p, len(p.layers)), total.bytes/pieces+1, pieces)
 	}
 	incoming, read := total.keys-p.bottom().keys, p.layers
 	if !readsMostOf(p.bottom(), incoming, total) {
@@ -117,7 +121,7 @@ func (e *Edit) consolidate(p *partition, entries []index.Entry, whole bool) ([]*
 func (e *Edit) fold(p *partition, entries []index.Entry, incoming int) ([]*partition, error) {
 	base := p.bottom()
 	f := e.index.newFolder(base, runsToAbsorb(base, incoming), e.drop)
-	if err := f.fold(e.stream(entries, p.layers[:len(p.layers)-1])); err != nil {
+	if err := f.fold(e.stream(entries, p, len(p.layers)-1)); err != nil {
 		return nil, err
 	}
 	if len(f.layer.runs) < len(base.runs) {
@@ -131,13 +135,25 @@ func (e *Edit) fold(p *partition, entries []index.Entry, incoming int) ([]*parti
 	}
 	e.retire(p.layers, l)
 	if l == nil {
-		return []*partition{newPartition(p.lower, nil, p.changed)}, nil
+		return p.remadeAs(newPartition(p.lower, nil, p.changed)), nil
 	}
 	if err := e.index.buildFilters(l, base, f.newKeys, true); err != nil {
 		return nil, err
 	}
 	e.store(l, r, false)
-	return []*partition{newPartition(p.lower, []*layer{l}, p.changed)}, nil
+	return p.remadeAs(newPartition(p.lower, []*layer{l}, p.changed)), nil
+}
+
+// remadeAs gives the new partitions that replace p their parts of its notes, and returns them.
+func (p *partition) remadeAs(pieces ...*partition) []*partition {
+	for i, piece := range pieces {
+		keys := index.Range{Start: piece.lower}
+		if i+1 < len(pieces) {
+			keys.End = pieces[i+1].lower
+		}
+		piece.notes = p.rewritten(keys)
+	}
+	return pieces
 }
 
 // rewrite replaces p with up to pieces partitions of one run each, made of what c yields.
@@ -149,7 +165,7 @@ func (e *Edit) rewrite(p *partition, c index.Cursor, pieceBytes, pieces int) ([]
 		b := e.index.newLayerBuilder(nil)
 		var last []byte
 		for ; entry != nil; entry = c.Step() {
-			if spent(entry) {
+			if spent(entry) && !mayLack(p.gaps, entry.Key) {
 				continue
 			}
 			if b.layer.bytes >= pieceBytes && len(result)+1 < pieces {
@@ -185,13 +201,14 @@ func (e *Edit) rewrite(p *partition, c index.Cursor, pieceBytes, pieces int) ([]
 	default:
 		e.compactions.Minor++
 	}
-	return result, nil
+	return p.remadeAs(result...), nil
 }
 
-// join makes one partition of two neighbours.
+// join makes one partition of two neighbours, which have no range tombstones.
 func (e *Edit) join(left, right *partition) ([]*partition, error) {
 	e.compactions.Merge++
 	both := newPartition(left.lower, slices.Concat(left.layers, right.layers), max(left.changed, right.changed))
+	both.gaps, both.strays = unite(left.gaps, right.gaps), unite(left.strays, right.strays)
 	if len(left.layers) == 0 || len(right.layers) == 0 {
 		return []*partition{both}, nil
 	}

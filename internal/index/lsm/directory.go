@@ -2,6 +2,7 @@ package lsm
 
 import (
 	"bytes"
+	"cmp"
 	"fmt"
 	"slices"
 
@@ -45,7 +46,7 @@ func (v *Version) Save(last index.Directory) (index.Directory, []record.Ref) {
 	var changed []*partition
 	putChanged := func() {
 		for partitions := range slices.Chunk(changed, pagePartitions) {
-			d.pages = append(d.pages, page{v.index.Objects.PutMirrored(wire.AppendList(nil, partitions, (*partition).append)), partitions})
+			d.pages = append(d.pages, page{v.index.Objects.PutMirrored(encodePage(partitions)), partitions})
 		}
 		changed = nil
 	}
@@ -72,7 +73,17 @@ func (v *Version) Save(last index.Directory) (index.Directory, []record.Ref) {
 	return d, obsolete
 }
 
-func (p *partition) append(b []byte) []byte {
+// A page of format 1 starts with the number of its partitions, which is never this.
+const pageFormat2 = 0
+
+func encodePage(partitions []*partition) []byte {
+	return wire.AppendList([]byte{pageFormat2}, partitions, (*partition).append)
+}
+
+func (p *partition) append(b []byte) []byte { return p.notes.append(p.appendLayers(b)) }
+
+// appendLayers appends what every format has.
+func (p *partition) appendLayers(b []byte) []byte {
 	b = wire.AppendBytes(b, p.lower)
 	layers := p.layers
 	if len(layers) > 0 && layers[0].kept() {
@@ -90,6 +101,27 @@ type description struct {
 	kept       block
 	keptShadow shadow
 	layers     []record.Ref
+	notes      notes
+}
+
+// readPage returns the descriptions in a page, of which there is at least one.
+func (x *Index) readPage(ref record.Ref) ([]description, error) {
+	data, err := x.Objects.Get(ref)
+	if err != nil {
+		return nil, err
+	}
+	data, hasFields := bytes.CutPrefix(data, []byte{pageFormat2})
+	in := wire.NewReader(data)
+	descriptions := make([]description, in.Count())
+	for i := 0; i < len(descriptions) && in.OK() && err == nil; i++ {
+		d := readDescription(in)
+		if hasFields {
+			d.notes, err = readNotes(wire.ReadFields(in), len(d.layers)+min(1, len(d.kept)))
+		}
+		descriptions[i] = d
+	}
+	in.Require(len(descriptions) > 0)
+	return descriptions, cmp.Or(err, in.Finish("directory page in "+ref.ID().String()))
 }
 
 func readDescription(in *wire.Reader) description {
@@ -113,19 +145,16 @@ func (x *Index) Load(pages []record.Ref, opts index.LoadOptions) (index.Version,
 	var all []description
 	ends := make([]int, len(pages))
 	for i, ref := range pages {
-		data, err := x.Objects.Get(ref)
+		descriptions, err := x.readPage(ref)
 		if err != nil {
 			return nil, nil, err
 		}
-		in := wire.NewReader(data)
-		descriptions := wire.List(in, readDescription)
-		in.Require(len(descriptions) > 0)
 		for _, d := range descriptions {
-			in.Require(len(all) == 0 && len(d.lower) == 0 || len(all) > 0 && bytes.Compare(all[len(all)-1].lower, d.lower) < 0)
+			inOrder := len(all) == 0 && len(d.lower) == 0 || len(all) > 0 && bytes.Compare(all[len(all)-1].lower, d.lower) < 0
+			if !inOrder {
+				return nil, nil, ref.ID().Damaged("has partitions out of order")
+			}
 			all = append(all, d)
-		}
-		if err := in.Finish("directory page in " + ref.ID().String()); err != nil {
-			return nil, nil, err
 		}
 		ends[i] = len(all)
 	}
@@ -159,6 +188,9 @@ func (x *Index) loadPartitions(all []description, opts index.LoadOptions) ([]*pa
 		group.Go(func() error {
 			layers, err := x.loadLayers(d, known)
 			partitions[i] = newPartition(d.lower, layers, 0)
+			if err == nil {
+				partitions[i].notes = d.notes
+			}
 			if opts.Salvage && storeerr.IsDamage(err) {
 				partitions[i].lost, err = fmt.Errorf("index partition from key %q: %w", d.lower, err), nil
 			}

@@ -18,6 +18,7 @@ type Edit struct {
 	compactions index.Compactions
 	drop        func(*index.Entry)
 
+	uncounted            bool
 	keptBytes, rewritten int
 	written, replaced    []*run
 	obsolete             []record.Ref
@@ -48,26 +49,21 @@ func (e *Edit) ReplaceStale(entries []index.Entry) error {
 		for i := range entries {
 			entries[i].Flags |= index.WrittenBack
 		}
-		result, err := e.consolidate(p, entries, false)
-		noteDamage(p, err)
-		return result, err
+		return e.consolidate(p, entries, false)
 	})
 }
 
-// distribute hands each partition its share of entries, with a tombstone for each of its keys in ranges.
+// distribute hands each partition its share of ranges, then of entries.
 func (e *Edit) distribute(entries iter.Seq[index.Entry], ranges []index.Range, apply func(*partition, []index.Entry) ([]*partition, error)) error {
 	old := e.index.newVersion(e.partitions, 0, index.Compactions{})
 	e.partitions = make([]*partition, 0, len(old.partitions))
 	var share []index.Entry
 	i, upper := 0, old.upper(0)
 	endPartition := func() (err error) {
-		for len(ranges) > 0 && ranges[0].End != nil && bytes.Compare(ranges[0].End, old.partitions[i].lower) <= 0 {
-			ranges = ranges[1:]
-		}
-		if share, err = withTombstones(share, old, index.Range{old.partitions[i].lower, upper}, ranges); err != nil {
-			return err
-		}
-		result := old.partitions[i : i+1]
+		p := old.partitions[i]
+		var deleted []index.Range
+		deleted, ranges = clip(ranges, old.keys(i))
+		result := []*partition{e.deleteRanges(p, deleted)}
 		if len(share) > 0 {
 			result, err = apply(result[0], share)
 		}
@@ -75,7 +71,7 @@ func (e *Edit) distribute(entries iter.Seq[index.Entry], ranges []index.Range, a
 		if i++; i < len(old.partitions) {
 			upper = old.upper(i)
 		}
-		return cmp.Or(err, e.index.Objects.Err())
+		return cmp.Or(p.noteDamage(err), e.index.Objects.Err())
 	}
 	for entry := range entries {
 		for upper != nil && bytes.Compare(entry.Key, upper) >= 0 {
@@ -96,33 +92,39 @@ func (e *Edit) distribute(entries iter.Seq[index.Entry], ranges []index.Range, a
 	return nil
 }
 
-// withTombstones adds to entries a tombstone for each other key that v has both within and in ranges.
-func withTombstones(entries []index.Entry, v *Version, within index.Range, ranges []index.Range) ([]index.Entry, error) {
-	var merged []index.Entry
-	var s scanner
-	rest := entries
+// clip returns the parts of ranges that lie within keys, and ranges without those that end before.
+func clip(ranges []index.Range, keys index.Range) (parts, rest []index.Range) {
+	for len(ranges) > 0 && endsBy(ranges[0], keys.Start) {
+		ranges = ranges[1:]
+	}
 	for _, r := range ranges {
-		if r = r.Intersect(within); r.Empty() {
+		if r.Intersect(keys).Empty() {
 			break
 		}
-		s.open(v, r, nil)
-		for old := s.Seek(r.Start, index.Forward); old != nil && r.Contains(old.Key); old = s.Step() {
-			for len(rest) > 0 && bytes.Compare(rest[0].Key, old.Key) < 0 {
-				merged, rest = append(merged, rest[0]), rest[1:]
-			}
-			if old.Flags&index.Deleted == 0 && (len(rest) == 0 || !bytes.Equal(rest[0].Key, old.Key)) {
-				merged = append(merged, index.Entry{Key: old.Key, Flags: index.Deleted})
-			}
-		}
-		if s.err != nil {
-			return nil, s.err
-		}
+		parts = append(parts, r.Intersect(keys))
 	}
-	if merged == nil {
-		return entries, nil
-	}
-	return append(merged, rest...), nil
+	return parts, ranges
 }
+
+// change replaces the partitions of old that are due by what apply makes of them, for as long as the budget lasts.
+func (e *Edit) change(old *Version, due func(*partition) bool, apply func(*partition, index.Range) ([]*partition, error)) error {
+	e.partitions = make([]*partition, 0, len(old.partitions))
+	for i, p := range old.partitions {
+		if !due(p) || !e.hasBudget() {
+			e.partitions = append(e.partitions, p)
+			continue
+		}
+		result, err := apply(p, old.keys(i))
+		if err != nil {
+			return p.noteDamage(err)
+		}
+		e.partitions = append(e.partitions, result...)
+	}
+	return nil
+}
+
+// Uncounted reports whether the edit has removed entries without a call of drop.
+func (e *Edit) Uncounted() bool { return e.uncounted }
 
 // Finish returns the new version, once all of it is on the device, and the objects that only older ones need.
 func (e *Edit) Finish() (index.Version, []record.Ref, error) {

@@ -27,7 +27,7 @@ const (
 // wants reports whether p should be compacted, and whether into a single run.
 func (x *Index) wants(p *partition, urge index.Urge) (compact, whole bool) {
 	switch {
-	case len(p.layers) == 0 || p.damaged.Load():
+	case len(p.layers) == 0 || !p.compactable():
 		return false, false
 	case x.wantsRewrite(p, urge):
 		return true, true
@@ -69,12 +69,10 @@ func wantsFold(p *partition, urge index.Urge) bool {
 
 func (x *Index) shouldJoin(left, right *partition) bool {
 	switch {
-	case left.lost != nil || right.lost != nil:
+	case left.lost != nil || right.lost != nil || !left.compactable() || !right.compactable():
 		return false
 	case len(left.layers) == 0 || len(right.layers) == 0:
 		return true
-	case left.damaged.Load() || right.damaged.Load():
-		return false
 	}
 	sizes := x.Sizes()
 	return left.keys+right.keys <= sizes.PartitionKeys/joinShare && left.bytes+right.bytes <= sizes.PartitionBytes/joinShare

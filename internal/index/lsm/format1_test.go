@@ -27,7 +27,7 @@ func (m *modelled) lowerToFormat1() {
 		}
 	}
 	m.discard(m.directory.Pages())
-	page := objects.Put(wire.AppendList(nil, m.partitions, (*partition).append))
+	page := objects.Put(wire.AppendList(nil, m.partitions, (*partition).appendLayers))
 	m.must(objects.Wait())
 	m.load([]record.Ref{page})
 }

@@ -22,6 +22,7 @@ func newSpecimen(t testing.TB) *modelled {
 		direct[key] = e
 	}
 	m.add(direct, index.Range{Start: []byte("00000004"), End: []byte("00000007")})
+	m.expand()
 	m.compact(index.FoldAll)
 	m.add(numbered(3, 128, 50))
 	m.reload()
@@ -70,7 +71,7 @@ func fuzzObject(f *testing.F, specimen *modelled, kind func(*modelled) []record.
 			_, err := v.Find(probe.Key, new(index.Entry), new(index.Tally))
 			tolerate(err)
 			for _, dir := range []index.Direction{index.Forward, index.Backward} {
-				s.open(v.(*Version), index.Range{[]byte("0"), []byte("1")}, nil)
+				s.open(v.(*Version), index.Range{Start: []byte("0"), End: []byte("1")}, nil)
 				for e := s.Seek(probe.Key, dir); e != nil; {
 					e = s.Step()
 				}
@@ -82,9 +83,11 @@ func fuzzObject(f *testing.F, specimen *modelled, kind func(*modelled) []record.
 		}
 		v.Stats()
 		m.must(v.Check(func(*index.Entry) error { return nil }, func(d index.Damage) { tolerate(d.Err) }))
-		for _, urge := range []index.Urge{index.FoldAll, index.Rewrite} {
+		fold := func(e index.Edit) error { return e.Compact(index.FoldAll) }
+		rewrite := func(e index.Edit) error { return e.Compact(index.Rewrite) }
+		for _, change := range []func(index.Edit) error{index.Edit.Expand, fold, rewrite, index.Edit.Excise} {
 			e := v.Edit(func(*index.Entry) {})
-			tolerate(e.Compact(urge))
+			tolerate(change(e))
 			e.Discard()
 		}
 	})
@@ -100,7 +103,10 @@ func storedLayers(m *modelled) (layers []*layer) {
 func bottomLayer(m *modelled) *layer { return m.partitions[0].bottom() }
 
 func FuzzDirectoryPage(f *testing.F) {
-	fuzzObject(f, newSpecimen(f), func(m *modelled) []record.Ref { return m.directory.Pages() })
+	specimen := newSpecimen(f)
+	specimen.add(nil, between(10, 20))
+	specimen.reload()
+	fuzzObject(f, specimen, func(m *modelled) []record.Ref { return m.directory.Pages() })
 }
 
 // FuzzLayer covers run lists, views, filters and selections.

@@ -54,6 +54,8 @@ func (v *Version) Stats() index.Stats {
 	s := index.Stats{Partitions: len(v.partitions), CacheBytes: v.index.cache.size(), Compactions: v.compactions}
 	for _, p := range v.partitions {
 		s.Layers += len(p.layers)
+		s.RangeTombstones += len(p.tombstones)
+		s.Gaps += len(p.gaps)
 		s.Entries += int64(p.keys)
 		s.Tombstones += int64(p.deleted)
 		s.DirectEntries += int64(p.direct)

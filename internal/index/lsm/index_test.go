@@ -140,25 +140,6 @@ func TestTombstoneOverAHomeStaysUntilItIsSettled(t *testing.T) {
 	}
 }
 
-func TestStepsOfRangesCoverThemExactly(t *testing.T) {
-	m := newModelled(t, tinyConfig())
-	m.add(numbered(0, 5000, 1))
-	bound := func(s string) []byte { return []byte("0000" + s) }
-	ranges := []index.Range{{nil, bound("0010")}, {bound("0020"), bound("2500")}, {bound("2501"), bound("2502")}, {bound("3000"), nil}}
-	var steps int
-	for later := ranges; len(later) > 0; steps++ {
-		var now []index.Range
-		now, later = m.FirstStep(later)
-		before := len(m.live)
-		if m.add(nil, now...); before-len(m.live) > 700 {
-			t.Errorf("one step deleted %d keys", before-len(m.live))
-		}
-	}
-	if m.checkWhole(); len(m.live) != 10+1+498 || steps < 2 {
-		t.Errorf("%d keys are left after %d steps", len(m.live), steps)
-	}
-}
-
 func TestDamagedPartitionIsOnlyAddedTo(t *testing.T) {
 	m, _ := newLarge(t, 1000, 0)
 	r := m.partitions[0].bottom().runs[0]

@@ -26,6 +26,8 @@ type modelled struct {
 	live      map[string]index.Entry
 	// The entries with a payload that were added, less those that edits dropped.
 	undropped int
+	// The keys that may have a home.
+	homes map[string]bool
 }
 
 func newModelled(t testing.TB, config Config) *modelled {
@@ -40,7 +42,7 @@ func newModelled(t testing.TB, config Config) *modelled {
 	config.LoadParallelism, config.Wake, config.Weigh = 1, func() {}, func(*index.Entry) int64 { return 1 }
 	return &modelled{
 		TB: t, Version: New(config).Empty().(*Version), dev: dev, repairs: repairs,
-		directory: directory{}, live: map[string]index.Entry{},
+		directory: directory{}, live: map[string]index.Entry{}, homes: map[string]bool{},
 	}
 }
 
@@ -87,6 +89,23 @@ func (m *modelled) change(do func(index.Edit) error) {
 	m.must(err)
 	m.Version = v.(*Version)
 	m.discard(obsolete)
+	if e.Uncounted() {
+		m.recount()
+	}
+}
+
+func (m *modelled) recount() {
+	m.Helper()
+	present := 0
+	for from := []byte{}; from != nil; {
+		var err error
+		from, err = m.SomeEntries(from, func(e *index.Entry) { present += min(1, len(e.Payload)) })
+		m.must(err)
+	}
+	if present > m.undropped {
+		m.Fatalf("it has %d entries, and only %d were not dropped", present, m.undropped)
+	}
+	m.undropped = present
 }
 
 func (m *modelled) add(batch map[string]index.Entry, ranges ...index.Range) {
@@ -99,6 +118,9 @@ func (m *modelled) add(batch map[string]index.Entry, ranges ...index.Range) {
 			delete(m.live, key)
 		}
 		m.undropped += min(1, len(e.Payload))
+		if e.Flags&(index.Direct|index.Stale) != 0 {
+			m.homes[key] = true
+		}
 	}
 	m.change(func(e index.Edit) error { return e.Add(slices.Values(inOrder(batch)), ranges) })
 }
@@ -115,6 +137,15 @@ func numbered(first, end, stride int) map[string]index.Entry {
 		batch[key] = index.Entry{Key: []byte(key), Payload: []byte("payload")}
 	}
 	return batch
+}
+
+func (m *modelled) expand() {
+	m.Helper()
+	for round := 0; m.NeedsExpansion(); round++ {
+		if m.change(index.Edit.Expand); round > 1000 {
+			m.Fatal("expansion does not end")
+		}
+	}
 }
 
 func (m *modelled) compact(urge index.Urge) {
@@ -191,6 +222,9 @@ func (m *modelled) checkKey(key []byte) {
 	if m.must(err); found && verdict != index.Found && (verdict != index.AskHome || got.Flags&index.Direct == 0) {
 		m.Fatalf("key %q is %+v, and the verdict is %d", key, got, verdict)
 	}
+	if verdict == index.AskHome && m.homes[string(key)] && want.Flags&index.Direct == 0 {
+		m.Fatalf("key %q is %+v, and its old home would answer", key, want)
+	}
 }
 
 // checkWhole also wants every entry accounted for, and no object on the device but those in use.
@@ -216,7 +250,8 @@ func (m *modelled) writeBackAll() {
 		s.open(m.Version, b.Range, nil)
 		for e := s.Seek(b.Start, index.Forward); e != nil && b.Contains(e.Key); e = s.Step() {
 			if e.Flags&index.Stale != 0 {
-				entries = append(entries, index.Entry{e.Key, e.Payload, e.Flags &^ index.Stale})
+				entries = append(entries, index.Entry{Key: e.Key, Payload: e.Payload, Flags: e.Flags &^ index.Stale})
+				delete(m.homes, string(e.Key))
 				m.undropped += min(1, len(e.Payload))
 			}
 		}
@@ -225,6 +260,45 @@ func (m *modelled) writeBackAll() {
 		}
 		m.change(func(e index.Edit) error { return e.ReplaceStale(entries) })
 	}
+}
+
+// checkNoHomeIsLeft finishes all maintenance, after which only Direct keys may have homes.
+func (m *modelled) checkNoHomeIsLeft() {
+	m.Helper()
+	m.expand()
+	m.compact(index.FoldAll)
+	m.writeBackAll()
+	for key := range m.homes {
+		if m.live[key].Flags&index.Direct == 0 {
+			m.Fatalf("key %q keeps its home", key)
+		}
+	}
+}
+
+// randomBatch returns entries that have one of flags each.
+func randomBatch(g *testgen.Gen, round int, flags ...index.Flags) map[string]index.Entry {
+	batch := map[string]index.Entry{}
+	for range 1 + g.IntN([]int{3, 40, 300}[g.IntN(3)]) {
+		e := index.Entry{Key: g.Key(), Flags: flags[g.IntN(len(flags))]}
+		if e.Flags != index.Deleted {
+			e.Payload = fmt.Append(nil, round)
+		}
+		batch[string(e.Key)] = e
+	}
+	return batch
+}
+
+// randomRanges returns up to n ranges, in order and apart.
+func randomRanges(g *testgen.Gen, n int) (ranges []index.Range) {
+	for range n {
+		start, end := g.Range()
+		r := index.Range{Start: start, End: end}
+		if !r.Empty() && !slices.ContainsFunc(ranges, func(other index.Range) bool { return !r.Intersect(other).Empty() }) {
+			ranges = append(ranges, r)
+		}
+	}
+	slices.SortFunc(ranges, func(a, b index.Range) int { return bytes.Compare(a.Start, b.Start) })
+	return ranges
 }
 
 func TestAgreesWithASortedMap(t *testing.T) {
@@ -240,24 +314,23 @@ func TestAgreesWithASortedMap(t *testing.T) {
 			}
 			m, g := newModelled(t, config), testgen.New(uint64(urge), 6000, 0)
 			for round := range rounds {
-				batch := map[string]index.Entry{}
-				for range 1 + g.IntN([]int{3, 40, 300}[g.IntN(3)]) {
-					e := index.Entry{Key: g.Key(), Flags: []index.Flags{0, 0, index.Direct, index.Stale, index.Deleted}[g.IntN(5)]}
-					if e.Flags != index.Deleted {
-						e.Payload = fmt.Append(nil, round)
-					}
-					batch[string(e.Key)] = e
+				flags := []index.Flags{0, 0, index.Deleted, index.Direct, index.Stale}
+				if round/50%2 == 1 {
+					flags = flags[:3] // so that some layers have no homes
 				}
-				var ranges []index.Range
-				if start, end := g.Range(); round%50 == 49 {
+				batch, ranges := randomBatch(g, round, flags...), randomRanges(g, []int{0, 0, 0, 0, 1, 4}[g.IntN(6)])
+				if round%50 == 49 {
 					ranges = []index.Range{{End: []byte("q")}}
-				} else if r := (index.Range{start, end}); g.IntN(4) == 0 && !r.Empty() {
-					ranges = []index.Range{r}
 				}
 				switch m.add(batch, ranges...); g.IntN(12) {
 				case 0:
 					m.reload()
-				case 1, 2, 3:
+				case 1:
+					m.change(index.Edit.Expand)
+				case 2, 3:
+					m.expand()
+					fallthrough
+				case 4:
 					m.compact(urge)
 					m.writeBackAll()
 					m.checkWhole()
@@ -265,10 +338,11 @@ func TestAgreesWithASortedMap(t *testing.T) {
 				for range 10 {
 					m.checkKey(g.Key())
 				}
-				if start, end := g.Range(); !(index.Range{start, end}).Empty() {
-					m.checkRange(index.Range{start, end})
+				if start, end := g.Range(); !(index.Range{Start: start, End: end}).Empty() {
+					m.checkRange(index.Range{Start: start, End: end})
 				}
 			}
+			m.checkNoHomeIsLeft()
 			if m.repairs.Count() > 0 {
 				t.Error("an object that was still needed had to be repaired")
 			}

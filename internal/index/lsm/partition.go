@@ -1,8 +1,10 @@
 package lsm
 
 import (
+	"fmt"
 	"sync/atomic"
 
+	"github.com/kvrangedb/kvr/internal/base/storeerr"
 	"github.com/kvrangedb/kvr/internal/index"
 )
 
@@ -13,6 +15,7 @@ type partition struct {
 	layers []*layer // newest first; only the first may be kept
 	// The sum over the layers.
 	census
+	notes
 	// The number of the version that last added entries.
 	changed uint64
 	// Why the partition could not be loaded. It then has no layers, and every read of it fails.
@@ -22,8 +25,8 @@ type partition struct {
 	heat atomic.Int64
 	// The blocks that seeks have read and one run would have spared them.
 	extraReads atomic.Int64
-	// Set when a compaction met damage, so that it is not tried again and again.
-	damaged atomic.Bool
+	// Set when a compaction met damage, and when excision did too, so that they are not tried again and again.
+	damaged, incurable atomic.Bool
 }
 
 func newPartition(lower []byte, layers []*layer, changed uint64) *partition {
@@ -40,7 +43,17 @@ func (p *partition) successor(layers []*layer, changed uint64) *partition {
 	next.heat.Store(p.heat.Load())
 	next.extraReads.Store(p.extraReads.Load())
 	next.damaged.Store(p.damaged.Load())
+	next.incurable.Store(p.incurable.Load())
+	next.notes = p.notes
 	return next
+}
+
+// noteDamage returns err, which maintenance met in p. If that is damage, compaction passes over p from then on.
+func (p *partition) noteDamage(err error) error {
+	if !storeerr.IsDamage(err) || p.damaged.Swap(true) {
+		return err
+	}
+	return fmt.Errorf("%w; %w", err, index.ErrNewDamage)
 }
 
 func (p *partition) bottom() *layer { return p.layers[len(p.layers)-1] }

@@ -3,7 +3,6 @@ package lsm
 import (
 	"slices"
 
-	"github.com/kvrangedb/kvr/internal/base/storeerr"
 	"github.com/kvrangedb/kvr/internal/index"
 )
 
@@ -19,6 +18,7 @@ func (e *Edit) addTo(p *partition, entries []index.Entry) ([]*partition, error) 
 	if p.lost != nil {
 		return nil, p.lost
 	}
+	p.flagStrays(entries)
 	changed := p.successor(p.layers, e.number)
 	if len(p.layers) == 0 || p.bottom().kept() {
 		return e.consolidate(changed, entries, true)
@@ -26,13 +26,10 @@ func (e *Edit) addTo(p *partition, entries []index.Entry) ([]*partition, error) 
 	// Folding at once saves writing the entries twice.
 	waiting, _ := p.waiting()
 	purge := deletesHalf(entries, p.keys)
-	if (purge || waiting.keys+len(entries) >= p.bottom().keys) && e.hasBudget() && !p.damaged.Load() {
-		result, err := e.consolidate(changed, entries, purge)
-		noteDamage(p, err)
-		return result, err
+	if (purge || waiting.keys+len(entries) >= p.bottom().keys) && e.hasBudget() && p.compactable() {
+		return e.consolidate(changed, entries, purge)
 	}
 	stacked, err := e.stack(changed, entries, layersToMerge(changed, len(entries)), e.index.estimateShadow(entries, p.layers))
-	noteDamage(p, err)
 	return []*partition{stacked}, err
 }
 
@@ -48,11 +45,8 @@ func deletesHalf(entries []index.Entry, keys int) bool {
 	return 2*tombstones >= keys
 }
 
-func noteDamage(p *partition, err error) {
-	if storeerr.IsDamage(err) {
-		p.damaged.Store(true)
-	}
-}
+// compactable reports whether p waits for neither expansion nor excision.
+func (p *partition) compactable() bool { return len(p.tombstones) == 0 && !p.damaged.Load() }
 
 func (e *Edit) hasBudget() bool { return e.rewritten < e.index.Sizes().Rewrite }
 
@@ -84,6 +78,15 @@ func (x *Index) estimateShadow(entries []index.Entry, layers []*layer) shadow {
 		}
 	}
 	return shadow{s.keys * len(entries) / samples, s.garbage * int64(len(entries)) / int64(samples)}
+}
+
+// estimateDropped returns about how many entries of p a rewrite would leave out, besides tombstones.
+func (p *partition) estimateDropped() int {
+	_, superseded := p.waiting()
+	if p.hasHomes() {
+		return superseded.keys // hidden entries may stay, as Stale tombstones
+	}
+	return superseded.keys + p.estimateHidden()
 }
 
 // pieces returns into how many partitions entries should go, if about superseded of them will be dropped.
@@ -166,10 +169,10 @@ func (e *Edit) Compact(urge index.Urge) error {
 		case i+1 < len(old) && e.index.shouldJoin(p, old[i+1]):
 			i++
 			result, err = e.join(p, old[i])
-			noteDamage(old[i], err)
+			err = old[i].noteDamage(err)
 		}
-		if noteDamage(p, err); err != nil {
-			return err
+		if err != nil {
+			return p.noteDamage(err)
 		}
 		e.partitions = append(e.partitions, result...)
 	}
@@ -180,5 +183,6 @@ func (e *Edit) Compact(urge index.Urge) error {
 func (v *Version) ForgetDamage() {
 	for _, p := range v.partitions {
 		p.damaged.Store(false)
+		p.incurable.Store(false)
 	}
 }

@@ -16,9 +16,11 @@ type scanner struct {
 	partition int
 	cursors   []*layerCursor
 	merger    index.Merger
-	// The one cursor in the merger, if there is just one.
-	only *layerCursor
-	err  error
+	// The one cursor in the merger, if there is just one and the partition has no notes. Otherwise steps go through
+	// merged, which is the merger or a guard over it.
+	only   *layerCursor
+	merged index.Cursor
+	err    error
 }
 
 // Scan implements index.Reader.
@@ -44,6 +46,7 @@ func (s *scanner) Close() {
 		}
 	}
 	s.merger.Reset()
+	s.merged = nil
 	s.open(nil, index.Range{}, nil)
 }
 
@@ -67,7 +70,7 @@ func (s *scanner) Step() *index.Entry {
 	if s.only != nil {
 		e = s.only.Step()
 	} else {
-		e = s.merger.Step()
+		e = s.merged.Step()
 	}
 	if e == nil {
 		return s.nextPartition()
@@ -94,7 +97,7 @@ func (s *scanner) enter(key []byte) *index.Entry {
 		ahead.End = key
 	}
 	s.merger.Reset()
-	s.only, s.err = nil, p.lost
+	s.only, s.merged, s.err = nil, &s.merger, p.lost
 	for i, l := range p.layers {
 		if i == len(s.cursors) {
 			s.cursors = append(s.cursors, new(layerCursor))
@@ -102,9 +105,22 @@ func (s *scanner) enter(key []byte) *index.Entry {
 		if ahead.Start != nil && ahead.End != nil && !l.mayContainRange(ahead.Start, ahead.End, s.tally) {
 			continue
 		}
+		if len(p.tombstones) > 0 && hidesAll(p.tombstones, p.level(i), ahead.Intersect(s.version.keys(s.partition))) {
+			continue
+		}
 		s.only = s.cursors[i]
 		s.only.open(x, l, s.tally)
-		s.merger.Add(s.only)
+		if len(p.tombstones) > 0 {
+			s.merger.Add(&jumper{layerCursor: s.only, tombstones: p.tombstones, level: p.level(i)})
+		} else {
+			s.merger.Add(s.only)
+		}
+	}
+	if s.merger.Len() > 1 || !p.empty() {
+		s.only = nil
+	}
+	if len(p.gaps) > 0 {
+		s.merged = &gapGuard{cursor: &s.merger, gaps: p.gaps, bounds: s.bounds}
 	}
 	if s.tally == nil {
 		return s.seekLayers(key)
@@ -116,11 +132,10 @@ func (s *scanner) enter(key []byte) *index.Entry {
 }
 
 func (s *scanner) seekLayers(key []byte) *index.Entry {
-	if s.merger.Len() == 1 {
+	if s.only != nil {
 		return s.only.Seek(key, s.dir)
 	}
-	s.only = nil
-	return s.merger.Seek(key, s.dir)
+	return s.merged.Seek(key, s.dir)
 }
 
 func (s *scanner) nextPartition() *index.Entry {
@@ -130,7 +145,7 @@ func (s *scanner) nextPartition() *index.Entry {
 		case s.only != nil:
 			s.err = s.only.err
 		default:
-			s.err = s.merger.Err()
+			s.err = s.merged.Err()
 		}
 		if s.err != nil || !s.moreAhead() {
 			return nil

@@ -8,7 +8,6 @@ import (
 	"slices"
 
 	"github.com/kvrangedb/kvr/internal/base/record"
-	"github.com/kvrangedb/kvr/internal/base/wire"
 	"github.com/kvrangedb/kvr/internal/index"
 )
 
@@ -19,22 +18,25 @@ func (e *Edit) Cut(key []byte) error {
 	i := find()
 	if p := e.partitions[i]; bytes.Equal(p.lower, key) {
 		return nil
-	} else if len(p.layers) > 1 {
+	} else if len(p.layers) > 1 || len(p.tombstones) > 0 {
 		folded, err := e.consolidate(p, nil, false)
 		if err != nil {
-			return err
+			return p.noteDamage(err)
 		}
 		e.partitions = slices.Concat(e.partitions[:i], folded, e.partitions[i+1:])
 		return e.Cut(key)
 	}
 	halves, err := e.cut(e.partitions[i], slices.Clone(key))
+	if err != nil {
+		return e.partitions[i].noteDamage(err)
+	}
 	e.partitions = slices.Concat(e.partitions[:i], halves, e.partitions[i+1:])
-	return err
+	return nil
 }
 
 func (e *Edit) cut(p *partition, key []byte) ([]*partition, error) {
 	var entries []index.Entry
-	c := e.stream(nil, p.layers)
+	c := e.stream(nil, p, len(p.layers))
 	for entry := c.Seek(nil, index.Forward); entry != nil; entry = c.Step() {
 		entries = append(entries, *entry)
 	}
@@ -42,15 +44,17 @@ func (e *Edit) cut(p *partition, key []byte) ([]*partition, error) {
 		return nil, err
 	}
 	at, _ := slices.BinarySearchFunc(entries, key, index.CompareKey)
-	small, smallLower, largeLower := entries[:at], p.lower, key
+	small, smallKeys, largeKeys := entries[:at], index.Range{Start: p.lower, End: key}, index.Range{Start: key}
 	if 2*at > len(entries) {
-		small, smallLower, largeLower = entries[at:], key, p.lower
+		small, smallKeys, largeKeys = entries[at:], largeKeys, smallKeys
 	}
-	copied, err := e.rewrite(newPartition(smallLower, nil, p.changed), index.NewSliceCursor(small), 0, 1)
+	smallSide, largeSide := newPartition(smallKeys.Start, nil, p.changed), newPartition(p.lower, p.layers, p.changed)
+	smallSide.notes, largeSide.notes = p.rewritten(smallKeys), p.rewritten(largeKeys)
+	copied, err := e.rewrite(smallSide, index.NewSliceCursor(small), 0, 1)
 	if err != nil {
 		return nil, err
 	}
-	rest := []*partition{newPartition(p.lower, p.layers, p.changed)}
+	rest := []*partition{largeSide}
 	if len(small) > 0 {
 		for i := range small {
 			small[i] = index.Entry{Key: small[i].Key, Flags: index.Deleted}
@@ -62,7 +66,7 @@ func (e *Edit) cut(p *partition, key []byte) ([]*partition, error) {
 			return nil, err
 		}
 	}
-	rest[0].lower = largeLower
+	rest[0].lower = largeKeys.Start
 	if 2*at > len(entries) {
 		return append(rest, copied...), nil
 	}
@@ -105,8 +109,33 @@ func (v *Version) Entries(r index.Range, visit func(*index.Entry)) error {
 	for _, p := range v.within(r) {
 		for _, l := range p.layers {
 			if err := v.index.eachEntry(l, visit); err != nil {
-				return err
+				return p.noteDamage(err)
 			}
+		}
+	}
+	return nil
+}
+
+// SomeEntries calls visit with every entry of the partitions that start at from, up to one edit's share of rewriting.
+// It returns where the next one starts.
+func (v *Version) SomeEntries(from []byte, visit func(*index.Entry)) (next []byte, err error) {
+	i := v.lowers.find(from)
+	for read := 0; i < len(v.partitions) && read < v.index.Sizes().Rewrite; i++ {
+		p := v.partitions[i]
+		if err := v.index.eachEntryHeld(p.layers, visit); err != nil {
+			return nil, p.noteDamage(err)
+		}
+		read += p.bytes
+	}
+	return v.upper(i - 1), nil
+}
+
+// eachEntryHeld overlaps the reads of layers, as only the goroutine that edits the index may.
+func (x *Index) eachEntryHeld(layers []*layer, visit func(*index.Entry)) error {
+	defer x.hold(layers)()
+	for _, l := range layers {
+		if err := x.eachEntry(l, visit); err != nil {
+			return err
 		}
 	}
 	return nil
@@ -131,13 +160,8 @@ func (x *Index) References(pages []record.Ref, known index.References) (index.Re
 
 	refs := index.References{}
 	for _, page := range pages {
-		data, err := x.Objects.Get(page)
+		descriptions, err := x.readPage(page)
 		if err != nil {
-			return nil, err
-		}
-		in := wire.NewReader(data)
-		descriptions := wire.List(in, readDescription)
-		if err := in.Finish("directory page in " + page.ID().String()); err != nil {
 			return nil, err
 		}
 		for _, d := range descriptions {

@@ -2,7 +2,6 @@ package lsm
 
 import (
 	"iter"
-	"slices"
 
 	"github.com/kvrangedb/kvr/internal/base/record"
 	"github.com/kvrangedb/kvr/internal/index"
@@ -37,11 +36,23 @@ func (v *Version) upper(i int) []byte {
 	return v.partitions[i+1].lower
 }
 
+// keys returns the range of partition i.
+func (v *Version) keys(i int) index.Range {
+	return index.Range{Start: v.partitions[i].lower, End: v.upper(i)}
+}
+
 // Find is Get, except that it leaves the blocks alone if the translation filter says that the key's home can answer.
 func (v *Version) Find(key []byte, e *index.Entry, tally *index.Tally) (index.Verdict, error) {
 	p := v.partitions[v.lowers.find(key)]
 	if len(p.layers) > 1 {
 		v.index.warm(p, len(p.layers)-1)
+	}
+	if p.concern(key) {
+		found, err := v.index.getNoted(p, key, e, tally)
+		if !found {
+			return index.Absent, err
+		}
+		return index.Found, nil
 	}
 	if p.direct > 0 && !p.mayTranslate(key) {
 		if p.mayContain(key, tally) {
@@ -65,13 +76,16 @@ func (v *Version) Get(key []byte, e *index.Entry, tally *index.Tally) (bool, err
 	if p.lost != nil {
 		return false, p.lost
 	}
+	if p.concern(key) {
+		return v.index.getNoted(p, key, e, tally)
+	}
 	return v.index.lookup(p.layers, key, e, tally)
 }
 
 // MayHaveHome reports whether the filters allow that key has a home. It reads nothing, and is false if they cannot tell.
 func (v *Version) MayHaveHome(key []byte) bool {
 	p := v.partitions[v.lowers.find(key)]
-	return p.direct+p.stale > 0 && v.index.Filter != nil && p.mayContain(key, nil)
+	return p.hasHomes() && v.index.Filter != nil && p.mayContain(key, nil)
 }
 
 func (p *partition) mayTranslate(key []byte) bool {
@@ -107,34 +121,12 @@ func (v *Version) Objects() iter.Seq[record.Ref] {
 	}
 }
 
-// FirstStep cuts ranges, which are in key order, where they have passed over as much of v as one edit may rewrite.
-func (v *Version) FirstStep(ranges []index.Range) (now, later []index.Range) {
-	size, next := 0, 0
-	for n, r := range ranges {
-		for i := max(next, v.lowers.find(r.Start)); i < len(v.partitions); i++ {
-			p := v.partitions[i]
-			if r.Intersect(index.Range{Start: p.lower}).Empty() {
-				break
-			}
-			if size >= v.index.Sizes().Rewrite {
-				now, later = slices.Clone(ranges[:n]), slices.Clone(ranges[n:])
-				if before := r.Intersect(index.Range{End: p.lower}); !before.Empty() {
-					now, later[0].Start = append(now, before), p.lower
-				}
-				return now, later
-			}
-			size, next = size+p.bytes, i+1
-		}
-	}
-	return ranges, nil
-}
-
 // Backlogs yields the partitions that are ready for write-back, in key order.
 func (v *Version) Backlogs() iter.Seq[index.Backlog] {
 	return func(yield func(index.Backlog) bool) {
 		for i, p := range v.partitions {
-			if len(p.layers) == 1 && p.stale > 0 && !p.damaged.Load() &&
-				!yield(index.Backlog{index.Range{p.lower, v.upper(i)}, p.stale, p.keys, p.changed}) {
+			if len(p.layers) == 1 && p.stale > 0 && p.compactable() &&
+				!yield(index.Backlog{Range: v.keys(i), Stale: p.stale, Keys: p.keys, Changed: p.changed}) {
 				return
 			}
 		}

@@ -60,6 +60,8 @@ type Catalog struct {
 	logStart  uint64
 	coldEnd   record.ID
 	homeBytes int64
+	// The changes that have removed entries without counting them, and that no recount has made up for.
+	uncounted int
 	trash     []trash
 	partial   bool
 	family    manifest.Family
@@ -113,6 +115,10 @@ func (c *Catalog) Load(from Loaded) {
 	c.ledger, c.directory, c.body = from.Ledger, from.Directory, from.Head.Body
 	c.homeBytes, c.partial, c.family, c.swept = m.HomeBytes, m.Partial, m.Family, m.Swept
 	c.leftovers.inherited = m.LeftoversFrom
+	c.uncounted = 0
+	if m.Overcounts {
+		c.uncounted = 1
+	}
 	c.loadTrash(from.Head.ID, m)
 }
 

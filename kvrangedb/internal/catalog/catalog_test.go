@@ -27,9 +27,9 @@ func withDeadPacks(t *testing.T, before func(*parttest.Rig)) (r *parttest.Rig, d
 	r.Must(r.Commit(nil, func(b *commit.Batch) { b.DeleteRange(nil, nil) }))
 	r.Flush()
 	r.Inside(func() error {
-		for r.Catalog.Index().NeedsCompaction(index.FoldAll) {
-			r.Must(r.Catalog.Apply(func(c *catalog.Change) error { return c.Compact(index.FoldAll) }))
-		}
+		r.Must(r.Catalog.Apply(func(c *catalog.Change) error { return c.Expand() }))
+		parttest.Equal(t, "overcounts", r.Catalog.Overcounts(), true)
+		r.Catalog.FinishRecount(r.Catalog.BeginRecount()) // no entry is left to count
 		r.Catalog.DropDeadStretches()
 		return nil
 	})

@@ -1,6 +1,7 @@
 package catalog
 
 import (
+	"errors"
 	"slices"
 
 	"github.com/kvrangedb/kvr/internal/base/invariants"
@@ -85,6 +86,9 @@ func (c *Catalog) Apply(fill func(*Change) error) error {
 		return err
 	}
 	c.account(change)
+	if change.Uncounted() {
+		c.logLoss(version)
+	}
 	c.discardObjects(obsolete, version.Number())
 	c.dirty = true
 	c.config.States.Publish(func(s *readstate.State) {
@@ -98,7 +102,20 @@ func (c *Catalog) Apply(fill func(*Change) error) error {
 	return nil
 }
 
+// ApplyAroundDamage is Apply for a change that only adds to the index, which damage cannot prevent. It calls fill again
+// for each damaged partition that it learns of.
+func (c *Catalog) ApplyAroundDamage(fill func(*Change) error) error {
+	for {
+		if err := c.Apply(fill); !errors.Is(err, index.ErrNewDamage) {
+			return err
+		}
+	}
+}
+
 func (c *Catalog) account(change *Change) {
+	if change.Uncounted() {
+		c.uncounted++
+	}
 	joinUpTo := c.config.Sizes.Load().Stretch
 	if c.super.Shared {
 		joinUpTo = 0 // relatives must agree on where a stretch ends
@@ -112,6 +129,13 @@ func (c *Catalog) account(change *Change) {
 	c.homeBytes += change.homeBytes
 	if t := change.flushed; t != nil && !t.IsRecovered() {
 		c.logStart, c.leftovers.commits = t.LogEnd(), t.Coverage().JournalEnd
+	}
+}
+
+// logLoss tells of the entries that next has given up.
+func (c *Catalog) logLoss(next index.Version) {
+	if gaps := next.Stats().Gaps; gaps > c.Index().Stats().Gaps {
+		c.config.Logger.Error("gave up index entries that are damaged beyond repair; a check names their keys", "ranges", gaps)
 	}
 }
 

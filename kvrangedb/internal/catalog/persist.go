@@ -68,7 +68,7 @@ func (c *Catalog) writeManifest(clean bool) error {
 	m := manifest.Manifest{
 		Clean: clean, Partial: c.partial, Closed: closedLogs(state), LogStart: c.logStart, LastTicket: state.LastTicket,
 		ColdEnd: c.coldEnd.Number, HomeBytes: c.homeBytes, Ends: state.Ends, Directory: directory.Pages(),
-		Ledger: saved.Pages, Family: c.family, Swept: c.swept,
+		Ledger: saved.Pages, Family: c.family, Swept: c.swept, Overcounts: c.Overcounts(),
 	}
 	m.LeftoversFrom = c.leftovers.forManifest(c.config.Manifests, len(state.Ends) > 0)
 	m.Trash, m.Released = c.listTrash()

@@ -5,6 +5,7 @@ package check
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 
@@ -43,6 +44,8 @@ type checker struct {
 	ledger    *ledger.Ledger
 	live      map[record.ID]int64
 	homeBytes int64
+	// overcounts is set if the ledger may say more than that.
+	overcounts bool
 }
 
 // Run checks the store. It is called outside the catalog. The error is for what kept it from finishing.
@@ -74,7 +77,7 @@ func (c *checker) begin() error {
 			return err
 		}
 	}
-	c.homeBytes = c.Catalog.HomeBytes()
+	c.homeBytes, c.overcounts = c.Catalog.HomeBytes(), c.Catalog.Overcounts()
 	if stretches := c.Catalog.Ledger(); stretches != nil {
 		const neverJoin = -1
 		c.ledger = new(ledger.Ledger)
@@ -142,7 +145,7 @@ func (c *checker) checkIndex(ctx context.Context, known []Damage) error {
 		return nil
 	}
 	report := func(d index.Damage) {
-		whole = false
+		whole = whole && errors.Is(d.Err, index.ErrLost) // a gap hides no entry that the ledger counts
 		overlaps := func(k Damage) bool { return k.Range != nil && !d.Range.Intersect(*k.Range).Empty() }
 		if !slices.ContainsFunc(known, overlaps) {
 			c.report.addRange(d.Range, d.Err)
@@ -168,13 +171,16 @@ func (c *checker) count(e *index.Entry) {
 	}
 }
 
+// isRight reports whether the catalog may count so many bytes more than the index has.
+func (c *checker) isRight(excess int64) bool { return excess == 0 || excess > 0 && c.overcounts }
+
 func (c *checker) compareCounts() {
 	for s := range c.ledger.All() {
-		if live := c.live[s.First]; live != s.Live {
+		if live := c.live[s.First]; !c.isRight(s.Live - live) {
 			c.add(s.First.Damaged(fmt.Sprintf("starts a stretch with %d live bytes, and the ledger says %d", live, s.Live)))
 		}
 	}
-	if c.homeBytes != 0 {
+	if !c.isRight(c.homeBytes) {
 		c.add(fmt.Errorf("%w: the count of direct bytes is off by %d", device.ErrCorrupt, c.homeBytes))
 	}
 }

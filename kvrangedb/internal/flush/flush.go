@@ -9,7 +9,6 @@ import (
 	"slices"
 	"sync/atomic"
 
-	"github.com/kvrangedb/kvr/internal/base/storeerr"
 	"github.com/kvrangedb/kvr/internal/index"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/catalog"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/commitlog"
@@ -49,12 +48,7 @@ func (f *Flusher) DropSpareMemory() {
 // FlushImmutable flushes the tables that are immutable by now.
 func (f *Flusher) FlushImmutable() (did bool, err error) {
 	for _, t := range slices.Backward(f.config.States.Current().Immutable()) {
-		err := f.flush(t)
-		if storeerr.IsDamage(err) {
-			// The second time, a damaged partition is only added to.
-			err = f.flush(t)
-		}
-		if err := errors.Join(err, f.config.Catalog.PersistIfTight()); err != nil {
+		if err := errors.Join(f.flush(t), f.config.Catalog.PersistIfTight()); err != nil {
 			return did, err
 		}
 		did = true
@@ -68,11 +62,8 @@ func (f *Flusher) flush(t *logtable.Table) error {
 			return err
 		}
 	}
-	ranges, err := f.deleteAhead(t.Snapshot().Ranges())
-	if err != nil {
-		return err
-	}
-	err = f.config.Catalog.Apply(func(c *catalog.Change) error {
+	ranges := t.Snapshot().Ranges()
+	err := f.config.Catalog.ApplyAroundDamage(func(c *catalog.Change) error {
 		c.Flushes(t)
 		return c.Add(t.Survivors(&f.sortSpace, c.CountDropped), ranges)
 	})
@@ -84,33 +75,32 @@ func (f *Flusher) flush(t *logtable.Table) error {
 	return nil
 }
 
-// deleteAhead applies the oldest table's range deletes to the index a step at a time, and returns what is left for
-// the last step. All at once, their tombstones could take more room than a full device has. Readers see no change,
-// as the table hides those keys already, and its log is durable before any manifest that has the steps.
-func (f *Flusher) deleteAhead(ranges []index.Range) ([]index.Range, error) {
-	cat := f.config.Catalog
-	for {
-		now, later := cat.Index().FirstStep(ranges)
-		if len(later) == 0 {
-			return now, nil
-		}
-		err := cat.Apply(func(c *catalog.Change) error { return c.Add(slices.Values([]index.Entry{}), now) })
-		if err := errors.Join(err, cat.PersistIfTight()); err != nil {
-			return nil, err
-		}
-		ranges = later
-	}
-}
-
-// CompactIndex takes a step of compaction, and reports whether there may be more to do.
+// CompactIndex takes a step of each kind of compaction that is due, and reports whether there may be more to do.
+// Damage and range tombstones come first, as either keeps its partition from the rest.
 func (f *Flusher) CompactIndex(urge index.Urge) (more bool, err error) {
 	cat := f.config.Catalog
-	if !cat.Index().NeedsCompaction(urge) {
+	excised, exciseErr := f.step(cat.Index().NeedsExcision(), index.Edit.Excise)
+	expanded, expandErr := f.step(cat.Index().NeedsExpansion(), index.Edit.Expand)
+	folded, foldErr := f.Fold(urge)
+	return excised || expanded || folded, errors.Join(exciseErr, expandErr, foldErr)
+}
+
+// Fold is the part of CompactIndex that only makes the index faster or smaller.
+func (f *Flusher) Fold(urge index.Urge) (more bool, err error) {
+	return f.step(f.config.Catalog.Index().NeedsCompaction(urge), func(e index.Edit) error { return e.Compact(urge) })
+}
+
+func (f *Flusher) step(due bool, edit func(index.Edit) error) (more bool, err error) {
+	if !due {
 		return false, nil
 	}
-	if err := cat.Apply(func(c *catalog.Change) error { return c.Compact(urge) }); err != nil {
-		// The next step passes over the damage.
-		return storeerr.IsDamage(err), err
+	cat := f.config.Catalog
+	err = cat.Apply(func(c *catalog.Change) error { return edit(c.Edit) })
+	switch {
+	case errors.Is(err, index.ErrNewDamage):
+		return true, nil
+	case err != nil:
+		return false, err
 	}
 	return true, cat.PersistIfTight()
 }

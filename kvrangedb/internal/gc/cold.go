@@ -26,7 +26,7 @@ func (c *Collector) moveToCold(moves []move) error {
 		return nil
 	}
 	dev, layout := c.config.Values.Device, c.config.Values.Layout
-	return c.config.Catalog.Apply(func(change *catalog.Change) error {
+	return c.config.Catalog.ApplyAroundDamage(func(change *catalog.Change) error {
 		sink := &coldSink{queue: record.NewQueue(dev), cutter: c.config.Sizes.Cutter(layout, dev.Limits())}
 		writer := pack.NewWriter(layout, change.NextCold(), sink)
 		entries := make([]index.Entry, len(moves))

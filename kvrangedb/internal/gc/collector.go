@@ -38,7 +38,7 @@ type Config struct {
 // DefaultRate leaves most of a disk to the foreground.
 const DefaultRate = 256 << 20
 
-// Collector is those two jobs. But for Counts and Repacking, its methods run inside the catalog.
+// Collector is those jobs. But for Counts and Repacking, its methods run inside the catalog.
 type Collector struct {
 	config Config
 
@@ -48,6 +48,8 @@ type Collector struct {
 	// Paced collection takes its next step at nextStep. Waiting is set if the last one was put off until then.
 	nextStep time.Time
 	waiting  bool
+	// recount is nil unless one is under way.
+	recount *recount
 }
 
 // New returns a collector.
@@ -84,7 +86,11 @@ func (c *Collector) Waiting() bool { return c.waiting }
 // Step takes a step of collection. While garbage is out of hand it takes more, and so holds writers back.
 func (c *Collector) Step(goal Goal) (did bool, err error) {
 	c.waiting = false
-	did = c.DropDeadStretches()
+	// The ledger does not count the values of lost entries, which a salvage could still find. So while there are gaps,
+	// a dead stretch is read like any other, and keeps the packs that may have such a value.
+	if c.config.Catalog.Index().Stats().Gaps == 0 {
+		did = c.DropDeadStretches()
+	}
 	slack := int64(c.config.Values.Layout.PackSize)
 	if goal.Paced {
 		slack = pacedSlackStretches * c.config.Sizes.Load().Stretch

@@ -58,20 +58,21 @@ func (c *Collector) findScattered(version index.Version, from []byte) (scattered
 		}
 		w = window{packSize: w.packSize, room: w.room, entries: w.entries[:0]}
 	}
-	scanner := version.Scan(index.Range{}, nil, nil)
-	e := scanner.Seek(from, index.Forward)
-	for left := memtablesVisited * sizes.MemtableEntries; e != nil && found < sizes.Step && left > 0; left-- {
+	left := memtablesVisited * sizes.MemtableEntries
+	err = index.EachReadable(version, index.Range{Start: from}, func(e *index.Entry) bool {
+		if found >= sizes.Step || left == 0 {
+			next = slices.Clone(e.Key)
+			return false
+		}
+		left--
 		w.add(e)
 		if w.packs > windowPacks || w.bytes >= sizes.Step {
 			judge()
 		}
-		e = scanner.Step()
-	}
+		return true
+	})
 	judge()
-	if e != nil {
-		next = slices.Clone(e.Key)
-	}
-	return scattered, next, scanner.Err()
+	return scattered, next, err
 }
 
 const (

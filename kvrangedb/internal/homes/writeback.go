@@ -85,6 +85,9 @@ func (w *WriteBack) Step(staleShare int) (did bool, err error) {
 	if err == nil && len(entries) > 0 {
 		did, err = w.putRight(state, entries)
 	}
+	if errors.Is(err, index.ErrNewDamage) {
+		return true, nil // the entries stay Stale, as after a crash, until the index is rid of the damage
+	}
 	if err == nil {
 		w.finished = finished
 	}
@@ -115,7 +118,7 @@ func (w *WriteBack) pick(version index.Version, due []index.Backlog) (entries []
 				}
 				return budget > 0
 			})
-			if err != nil && !storeerr.IsDamage(err) {
+			if err != nil {
 				return nil, nil, err
 			}
 		}
@@ -131,13 +134,7 @@ func (w *WriteBack) pick(version index.Version, due []index.Backlog) (entries []
 func eachStale(version index.Version, partition index.Range, visit func(*index.Entry) bool) error {
 	release := version.Hold(partition.Start)
 	defer release()
-	scanner := version.Scan(partition, nil, nil)
-	for e := scanner.Seek(partition.Start, index.Forward); e != nil && partition.Contains(e.Key); e = scanner.Step() {
-		if e.Flags&index.Stale != 0 && !visit(e) {
-			break
-		}
-	}
-	return scanner.Err()
+	return index.EachReadable(version, partition, func(e *index.Entry) bool { return e.Flags&index.Stale == 0 || visit(e) })
 }
 
 // mayReadHome reports whether a reader of a state can be led to key's home.

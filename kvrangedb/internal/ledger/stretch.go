@@ -13,7 +13,7 @@ type Stretch struct {
 	// Stored is the payload of the packs that are left, plus what underfilled ones waste.
 	Stored int64
 	// Live is the length of the entries that the index points at, even from under a newer entry.
-	// It is exact: a stretch is deleted unread when it reaches 0.
+	// It is never too low: a stretch is deleted unread when it reaches 0. It is exact unless a recount is due.
 	Live int64
 }
 

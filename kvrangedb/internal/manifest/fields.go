@@ -8,8 +8,9 @@ import (
 
 // The tags of a manifest's fields. An even tag is optional, so the store must be right without it.
 const (
-	sweptTag     wire.Tag = 2
-	leftoversTag wire.Tag = 8
+	sweptTag      wire.Tag = 2
+	overcountsTag wire.Tag = 6
+	leftoversTag  wire.Tag = 8
 )
 
 // SweepProgress is how far the sweep after a crash has got. The zero value is the start.
@@ -25,6 +26,9 @@ func (m *Manifest) appendFields(b []byte) []byte {
 	if m.Swept != (SweepProgress{}) {
 		fields.Set(sweptTag, m.Swept.Next.Append(wire.Append(nil, m.Swept.Epoch)))
 	}
+	if m.Overcounts {
+		fields.Set(overcountsTag, nil)
+	}
 	if m.LeftoversFrom != "" {
 		fields.Set(leftoversTag, []byte(m.LeftoversFrom))
 	}
@@ -35,6 +39,7 @@ func (m *Manifest) readFields(fields wire.Fields) error {
 	if err := fields.RefuseUnknown("manifest"); err != nil {
 		return err
 	}
+	_, m.Overcounts = fields.Get(overcountsTag)
 	position, _ := fields.Get(leftoversTag)
 	m.LeftoversFrom = device.Position(position)
 	if value, ok := fields.Get(sweptTag); ok {

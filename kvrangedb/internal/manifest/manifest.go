@@ -40,6 +40,8 @@ type Manifest struct {
 	Swept SweepProgress
 	// LeftoversFrom is where, in the device's journal, the sweep can start. It may be empty.
 	LeftoversFrom device.Position
+	// Overcounts is set if the ledger and HomeBytes count entries that the index has dropped unread.
+	Overcounts bool
 }
 
 // ClosedLog is the part of a log that a recovery accepted.

@@ -67,6 +67,7 @@ func (s *Scheduler) round(goal Goal) (more bool, err error) {
 	note(c.Flusher.FlushImmutable())
 	note(c.Flusher.CompactIndex(goal.Urge))
 	note(c.WriteBack.Step(goal.StaleShare))
+	note(c.Collector.Recount())
 	note(c.Collector.Step(goal.Collect))
 	if goal.Urge >= index.Idle {
 		s.dropSpareMemory()
@@ -215,7 +216,7 @@ func (s *Scheduler) ShutDown() error {
 	})
 }
 
-// endEpoch also folds what one step can, so that reads after the next open start fast.
+// endEpoch also folds what one step can, so that reads after the next open start fast. Range tombstones can wait.
 func (s *Scheduler) endEpoch() error {
 	c := &s.config
 	if err := c.Catalog.BeginEpoch(); err != nil {
@@ -227,7 +228,7 @@ func (s *Scheduler) endEpoch() error {
 	// The index of a pending store is also the other store's, and must stay as it is.
 	pending := c.Catalog.Family().Pending.Epoch != 0
 	if c.Flusher.Count() > 0 && !pending {
-		if _, err := c.Flusher.CompactIndex(Idle.Urge); err != nil && !storeerr.IsDamage(err) {
+		if _, err := c.Flusher.Fold(Idle.Urge); err != nil && !storeerr.IsDamage(err) {
 			return err
 		}
 	}

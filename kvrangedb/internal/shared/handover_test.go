@@ -17,6 +17,7 @@ func member(r *parttest.Rig) *shared.Member {
 	return &shared.Member{
 		Name: r.Name, Origin: r.Origin, Catalog: r.Catalog, States: r.States, Flusher: r.Flusher, Rotate: r.Commits.Rotate,
 		DropDeadStretches: r.Collector.DropDeadStretches,
+		Recount:           r.Collector.Recount,
 		Sweep:             func() error { return r.Catalog.Do(r.Catalog.BeginEpoch) },
 		Close: func() error {
 			return r.Catalog.Do(func() error { return errors.Join(r.Catalog.BeginEpoch(), r.Catalog.EndEpoch()) })

@@ -21,6 +21,8 @@ type Member struct {
 	// Rotate makes the active table immutable, and DropDeadStretches frees the stretches that hold nothing live.
 	Rotate            func()
 	DropDeadStretches func() bool
+	// Recount takes a step of making the ledger exact.
+	Recount func() (more bool, err error)
 	// Sweep and Close are called outside the catalog.
 	Sweep, Close func() error
 }
@@ -42,12 +44,15 @@ func (m *Member) flushAll() error {
 	return err
 }
 
-// foldAll leaves the index with no superseded entry.
+// foldAll leaves the index with no superseded entry, and the ledger exact.
 func (m *Member) foldAll() error {
 	m.Catalog.Index().ForgetDamage()
 	err := m.flushAll()
 	for more := true; more && err == nil; {
 		more, err = m.Flusher.CompactIndex(index.FoldAll)
+		if !more && err == nil {
+			more, err = m.Recount()
+		}
 	}
 	return err
 }

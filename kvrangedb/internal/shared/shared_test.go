@@ -119,6 +119,8 @@ func TestAPinHoldsGarbageForALimitedTime(t *testing.T) {
 
 func collect(r *parttest.Rig) {
 	r.Inside(func() error {
+		_, err := r.Collector.Recount()
+		r.Must(err)
 		r.Collector.DropDeadStretches()
 		return r.Catalog.Persist()
 	})

@@ -1,0 +1,62 @@
+package catalog
+
+import (
+	"github.com/kvrangedb/kvr/internal/index"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/ledger"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/values"
+)
+
+// Overcounts reports whether the ledger and HomeBytes still count entries that the index has dropped unread. That
+// delays collection and does no other harm, until a recount puts it right.
+func (c *Catalog) Overcounts() bool {
+	c.AssertInside()
+	return c.uncounted > 0
+}
+
+// Recount compares the ledger with the index, both as they were when it began.
+type Recount struct {
+	// The ledger then, less the entries that were counted since.
+	excess    ledger.Ledger
+	homeBytes int64
+	uncounted int
+	adoptions uint64
+}
+
+// BeginRecount starts a recount of the version that Index returns.
+func (c *Catalog) BeginRecount() *Recount {
+	r := &Recount{homeBytes: c.homeBytes, uncounted: c.uncounted, adoptions: c.family.Adoptions}
+	const neverJoin = -1
+	for s := range c.Ledger().All() {
+		r.excess.Add(s, neverJoin)
+	}
+	return r
+}
+
+// Count must be called once with each entry of that version, superseded and hidden ones too.
+func (r *Recount) Count(e *index.Entry) {
+	switch l := values.Locate(e); {
+	case e.Flags&index.Deleted != 0:
+	case e.Flags&index.Direct != 0:
+		r.homeBytes -= int64(l.Length)
+	default:
+		r.excess.AddLive(l.ID, -int64(l.Length))
+	}
+}
+
+// FinishRecount takes what was counted in excess off the ledger. The changes since the recount began have only added to
+// and taken from the same figures, so their order does not matter. A merge may have brought back a stretch with other
+// figures: the recount is then void, and another is due.
+func (c *Catalog) FinishRecount(r *Recount) {
+	c.AssertInside()
+	if r.adoptions != c.family.Adoptions {
+		return
+	}
+	for s := range r.excess.All() {
+		if s.Live != 0 {
+			c.ledger.AddLive(s.First, -s.Live)
+		}
+	}
+	c.homeBytes -= r.homeBytes
+	c.uncounted -= r.uncounted
+	c.dirty = true
+}
