@@ -6,7 +6,6 @@ import (
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/internal/base/record"
-	"github.com/kvrangedb/kvr/internal/base/wire"
 )
 
 // Head is the newest manifest of a store.
@@ -95,9 +94,9 @@ func (h *Head) probe(dev device.Device, id record.ID) error {
 		case len(body) == 0:
 			return nil
 		}
-		in := wire.NewReader(body)
-		h.ID, h.Body = id, record.ReadRef(in)
-		if err := in.Finish(id.String()); err != nil {
+		h.ID = id
+		h.Body, err = decodeSlot(id, body)
+		if err != nil {
 			return err
 		}
 	}

@@ -6,12 +6,37 @@ import (
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/internal/base/record"
 	"github.com/kvrangedb/kvr/internal/base/storeerr"
+	"github.com/kvrangedb/kvr/internal/base/wire"
 )
 
 // A slot is the place of one numbered manifest. It holds the reference to the manifest's body or, if it is a fence,
 // nothing. It has two copies, which are filled only-if-absent, the first before the second, and whoever fills a slot
 // has succeeded only once it has filled both. So the first decides a race, and either alone still keeps out a late
 // writer. They can differ only if the first was removed and filled again, and then the second is right.
+
+// The first release must be able to follow a slot to its notice, and takes a reference with a class for damage.
+// So a slot says that its body is mirrored in a way that it does not see: the last varint is a byte longer than it need be.
+const varintGoesOn = 0x80
+
+func encodeSlot(body record.Ref) []byte {
+	mirrored := body.Class == record.Mirrored
+	body.Class = record.Plain
+	slot := body.Append(nil)
+	if mirrored {
+		slot[len(slot)-1] |= varintGoesOn
+		slot = append(slot, 0)
+	}
+	return slot
+}
+
+func decodeSlot(id record.ID, slot []byte) (record.Ref, error) {
+	in := wire.NewReader(slot)
+	body := record.ReadRef(in)
+	if len(slot) > len(body.Append(nil)) {
+		body.Class = record.Mirrored
+	}
+	return body, in.Finish(id.String())
+}
 
 // fillSlot returns storeerr.ErrFenced if the slot holds something else. It can be repeated after any failure.
 func fillSlot(dev device.Device, id record.ID, body []byte) error {

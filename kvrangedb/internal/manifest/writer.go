@@ -87,7 +87,7 @@ func (w *Writer) Commit(body record.Ref) error {
 	if err := w.Tidy(); err != nil {
 		return err
 	}
-	if err := w.fillNextSlot(body.Append(nil)); err != nil {
+	if err := w.fillNextSlot(encodeSlot(body)); err != nil {
 		return err
 	}
 	if err := w.dev.Flush(); err != nil {
