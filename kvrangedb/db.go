@@ -135,7 +135,8 @@ func (db *DB) beginLate() error {
 // Close makes everything durable and releases the store. Its snapshots and iterators then give ErrClosed, and so
 // does a second Close.
 func (db *DB) Close() error {
-	if first := db.states.Close(); !first {
+	first := db.states.Close()
+	if !first {
 		return ErrClosed
 	}
 	db.background.Stop()

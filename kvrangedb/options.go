@@ -63,6 +63,9 @@ const (
 	defaultMemtable   = 16 << 20
 	minMemtable       = sizing.MinMemtable
 	maxMemtable       = 512 << 20
+
+	defaultLease       = 10 * time.Second
+	defaultReplicaHold = 5 * time.Minute
 )
 
 // resolve checks the options, and fills in the defaults that do not depend on the device.
@@ -75,7 +78,7 @@ func (o *Options) resolve() (Options, error) {
 	r.MemtableSize = cmp.Or(r.MemtableSize, defaultMemtable)
 	r.ReadOnly = r.ReadOnly || r.Salvage
 	r.Shared = r.Shared || r.Name != ""
-	r.Lease, r.ReplicaHold = cmp.Or(r.Lease, 10*time.Second), cmp.Or(r.ReplicaHold, 5*time.Minute)
+	r.Lease, r.ReplicaHold = cmp.Or(r.Lease, defaultLease), cmp.Or(r.ReplicaHold, defaultReplicaHold)
 	if r.Lease < time.Millisecond || r.ReplicaHold < 0 {
 		return r, fmt.Errorf("%w: Lease must be at least 1ms, and ReplicaHold not negative", ErrOptions)
 	}

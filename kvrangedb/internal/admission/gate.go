@@ -63,6 +63,8 @@ const (
 	// A batch counts as a removal if it deletes, and puts less than maxRemovalPuts and than one part in
 	// removalPutsShare of a memtable. To unlink a file is such a batch.
 	maxRemovalPuts, removalPutsShare = 16 << 10, 8
+	// How many quarters of the reserve a removal may borrow, a batch of deletes, and one that reclaiming did not help.
+	removalQuarters, deleteQuarters, lastDeleteQuarters = 1, 2, 3
 	// With no activity, reclaiming is tried again after this long, by when others may have made room.
 	reclaimAgainAfter = time.Second
 )
@@ -126,11 +128,11 @@ func (g *Gate) isRemoval(r Request) bool {
 func (g *Gate) mayBorrow(r Request, reserve int64, justReclaimed bool) int64 {
 	switch {
 	case r.onlyDeletes() && justReclaimed:
-		return reserve * 3 / 4
+		return reserve * lastDeleteQuarters / 4
 	case r.onlyDeletes():
-		return reserve / 2
+		return reserve * deleteQuarters / 4
 	case g.isRemoval(r):
-		return reserve / 4
+		return reserve * removalQuarters / 4
 	}
 	return 0
 }

@@ -11,6 +11,9 @@ import (
 	"github.com/kvrangedb/kvr/internal/base/record"
 )
 
+// A ballast is at least minRecords records, of up to maxRecordSize bytes.
+const minRecords, maxRecordSize = 4, 256 << 10
+
 // Device is a device whose writes, when they find it full, drop the ballast and try again.
 type Device struct {
 	device.Device
@@ -26,7 +29,7 @@ type Device struct {
 
 // New returns dev with size bytes of ballast, which Restore puts in place. Whenever that is dropped, onDrop is called.
 func New(dev device.Device, store uint32, size int64, onDrop func()) *Device {
-	recordSize := max(1, min(int64(dev.Limits().MaxValue), 256<<10, size/4))
+	recordSize := max(1, min(int64(dev.Limits().MaxValue), maxRecordSize, size/minRecords))
 	return &Device{
 		Device: dev, first: record.ID{Kind: record.Ballast, Store: store},
 		size: size, recordSize: recordSize, records: uint64(size / recordSize), onDrop: onDrop,
@@ -95,7 +98,8 @@ func (d *Device) write(command func(key, value []byte) error, key, value []byte)
 	d.held.Store(false)
 	clearErr := d.clear(0)
 	d.mu.Unlock()
-	if d.onDrop(); clearErr != nil {
+	d.onDrop()
+	if clearErr != nil {
 		return errors.Join(err, clearErr)
 	}
 	return command(key, value)

@@ -97,7 +97,8 @@ func closedLogs(state *readstate.State) (logs []manifest.ClosedLog) {
 
 // Persist makes the catalog durable, and deletes what that frees.
 func (c *Catalog) Persist() error {
-	if err := errors.Join(c.WriteManifestIfBehind(), c.EmptyTrash()); err != nil || !c.dirty {
+	err := errors.Join(c.WriteManifestIfBehind(), c.EmptyTrash())
+	if err != nil || !c.dirty {
 		return err
 	}
 	// Trash that a relative may share takes a second manifest.

@@ -33,6 +33,9 @@ type Config struct {
 // maxBacklog is how many bytes may wait for the device before Pump makes its caller wait too.
 const maxBacklog = 4 << 20
 
+// shortQueue is the most records that are worth moving to the front of the queue.
+const shortQueue = 8
+
 // Log is the commit log of one epoch. Locks are taken in the order syncMu, CommitLock, mu.
 type Log struct {
 	Config
@@ -159,7 +162,8 @@ func (l *Log) dispatch() {
 func (l *Log) send() {
 	for l.failure == nil && l.next < len(l.queue) && l.queue[l.next].stage != open {
 		b := l.queue[l.next]
-		if l.next++; b.stage != waiting {
+		l.next++
+		if b.stage != waiting {
 			continue
 		}
 		b.stage = sending
@@ -200,7 +204,8 @@ func (l *Log) finish(b *buffer, err error) {
 	}
 	l.stored.Add(uint64(n))
 	l.next = max(0, l.next-n)
-	if rest := l.queue[n:]; len(rest) <= 8 {
+	rest := l.queue[n:]
+	if len(rest) <= shortQueue {
 		// Moving a short queue to the front keeps its array from being used up.
 		kept := copy(l.queue, rest)
 		clear(l.queue[kept:])

@@ -153,7 +153,8 @@ func (t *Tail) add(e pack.Survivor) error {
 	case pack.PutHome:
 		op.Ticket, op.HomeLength = in.Uint64(), in.Int(math.MaxInt32)
 	case pack.DeleteRange:
-		if op.Extra = nil; len(e.Value) > 0 {
+		op.Extra = nil
+		if len(e.Value) > 0 {
 			op.Extra = t.keep(in.Take(len(e.Value)))
 		}
 	default:

@@ -31,7 +31,8 @@ func (s *spares) take(size int) *buffer {
 
 func (s *spares) put(b *buffer) {
 	invariants.Spoil(b.data[:b.size])
-	if class := sizeClass(len(b.data)); s.bytes+len(b.data) <= maxBacklog {
+	if s.bytes+len(b.data) <= maxBacklog {
+		class := sizeClass(len(b.data))
 		s.byClass[class] = append(s.byClass[class], b)
 		s.bytes += len(b.data)
 	}

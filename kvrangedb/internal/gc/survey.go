@@ -68,7 +68,8 @@ func (v *survey) lookUp(version index.Version) error {
 		if err != nil {
 			return err
 		}
-		if l := values.Locate(current); !found || l.ID != e.From.ID || l.Offset != e.From.Offset {
+		l := values.Locate(current)
+		if !found || l.ID != e.From.ID || l.Offset != e.From.Offset {
 			*current = index.Entry{}
 		}
 	}

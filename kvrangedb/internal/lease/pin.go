@@ -40,7 +40,9 @@ func decodePin(id record.ID, value []byte) pinRecord {
 func OldestPin(dev device.Device, store uint32, now time.Time) (oldest record.ID, pinned bool, err error) {
 	values, err := pack.Fetch(dev, slots(store))
 	for i, value := range values {
-		if p := decodePin(slots(store).First.Plus(uint64(i)), value); p.until.After(now) && (!pinned || p.holds.Compare(oldest) < 0) {
+		p := decodePin(slots(store).First.Plus(uint64(i)), value)
+		isOlder := !pinned || p.holds.Compare(oldest) < 0
+		if p.until.After(now) && isOlder {
 			oldest, pinned = p.holds, true
 		}
 	}

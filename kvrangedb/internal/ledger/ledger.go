@@ -107,9 +107,13 @@ func (l *Ledger) change(id record.ID, edit func(*Stretch)) {
 	s := &p.stretches[i]
 	l.touch(p)
 	l.count(*s, -1)
-	if edit(s); s.Count > 0 {
+	edit(s)
+	if s.Count > 0 {
 		l.count(*s, 1)
-	} else if p.stretches = slices.Delete(p.stretches, i, i+1); len(p.stretches) == 0 {
+		return
+	}
+	p.stretches = slices.Delete(p.stretches, i, i+1)
+	if len(p.stretches) == 0 {
 		l.pages = slices.Delete(l.pages, pageIndex, pageIndex+1)
 	}
 }
@@ -124,8 +128,9 @@ func (l *Ledger) Add(s Stretch, size int64) {
 	p := l.pages[pageIndex]
 	if i >= 0 {
 		last := p.stretches[i]
-		continues := s.First.Kind == record.Log && last.End() == s.First && last.Count+s.Count <= maxRecords && last.Stored+s.Stored <= size
-		if continues || last.Extent == s.Extent {
+		continues := s.First.Kind == record.Log && last.End() == s.First
+		fits := last.Count+s.Count <= maxRecords && last.Stored+s.Stored <= size
+		if continues && fits || last.Extent == s.Extent {
 			l.change(last.First, func(last *Stretch) {
 				last.Count = uint32(s.End().Number - last.First.Number)
 				last.Stored += s.Stored
@@ -136,7 +141,8 @@ func (l *Ledger) Add(s Stretch, size int64) {
 	}
 	l.touch(p)
 	l.count(s, 1)
-	if p.stretches = slices.Insert(p.stretches, i+1, s); len(p.stretches) > pageStretches {
+	p.stretches = slices.Insert(p.stretches, i+1, s)
+	if len(p.stretches) > pageStretches {
 		half := len(p.stretches) / 2
 		l.pages = slices.Insert(l.pages, pageIndex+1, &page{stretches: slices.Clone(p.stretches[half:])})
 		p.stretches = p.stretches[:half]
@@ -164,7 +170,8 @@ type Saved struct{ Pages []record.Ref }
 // Save puts the pages that have changed. The ledger takes them as stored only once Commit is called.
 func (l *Ledger) Save(objects *record.Objects) Saved {
 	for i := len(l.pages) - 1; i > 0; i-- {
-		if left, right := l.pages[i-1], l.pages[i]; len(left.stretches)+len(right.stretches) <= pageStretches/2 {
+		left, right := l.pages[i-1], l.pages[i]
+		if len(left.stretches)+len(right.stretches) <= pageStretches/2 {
 			l.touch(left)
 			l.touch(right)
 			left.stretches = append(left.stretches, right.stretches...)
@@ -173,7 +180,8 @@ func (l *Ledger) Save(objects *record.Objects) Saved {
 	}
 	refs := make([]record.Ref, len(l.pages))
 	for i, p := range l.pages {
-		if refs[i] = p.ref; p.ref.IsZero() {
+		refs[i] = p.ref
+		if p.ref.IsZero() {
 			refs[i] = objects.PutMirrored(wire.AppendList(nil, p.stretches, Stretch.append))
 		}
 	}

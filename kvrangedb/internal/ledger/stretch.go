@@ -46,7 +46,8 @@ type Cutter struct {
 // Add adds the next record, with payload bytes of which live hold values.
 func (c *Cutter) Add(id record.ID, form pack.Form, payload, live int) {
 	n := len(c.stretches)
-	if n == 0 || form != pack.Continued && (c.stretches[n-1].Stored >= c.Size || c.stretches[n-1].Count >= maxRecords) {
+	lastIsFull := n > 0 && (c.stretches[n-1].Stored >= c.Size || c.stretches[n-1].Count >= maxRecords)
+	if n == 0 || lastIsFull && form != pack.Continued {
 		c.stretches = append(c.stretches, Stretch{Extent: record.Extent{First: id}})
 	}
 	stored := int64(payload)

@@ -32,7 +32,8 @@ func (c *runCursor) search(key []byte) int {
 	lo, hi := 0, len(c.items)
 	for lo < hi {
 		mid := int(uint(lo+hi) / 2)
-		if it := &c.items[mid]; it.less(target) || it.abbrev == target && bytes.Compare(c.snapshot.table.key(it.at), key) < 0 {
+		it := &c.items[mid]
+		if it.less(target) || it.abbrev == target && bytes.Compare(c.snapshot.table.key(it.at), key) < 0 {
 			lo = mid + 1
 		} else {
 			hi = mid

@@ -39,6 +39,9 @@ type order struct {
 // Runs are merged until each is this many times as long as the next, so that a scan has few to look in.
 const runRatio = 16
 
+// oneRun is a ratio that no two runs reach, so that all are merged.
+const oneRun = 1 << 30
+
 // sorted returns runs that cover at least the entries before end.
 func (t *Table) sorted(end ref, ratio int) [][]item {
 	if o := t.order.Load(); o.end >= end && (ratio == runRatio || len(o.runs) < 2) {
@@ -68,7 +71,8 @@ func (t *Table) sortAll(space *SortSpace) []item {
 		space.items = slices.Grow(space.items[:0], t.entries)
 		return t.sortBetween(firstRef, t.published.Load(), space)
 	}
-	if runs := t.sorted(t.published.Load(), 1<<30); len(runs) > 0 {
+	runs := t.sorted(t.published.Load(), oneRun)
+	if len(runs) > 0 {
 		return runs[0]
 	}
 	return nil
@@ -168,7 +172,8 @@ func (t *Table) merge(older, newer []item) []item {
 			n++
 		}
 		merged = append(append(merged, older[:n]...), it)
-		if older = older[n:]; len(older) > 0 && t.compareKeys(older[0], it) == 0 {
+		older = older[n:]
+		if len(older) > 0 && t.compareKeys(older[0], it) == 0 {
 			older = older[1:]
 		}
 	}

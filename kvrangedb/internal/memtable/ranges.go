@@ -74,7 +74,8 @@ func (t *Table) DeleteRange(r index.Range) {
 
 func covering(tree *btree.BTreeG[interval], key []byte) (found interval, ok bool) {
 	tree.Descend(interval{Range: index.Range{Start: key}}, func(last interval) bool {
-		if ok = last.Contains(key); ok {
+		ok = last.Contains(key)
+		if ok {
 			found = last
 		}
 		return false

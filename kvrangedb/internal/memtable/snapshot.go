@@ -17,7 +17,8 @@ type Snapshot struct {
 func (t *Table) Snapshot() Snapshot {
 	s := Snapshot{table: t, end: t.published.Load()}
 	// The set is published first. If it is ahead, its commit is whole, and the snapshot takes that in too.
-	if s.ranges = t.ranges.Load(); s.ranges != nil {
+	s.ranges = t.ranges.Load()
+	if s.ranges != nil {
 		s.end = max(s.end, s.ranges.end)
 	}
 	return s

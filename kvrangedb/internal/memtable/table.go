@@ -109,7 +109,8 @@ func (t *Table) find(hash uint64, key []byte) (*atomic.Uint64, ref) {
 	mask := uint64(len(t.slots) - 1)
 	for i := hash; ; i++ {
 		slot := &t.slots[i&mask]
-		if s := slot.Load(); s == 0 || s>>32 == hash>>32 && bytes.Equal(t.key(ref(s)), key) {
+		s := slot.Load()
+		if s == 0 || s>>32 == hash>>32 && bytes.Equal(t.key(ref(s)), key) {
 			return slot, ref(s)
 		}
 	}

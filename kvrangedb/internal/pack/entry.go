@@ -79,7 +79,8 @@ func header(b []byte) (start, tagLen, keyLen, valueLen int) {
 		return 0, 0, 0, 0
 	}
 	v, m := binary.Uvarint(b[bodyOffset+n:])
-	if start = bodyOffset + n + m; m <= 0 || v > maxLength {
+	start = bodyOffset + n + m
+	if m <= 0 || v > maxLength {
 		return 0, 0, 0, 0
 	}
 	if b[kindOffset]&hasTag != 0 {

@@ -134,7 +134,8 @@ func (l Layout) Part(value []byte, p Pointer, part int) ([]byte, error) {
 		old := func(i int) int { return int(binary.LittleEndian.Uint16(table[tableRowSize*i:])) }
 		rows := len(table) / tableRowSize
 		i := sort.Search(rows, func(i int) bool { return old(i) >= offset })
-		if ok = i < rows && old(i) == offset; ok {
+		ok = i < rows && old(i) == offset
+		if ok {
 			offset = int(binary.LittleEndian.Uint16(table[tableRowSize*i+2:]))
 		}
 	}

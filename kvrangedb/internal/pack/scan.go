@@ -15,7 +15,8 @@ func Fetch(dev device.Device, extent record.Extent) ([][]byte, error) {
 		keys[i] = extent.First.Plus(uint64(i)).Key()
 	}
 	device.View(dev, keys, func(i int, value []byte, err error) {
-		if values[i], errs[i] = nil, nil; err == nil {
+		values[i], errs[i] = nil, nil
+		if err == nil {
 			values[i] = append([]byte{}, value...)
 		} else if !errors.Is(err, device.ErrNotFound) {
 			errs[i] = extent.First.Plus(uint64(i)).Needed(err)
@@ -44,7 +45,8 @@ func (a *Assembler) Add(id record.ID, r *Record, visit func(Survivor) error) err
 	complete := func(p Pointer, raw []byte) error {
 		if len(raw) < int(p.Length) {
 			// Only a full record is continued. Otherwise a damaged length would pass for a commit cut short.
-			if a.partial = nil; len(r.Payload) < a.Span {
+			a.partial = nil
+			if len(r.Payload) < a.Span {
 				return id.Damaged("has a malformed entry")
 			}
 			a.partial, a.from = raw[:len(raw):len(raw)], p

@@ -117,7 +117,8 @@ func (r *Replayer) readLast(first record.ID) (*commitlog.Tail, error) {
 // fence ends the log that tail has read, and reads on if its writer gets in first.
 func (r *Replayer) fence(tail *commitlog.Tail) error {
 	for !tail.Fenced {
-		if fenced, err := commitlog.Fence(r.Values.Device, tail.Gap); fenced || err != nil {
+		fenced, err := commitlog.Fence(r.Values.Device, tail.Gap)
+		if fenced || err != nil {
 			return err
 		}
 		if err := tail.Extend(r.Values.Device); err != nil {

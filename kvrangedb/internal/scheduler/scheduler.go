@@ -135,8 +135,8 @@ func (s *Scheduler) Reclaim() error {
 	for wait := 0; wait < readerWaits && len(c.States.OldReaders()) > 0; wait++ {
 		c.Clock.Sleep(time.Millisecond)
 	}
-	noneLeft := readers > 0 && len(c.States.OldReaders()) >= readers
-	if err != nil || noneLeft {
+	allStayed := readers > 0 && len(c.States.OldReaders()) >= readers
+	if err != nil || allStayed {
 		return err
 	}
 	return s.reach(context.Background(), Full)

@@ -92,6 +92,9 @@ func (t *Tenure) TakeOver(found Takeover) (manifest.Head, *manifest.Manifest, er
 	return manifest.Newest(dev, found.Objects, store)
 }
 
+// shownPrecision is that of a time in a message.
+const shownPrecision = 100 * time.Millisecond
+
 // checkVacant returns ErrLocked while the writer of an epoch may be alive.
 func (t *Tenure) checkVacant(epoch, ownLease uint32) error {
 	held, err := lease.ReadWriter(t.config.Device, t.config.Origin.Store, epoch)
@@ -104,7 +107,7 @@ func (t *Tenure) checkVacant(epoch, ownLease uint32) error {
 		return nil
 	}
 	return fmt.Errorf("%w: another writer holds its lease, which ends in %v unless that writer is alive",
-		device.ErrLocked, left.Round(100*time.Millisecond))
+		device.ErrLocked, left.Round(shownPrecision))
 }
 
 func (t *Tenure) setMine(mine bool) {

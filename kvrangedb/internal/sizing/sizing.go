@@ -30,9 +30,11 @@ const (
 	// typicalEntry is what a memtable takes for a key of 16 bytes.
 	typicalEntry = 52
 	// A memtable's commits may log this many times its size, which bounds what an open replays.
-	logPerMemtable   = 8
-	memtablesInAStep = 2
-	maxStretch       = 1 << 20
+	logPerMemtable                  = 8
+	memtablesInAStep                = 2
+	maxStretch, stretchesInMemtable = 1 << 20, 2
+	// Sizes grow by at least one part in this many.
+	leastGrowthShare = 4
 	// With its checksum, the largest block fills two pages.
 	maxBlock, blocksInMemtable = 8<<10 - 8, 4
 	// A partition has up to one key for this many bytes of memtable, within bounds.
@@ -59,7 +61,7 @@ func derive(memtable int, shared bool) *Sizes {
 		Memtable:        memtable,
 		MemtableEntries: memtable / typicalEntry,
 		MemtableLog:     logPerMemtable * int64(memtable),
-		Stretch:         min(maxStretch, int64(memtable)/2),
+		Stretch:         min(maxStretch, int64(memtable)/stretchesInMemtable),
 		Step:            memtablesInAStep * int64(memtable),
 		Index: index.Sizes{
 			Block:          min(maxBlock, memtable/blocksInMemtable),
@@ -103,7 +105,7 @@ func (c *Current) Fit(capacity int64) {
 	}
 	now := c.Load()
 	// A memtable of a new size cannot take the last one's memory, so small changes are not followed.
-	worthIt := memtable == c.wanted || memtable >= now.Memtable+now.Memtable/4
+	worthIt := memtable == c.wanted || memtable >= now.Memtable+now.Memtable/leastGrowthShare
 	if memtable > now.Memtable && worthIt {
 		c.sizes.CompareAndSwap(now, derive(memtable, c.shared))
 	}

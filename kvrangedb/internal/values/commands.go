@@ -33,8 +33,8 @@ func (f *Fetcher) plan(i int, v *Value) {
 		length := min(int(v.from.Length)-start, span)
 		switch {
 		case log != nil && log.LendUnstored(id, func(payload []byte) { v.fill(start, payload[v.from.Offset:][:length]) }):
-		case id == f.keptID:
-			f.copyPart(v, part, f.keptPack)
+		case id == f.lastID:
+			f.copyPart(v, part, f.lastPack)
 		default:
 			f.request(id, i, part)
 		}
@@ -92,9 +92,9 @@ func (f *Fetcher) receive(i int, stored []byte, err error) {
 	}
 	holdsMore := copied+pack.HeaderSize < len(stored)
 	if f.opts.KeepLastPack && i == len(f.commands)-1 && holdsMore {
-		f.keptID = record.ID{} // in case the medium fails during the copy
-		f.keptPack = append(f.keptPack[:0], stored...)
-		f.keptID = c.id
+		f.lastID = record.ID{} // in case the medium fails during the copy
+		f.lastPack = append(f.lastPack[:0], stored...)
+		f.lastID = c.id
 	}
 }
 

@@ -50,8 +50,8 @@ type Fetcher struct {
 	values []Value
 	arena  []byte
 
-	keptID   record.ID
-	keptPack []byte
+	lastID   record.ID
+	lastPack []byte
 
 	pieces   []piece
 	commands []command
@@ -91,7 +91,7 @@ const (
 
 // Open makes f read as of a state, which the caller keeps pinned or else keeps maintenance out.
 func (f *Fetcher) Open(source *Source, state *readstate.State, opts Options) {
-	f.source, f.state, f.cache, f.opts, f.keptID = source, state, source.Cache, opts, record.ID{}
+	f.source, f.state, f.cache, f.opts, f.lastID = source, state, source.Cache, opts, record.ID{}
 	if opts.Uncached {
 		f.cache = nil
 	}

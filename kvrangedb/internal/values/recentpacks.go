@@ -20,6 +20,13 @@ type recentPacks struct {
 	small uint32
 }
 
+const (
+	// A stored pack is about one part in framingShare longer than its keys and values.
+	framingShare = 4
+	// A value is small if a pack holds this many like it.
+	minNeighbours = 8
+)
+
 type recentPack struct {
 	id    record.ID
 	value []byte
@@ -33,8 +40,8 @@ func (p *recentPack) size() int64 {
 }
 
 func (c *recentPacks) init(capacity int64, packSize int) {
-	c.slots = make([]atomic.Pointer[recentPack], 1+capacity/int64(packSize+packSize/4))
-	c.capacity, c.small = capacity, uint32(packSize/8)
+	c.slots = make([]atomic.Pointer[recentPack], 1+capacity/int64(packSize+packSize/framingShare))
+	c.capacity, c.small = capacity, uint32(packSize/minNeighbours)
 }
 
 func (c *recentPacks) slot(id record.ID) int {
