@@ -43,7 +43,7 @@ type fixture struct {
 
 // manualWorld has no background work, a fixed hash and a clock that stands still, so that a test repeats exactly.
 func manualWorld(clock *testclock.Clock, seed uint64) environment {
-	return environment{clock: clock, seed: func() uint64 { return seed }}
+	return environment{clock: clock, seed: func() uint64 { return seed }, pinOwner: realWorld.pinOwner}
 }
 
 // OpenManual is OpenDevice in such a world.

@@ -171,6 +171,35 @@ func TestStepThatFillsTheDeviceGivesItsRoomBack(t *testing.T) {
 	f.verify()
 }
 
+// A layer of a few keys takes far more room than their commits were charged.
+func TestLayersDoNotPileUpOnAFullDevice(t *testing.T) {
+	f := startManual(t, simkv.Config{Capacity: 1 << 20}, Options{})
+	scattered := func(i int) string { return numberedKey(i * 7919 % 1_000_003) }
+	f.fillUp(scattered, func(int) int { return 20 }, Cold)
+	for i := range 600 {
+		if f.unset(scattered(i)); i%100 == 99 {
+			f.toIndex()
+		}
+	}
+	if x := f.Stats().Index; x.Layers > 2*x.Partitions {
+		t.Errorf("%d partitions have %d layers", x.Partitions, x.Layers)
+	}
+	f.verify()
+}
+
+func TestAFailedWriteOfBallastIsNotTakenForAFullDevice(t *testing.T) {
+	f := startManual(t, simkv.Config{Capacity: 4 << 20, Misleading: true}, Options{})
+	f.failOn(ofKind(simkv.OpStore, record.Ballast), simkv.Fault{Err: errInjected})
+	for range 3 {
+		if err := f.trySet("key", 10, Auto); !errors.Is(err, errInjected) || errors.Is(err, ErrNoSpace) {
+			t.Fatalf("while the ballast cannot be written, a Put gives %v", err)
+		}
+	}
+	f.drive.SetHook(nil)
+	f.set("key", 10, Auto)
+	f.verify()
+}
+
 func TestDeletesOnAFullDeviceDoNotEachTryTheBallast(t *testing.T) {
 	const capacity = 4 << 20
 	f := startManual(t, simkv.Config{Capacity: capacity, Misleading: true}, Options{})

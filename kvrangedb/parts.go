@@ -75,7 +75,8 @@ func (o *opening) joinReading(origin record.Origin, manifests *manifest.Writer) 
 		db.tenure = shared.NewTenure(shared.TenureConfig{
 			Device: db.dev, Origin: origin, Clock: o.env.clock, Term: o.opts.Lease, Claimed: o.claimed,
 		})
-		queries.ExplainMissing, cat.Sharing, onFailure = db.tenure.ExplainMissing, db.family, db.tenure.NoteFailure
+		queries.ExplainMissing, cat.ExplainMissing = db.tenure.ExplainMissing, db.tenure.ExplainMissing
+		cat.Sharing, onFailure = db.family, db.tenure.NoteFailure
 	}
 	db.queries, db.catalog, db.background = query.New(queries), catalog.New(cat), background.New(o.opts.Logger, onFailure)
 }
@@ -111,7 +112,7 @@ func (o *opening) joinFollowing() {
 	db.follower = shared.NewFollower(shared.FollowerConfig{
 		Device: db.dev, Layout: o.super.Layout, Store: o.store, Name: o.opts.Name, Objects: db.objects, Index: db.index,
 		Catalog: db.catalog, States: db.states, Replayer: o.newReplayer(), Clock: o.env.clock, Term: o.opts.Lease,
-		Report: db.background.Report,
+		PinOwner: o.env.pinOwner(), Report: db.background.Report,
 	})
 }
 
@@ -120,7 +121,9 @@ func (o *opening) joinWriting() {
 	db := o.db
 	db.commits = o.newCommitter()
 	db.values.Log = db.commits.Log()
-	db.flusher = flush.New(flush.Config{Catalog: db.catalog, States: db.states, Log: db.commits.Log(), Flushed: db.commits.OfferSpare})
+	db.flusher = flush.New(flush.Config{
+		Catalog: db.catalog, States: db.states, Log: db.commits.Log(), Tight: db.gauge.Tight, Flushed: db.commits.OfferSpare,
+	})
 	db.writeBack = homes.NewWriteBack(homes.WriteBackConfig{
 		Catalog: db.catalog, Values: db.values, States: db.states, Sizes: db.sizes, Epoch: db.origin.Epoch,
 		Tight: db.gauge.Tight, KeepTables: func() { db.commits.OfferSpare(nil) },
@@ -160,6 +163,7 @@ func (o *opening) newCommitter() *commit.Committer {
 		Device: db.dev, Layout: o.super.Layout, Origin: db.origin, Shared: o.super.Shared, SyncWrites: o.opts.SyncWrites,
 		States: db.states, Sizes: db.sizes, Clock: o.env.clock, Journal: o.journal(), Homes: creator, Gate: gate,
 		CatchUp: func() error { return db.scheduler.CatchUp() }, Rotated: db.bell.Rotated,
+		Committed: o.env.committed,
 	})
 }
 

@@ -3,11 +3,11 @@ package admission
 import (
 	"errors"
 	"fmt"
-	"sync"
 	"time"
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/internal/base/clock"
+	"github.com/kvrangedb/kvr/internal/base/cpu"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/sizing"
 )
 
@@ -45,7 +45,7 @@ type GateConfig struct {
 type Gate struct {
 	config GateConfig
 
-	mu sync.Mutex
+	mu cpu.LongMutex
 	// What had happened when reclaiming was last tried, and when. It is nil if that was never.
 	reclaimed   *Activity
 	reclaimedAt time.Time
@@ -175,6 +175,8 @@ func (g *Gate) restoreBallast(excess int64, justReclaimed bool) error {
 	if !due {
 		return nil
 	}
-	g.triedBallast = true
-	return b.Restore(max(0, excess))
+	err := b.Restore(max(0, excess))
+	// A command that failed says nothing about whether the ballast fits.
+	g.triedBallast = err == nil || errors.Is(err, device.ErrNoSpace)
+	return err
 }

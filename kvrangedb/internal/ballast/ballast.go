@@ -4,10 +4,10 @@ package ballast
 
 import (
 	"errors"
-	"sync"
 	"sync/atomic"
 
 	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/internal/base/cpu"
 	"github.com/kvrangedb/kvr/internal/base/record"
 )
 
@@ -23,7 +23,7 @@ type Device struct {
 	records    uint64
 	onDrop     func()
 
-	mu   sync.Mutex
+	mu   cpu.LongMutex
 	held atomic.Bool
 }
 

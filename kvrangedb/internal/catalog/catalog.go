@@ -9,12 +9,13 @@
 package catalog
 
 import (
+	"errors"
 	"log/slog"
-	"sync"
 	"sync/atomic"
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/internal/base/clock"
+	"github.com/kvrangedb/kvr/internal/base/cpu"
 	"github.com/kvrangedb/kvr/internal/base/invariants"
 	"github.com/kvrangedb/kvr/internal/base/record"
 	"github.com/kvrangedb/kvr/internal/index"
@@ -42,6 +43,8 @@ type Config struct {
 	Tight func() bool
 	// Sharing is nil unless the store is shared.
 	Sharing Sharing
+	// ExplainMissing, if set, is asked why a piece of maintenance found a record missing. It returns the error to report.
+	ExplainMissing func(*readstate.State, error) error
 }
 
 // Catalog is what the next manifest will say, beside the current state.
@@ -53,7 +56,7 @@ type Catalog struct {
 	liveBytes, garbageBytes atomic.Int64
 	manifests               atomic.Uint64
 
-	mu        sync.Mutex
+	mu        cpu.LongMutex
 	super     manifest.Super
 	ledger    *ledger.Ledger // nil if it is damaged, and the store is being salvaged
 	directory index.Directory
@@ -93,7 +96,11 @@ func (c *Catalog) DoEvenIfClosed(piece func() error) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	defer c.publishFigures()
-	return piece()
+	err := piece()
+	if c.config.ExplainMissing != nil && errors.Is(err, record.ErrMissing) {
+		return c.config.ExplainMissing(c.config.States.Current(), err)
+	}
+	return err
 }
 
 // AssertInside panics outside Do, in a build with invariants.

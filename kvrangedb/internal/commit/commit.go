@@ -185,6 +185,9 @@ func (c *Committer) record(s *Scratch, b *Batch, state *readstate.State) {
 	c.counts.Commits++
 	c.counts.Writes += uint64(b.count)
 	c.counts.PutBytes += uint64(b.putBytes)
+	if c.config.Committed != nil {
+		c.config.Committed(b)
+	}
 }
 
 func rangeOf(e *pack.Entry) index.Range {

@@ -46,6 +46,8 @@ type Config struct {
 	// and must not block.
 	CatchUp func() error
 	Rotated func()
+	// Committed, if set, hears of each batch under the commit lock, and so in the order of the log.
+	Committed func(*Batch)
 }
 
 // Gate is what [admission.Gate] does for a committer.

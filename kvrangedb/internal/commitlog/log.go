@@ -47,7 +47,7 @@ type Log struct {
 	unsent          atomic.Int64
 	failing         atomic.Bool
 
-	syncMu sync.Mutex
+	syncMu cpu.LongMutex
 
 	mu       cpu.Mutex
 	progress sync.Cond

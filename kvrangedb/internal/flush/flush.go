@@ -22,6 +22,8 @@ type Config struct {
 	Catalog *catalog.Catalog
 	States  *readstate.States
 	Log     *commitlog.Log
+	// Tight reports whether the device is nearly full.
+	Tight func() bool
 	// Flushed hears of each table that the current state no longer has.
 	Flushed func(*logtable.Table)
 }
@@ -48,12 +50,26 @@ func (f *Flusher) DropSpareMemory() {
 // FlushImmutable flushes the tables that are immutable by now.
 func (f *Flusher) FlushImmutable() (did bool, err error) {
 	for _, t := range slices.Backward(f.config.States.Current().Immutable()) {
+		f.foldIfTight()
 		if err := errors.Join(f.flush(t), f.config.Catalog.PersistIfTight()); err != nil {
 			return did, err
 		}
 		did = true
 	}
 	return did, nil
+}
+
+// foldIfTight frees the room that waiting layers take. A flush may add a layer to every partition, which for a few
+// scattered keys is far more than their commits were charged. On a full device, several flushes in a row could so
+// use up the reserve, and leave none for the compaction that would give it back.
+func (f *Flusher) foldIfTight() {
+	for f.config.Tight() {
+		// The flush is worth trying whatever stops this. If that lasts, the next compaction reports it.
+		more, err := f.Fold(index.FoldAll)
+		if !more || err != nil {
+			return
+		}
+	}
 }
 
 func (f *Flusher) flush(t *logtable.Table) error {

@@ -58,9 +58,9 @@ type Pin struct {
 	slot record.ID
 }
 
-// NewPin returns a pin that holds nothing yet.
-func NewPin(dev device.Device, store uint32) *Pin {
-	return &Pin{dev: dev, store: store, owner: rand.Uint64()}
+// NewPin returns a pin that holds nothing yet. Owner is a random number, which tells it from those of other replicas.
+func NewPin(dev device.Device, store uint32, owner uint64) *Pin {
+	return &Pin{dev: dev, store: store, owner: owner}
 }
 
 // Hold asks the writer to keep, for a term, all that a manifest and later ones refer to.
@@ -77,7 +77,7 @@ func (p *Pin) Hold(manifest record.ID, now time.Time, term time.Duration) error 
 	if err != nil {
 		return err
 	}
-	for _, i := range rand.Perm(Slots) {
+	for _, i := range rand.New(rand.NewPCG(p.owner, uint64(now.UnixNano()))).Perm(Slots) {
 		p.slot = slots(p.store).First.Plus(uint64(i))
 		switch {
 		case values[i] == nil:

@@ -189,7 +189,9 @@ func (r *Rig) joinWriting() {
 		Clock: r.Clock, Homes: creator, Gate: &r.Gate, CatchUp: func() error { return r.CatchUp() }, Rotated: func() {},
 	})
 	r.Values.Log = r.Commits.Log()
-	r.Flusher = flush.New(flush.Config{Catalog: r.Catalog, States: r.States, Log: r.Commits.Log(), Flushed: r.Commits.OfferSpare})
+	r.Flusher = flush.New(flush.Config{
+		Catalog: r.Catalog, States: r.States, Log: r.Commits.Log(), Tight: r.isTight, Flushed: r.Commits.OfferSpare,
+	})
 	r.WriteBack = homes.NewWriteBack(homes.WriteBackConfig{
 		Catalog: r.Catalog, Values: r.Values, States: r.States, Sizes: r.Sizes, Epoch: r.Origin.Epoch,
 		Tight: r.isTight, KeepTables: func() { r.Commits.OfferSpare(nil) },

@@ -41,6 +41,8 @@ type FollowerConfig struct {
 	States   *readstate.States
 	Replayer *recovery.Replayer
 	Clock    clock.Clock
+	// PinOwner is a random number, which tells its pin from those of other replicas.
+	PinOwner uint64
 	// Term is how long the pin lasts after each renewal.
 	Term time.Duration
 	// Report hears of failures that do not stop a refresh.
@@ -69,7 +71,7 @@ func NewFollower(config FollowerConfig) *Follower {
 	config.States.Publish(func(s *readstate.State) {
 		s.Index, s.Tables = config.Index.Empty(), []*logtable.Table{logtable.Empty()}
 	})
-	return &Follower{config: config, pin: lease.NewPin(config.Device, config.Store)}
+	return &Follower{config: config, pin: lease.NewPin(config.Device, config.Store, config.PinOwner)}
 }
 
 // A log that is being written can look damaged for a moment, so the first refresh is tried this often.

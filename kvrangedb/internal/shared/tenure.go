@@ -10,12 +10,12 @@ package shared
 import (
 	"errors"
 	"fmt"
-	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/internal/base/clock"
+	"github.com/kvrangedb/kvr/internal/base/cpu"
 	"github.com/kvrangedb/kvr/internal/base/record"
 	"github.com/kvrangedb/kvr/internal/base/storeerr"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/lease"
@@ -45,7 +45,7 @@ type Tenure struct {
 	start time.Time
 	until atomic.Int64
 
-	mu sync.Mutex
+	mu cpu.LongMutex
 	// mine is set while the epoch's lease record is this tenure's to write and to delete.
 	mine bool
 }
