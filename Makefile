@@ -15,27 +15,32 @@ build:
 CONCURRENT := ./kvrangedb ./internal/index/lsm ./kvrangedb/internal/memtable ./device/... ./internal/segstore ./rask ./flexspace ./internal/fs/fscore \
 	./internal/fs/fusefs ./cmd/tablefs-mount ./lsmindex
 
+# Tests, soaks and the simulator share one build, with the assertions of internal/base/invariants. The experiments
+# measure a user's build.
+TAGS := -tags invariants
+
 # "make lint" runs vet.
 TEST := go test -vet=off -p 3 -timeout 15m
 
 test:
-	$(TEST) ./...
+	$(TEST) $(TAGS) ./...
 	GOEXPERIMENT=cgocheck2 $(TEST) ./device/samsungkv
-	$(TEST) -race -short $(CONCURRENT)
+	$(TEST) $(TAGS) -race -short $(CONCURRENT)
 	cd experiments && $(TEST) $(ROCKSDB) ./...
 	$(if $(ROCKSDB),cd experiments && $(TEST) ./...)
 
 lint:
 	go vet ./...
 	golangci-lint run ./...
+	golangci-lint run --build-tags invariants ./internal/base/invariants
 	cd experiments && go vet $(ROCKSDB) ./... && golangci-lint run $(if $(ROCKSDB),--build-tags rocksdb) ./...
 
 soak:
-	KVR_SOAK=$(SOAK) go test -p 1 -timeout 0 -v -run '^TestSoak' ./...
+	KVR_SOAK=$(SOAK) go test $(TAGS) -p 1 -timeout 0 -v -run '^TestSoak' ./...
 
 # The store's crash simulator alone: for SOAK on simulated drives, and as long again on a directory.
 crashes:
-	KVR_SOAK=$(SOAK) go test -vet=off -timeout 0 -v -run '^TestSoakCrashSimulation' ./kvrangedb
+	KVR_SOAK=$(SOAK) go test -vet=off $(TAGS) -timeout 0 -v -run '^TestSoakCrashSimulation' ./kvrangedb
 
 # Go fuzzes one target at a time.
 PACKAGES ?= ./...

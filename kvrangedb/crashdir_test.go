@@ -1,7 +1,5 @@
 package kvrangedb
 
-// The crash simulator on the directory back end, over a file system that crashes and fails.
-
 import (
 	"errors"
 	"fmt"
@@ -17,6 +15,8 @@ import (
 	"github.com/kvrangedb/kvr/internal/segstore"
 	"github.com/kvrangedb/kvr/internal/testing/faultfs"
 )
+
+// The crash simulator on the directory back end, over a file system that crashes and fails.
 
 // Seeds from this one on run on a directory.
 const firstDirectorySeed = 1_000_000_000_000_000
@@ -73,10 +73,6 @@ func (d *directoryDevice) arm(countdown int, faultRate float64) {
 		_ = d.store.Close() // its files are dead, so this only unmaps them
 		d.store = nil
 	}
-}
-
-func (d *directoryDevice) state() (down, faulty bool) {
-	return d.machine.Down(), d.machine.Down() || d.faulty
 }
 
 func (d *directoryDevice) open() error {
@@ -220,7 +216,7 @@ func TestCrashSimulationCatchesWhatADirectoryOmits(t *testing.T) {
 		var err error
 		seed := uint64(firstDirectorySeed)
 		for ; err == nil && seed < firstDirectorySeed+seeds; seed++ {
-			err = simulate(seed, omission)
+			err = simulate(t, seed, omission, new(reach))
 		}
 		if err == nil {
 			t.Errorf("without %s, %d seeds pass", omission, seeds)

@@ -4,8 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
-	"runtime"
-	"strings"
 	"sync"
 
 	"github.com/kvrangedb/kvr/device"
@@ -23,24 +21,28 @@ var (
 type rig struct {
 	drives []*simkv.Device
 	dev    device.Device
-	// If set, the flushes that a function of this name asks for are dropped.
-	sabotage string
 	// If set, it is the device, and has faults of its own.
 	directory *directoryDevice
 
-	mu   sync.Mutex
-	rand *rand.Rand
+	timeline timeline
+	evidence evidence
+
+	mu     sync.Mutex
+	source *rand.PCG
+	rand   *rand.Rand
 	// The commands left before the machine goes down, or -1. Each fails, or flips a bit, with this chance.
 	countdown int
 	faultRate float64
 	down      bool
 }
 
-func newRig(seed uint64, config simkv.Config, drives int, sabotage string) (*rig, error) {
+// newRig has drives, or for the highest seeds a directory, whose file system ignores the call that omission names.
+func newRig(seed uint64, config simkv.Config, drives int, omission string) (*rig, error) {
 	if seed >= firstDirectorySeed {
-		return newDirectoryRig(seed, config, drives, sabotage)
+		return newDirectoryRig(seed, config, drives, omission)
 	}
-	r := &rig{rand: rand.New(rand.NewPCG(seed, 2)), countdown: -1, sabotage: sabotage}
+	source := rand.NewPCG(seed, 2)
+	r := &rig{source: source, rand: rand.New(source), countdown: -1}
 	config.Volatile = true
 	for range drives {
 		drive, err := simkv.NewMemory(config)
@@ -54,44 +56,49 @@ func newRig(seed uint64, config simkv.Config, drives int, sabotage string) (*rig
 
 func (r *rig) connect() (err error) {
 	var members []device.Device
-	for _, drive := range r.drives {
-		drive.SetHook(r.hook)
+	for i, drive := range r.drives {
+		drive.SetHook(func(c simkv.Command) simkv.Fault {
+			fault := r.decide(c, r.timeline.await(c, i))
+			r.evidence.noteFault(c, fault)
+			return fault
+		})
 		members = append(members, drive)
 	}
 	if r.dev = members[0]; len(members) > 1 {
 		r.dev, err = array.New(members, device.OpenOrCreate)
 	}
-	if r.sabotage != "" {
-		r.dev = forgetful{r.dev, r.sabotage}
-	}
 	return err
 }
 
+// arm has the machine go down after so many commands, or with -1 never. Until then each fails with the given chance.
 func (r *rig) arm(countdown int, faultRate float64) {
-	if r.directory != nil {
-		r.directory.arm(countdown, faultRate)
-		return
-	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
+	if r.directory != nil {
+		r.directory.arm(countdown, faultRate)
+	}
 	r.countdown, r.faultRate, r.down = countdown, faultRate, false
 }
 
-// state reports whether the machine is down, and whether commands may have failed.
-func (r *rig) state() (down, faulty bool) {
-	if r.directory != nil {
-		return r.directory.state()
-	}
+func (r *rig) isDown() bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return r.down, r.down || r.faultRate > 0
+	return r.down || r.directory != nil && r.directory.machine.Down()
 }
 
-func (r *rig) hook(c simkv.Command) simkv.Fault {
+// decide draws a command's fate, from the timeline's bits if it has any.
+func (r *rig) decide(c simkv.Command, bits uint64) simkv.Fault {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	// Going down between two reads is the same as just before the next write, so most reads do not count.
-	if r.countdown > 0 && (c.Op != simkv.OpRetrieve && c.Op != simkv.OpExist || r.rand.IntN(16) == 0) {
+	if bits != 0 {
+		r.source.Seed(bits, 2)
+	}
+	// Going down between two reads is the same as just before the next write, so few reads count, and none is the last.
+	if c.Op == simkv.OpRetrieve || c.Op == simkv.OpExist {
+		if r.rand.IntN(16) == 0 && r.countdown > 1 {
+			r.countdown--
+		}
+	} else if r.countdown > 0 {
 		r.countdown--
 	}
 	switch {
@@ -121,18 +128,6 @@ func (r *rig) cutPower() error {
 		r.drives[i] = drive.CutPower(func() bool { return r.rand.Float64() < chance })
 	}
 	return r.connect()
-}
-
-type forgetful struct {
-	device.Device
-	caller string
-}
-
-func (f forgetful) Flush() error {
-	if pc, _, _, ok := runtime.Caller(1); ok && strings.HasSuffix(runtime.FuncForPC(pc).Name(), f.caller) {
-		return nil
-	}
-	return f.Device.Flush()
 }
 
 // census says what takes up the drives.

@@ -182,7 +182,7 @@ func simulateFamily(seed uint64) (err error) {
 			break
 		}
 		f.rig.arm(f.IntN(oneOf(f.Gen, 60, 200, 2000)), oneOf(f.Gen, 0, 0, 0, 0.01))
-		err = errors.Join(f.excuse(f.change()), f.excuse(f.closeAll()), f.crash())
+		err = errors.Join(f.try(f.change), f.try(f.closeAll), f.crash())
 		if err == nil && f.IntN(3) == 0 {
 			err = errors.Join(f.reopen(true), f.closeAll())
 		}

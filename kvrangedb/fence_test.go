@@ -15,19 +15,16 @@ import (
 	"github.com/kvrangedb/kvr/internal/testing/testgen"
 )
 
-func newSharedSimulation(seed uint64) (s *simulation, err error) {
-	g := testgen.New(seed, 200, 128)
-	s = &simulation{Gen: g, clock: testclock.New(), seed: seed + 1, model: model{synced: contents{}, current: contents{}}, opts: Options{
-		Shared: true, MemtableSize: 1 << 10, IndexCacheSize: oneOf[int64](g, -1, 0), Lease: time.Hour,
-	}}
-	s.rig, err = newRig(seed, simkv.Config{Limits: &device.Limits{OptimalValue: 128, MaxValue: 400}}, 1, "")
-	return s, err
-}
-
-// laterClock returns a clock by which all leases so far have run out. The store's own stays behind, as a paused one's
-// may, so that its lease does not tell it that it was fenced.
-func (s *simulation) laterClock() *testclock.Clock {
-	return testclock.At(s.clock.Now().Add(10 * s.opts.Lease))
+// newSharedSimulation returns one that has a single actor and no queue, and so needs no bubble.
+func newSharedSimulation(seed uint64) (*simulation, error) {
+	g := testgen.New(seed, 200, simulatedPack)
+	return newSimulation(g, setup{
+		seed: seed, drives: 1, depth: 1, drive: simkv.Config{Limits: &device.Limits{OptimalValue: simulatedPack, MaxValue: 400}},
+		opts: Options{
+			Shared: true, MemtableSize: 1 << 10, Lease: time.Hour,
+			IndexCacheSize: oneOf[int64](g, -1, 0), ValueCacheSize: oneOf[int64](g, -1, 1<<20),
+		},
+	}, new(reach))
 }
 
 // interrupt runs pause once, in the middle of whatever the store is doing after some more device commands.
@@ -46,9 +43,16 @@ func (s *simulation) interrupt(commands int, pause func()) {
 
 func (s *simulation) actFor(n int) (err error) {
 	for ; n > 0 && err == nil && !s.db.states.Closed(); n-- {
-		err = s.act()
+		err = s.solo.act()
 	}
 	return err
+}
+
+// isOusted reports whether err says no more than that another writer has the store.
+func isOusted(err error) bool {
+	return !slices.ContainsFunc(causes(err), func(cause error) bool {
+		return errors.Is(cause, errWrong) || !errors.Is(cause, ErrFenced) && !errors.Is(cause, ErrLocked)
+	})
 }
 
 // A writer is paused at any device command, even while it opens. Another takes over and works, and then the first
@@ -65,12 +69,7 @@ func simulateTakeovers(seed uint64) error {
 		var next *simulation
 		var nextErr error
 		s.interrupt(s.IntN(oneOf(s.Gen, 10, 400)), func() {
-			next = &simulation{Gen: s.Gen, rig: s.rig, clock: s.laterClock(), seed: s.seed, opts: s.opts, model: model{
-				synced: maps.Clone(s.model.synced), unsynced: slices.Clone(s.model.unsynced),
-			}}
-			if s.writing != nil {
-				next.model.unsynced = append(next.model.unsynced, s.writing)
-			}
+			next = &simulation{Gen: s.Gen, setup: s.setup, rig: s.rig, clock: s.laterClock(), model: s.model.fork(), reach: s.reach}
 			if nextErr = next.recover(false); nextErr == nil {
 				nextErr = next.actFor(s.IntN(200))
 			}
@@ -79,8 +78,10 @@ func simulateTakeovers(seed uint64) error {
 			}
 		})
 		for next == nil {
-			if s.held = nil; s.db == nil || s.db.states.Closed() {
-				s.db, err = s.open(s.opts)
+			if s.db == nil || s.db.states.Closed() {
+				var db *DB
+				db, err = s.open(s.opts)
+				s.use(db)
 				if err == nil && next == nil {
 					var found contents
 					if found, err = readContents(s.db); err == nil && next == nil {
@@ -88,9 +89,9 @@ func simulateTakeovers(seed uint64) error {
 					}
 				}
 			} else {
-				err = s.act()
+				err = s.solo.act()
 			}
-			if err != nil && (next == nil || !errors.Is(err, ErrFenced) && !errors.Is(err, ErrLocked) && !errors.Is(err, ErrCorrupt)) {
+			if err != nil && (next == nil || !isOusted(err)) {
 				return fmt.Errorf("the paused writer: %w", err)
 			}
 		}
@@ -99,7 +100,8 @@ func simulateTakeovers(seed uint64) error {
 		}
 		if zombie := s.db; zombie != nil && zombie.origin.Epoch > next.db.origin.Epoch {
 			// It was paused before it took an epoch, so it is the one that took over.
-			next.db, next.held = zombie, nil
+			next.use(zombie)
+			s.model = next.model // the zombie tells s of its commits
 			found, err := readContents(zombie)
 			if err = errors.Join(err, next.model.recover(found, true)); err != nil {
 				return err
@@ -214,5 +216,20 @@ func TestAManifestWhoseReplyWasLostCannotBeWrittenAgainPastAFence(t *testing.T) 
 	}
 	if err := old.Compact(ctx); !errors.Is(err, ErrFenced) {
 		t.Errorf("the old writer's next manifest gives %v", err)
+	}
+}
+
+func TestAnOustedWriterTakesNothingForDamage(t *testing.T) {
+	old := startManual(t, simkv.Config{}, Options{Shared: true, Lease: time.Hour, IndexCacheSize: -1})
+	old.setAll(100, 10, Cold)
+	old.compact()
+	old.setAll(100, 10, Cold)
+	old.must(old.Sync())
+	next, err := openDevice(old.drive, &old.given, manualWorld(testclock.At(time.Now().Add(2*time.Hour)), 1))
+	old.must(err)
+	defer next.Close()
+	old.must(errors.Join(next.DeleteRange(nil, nil), next.Compact(context.Background())))
+	if err := old.compactNow(); !errors.Is(err, ErrFenced) || errors.Is(err, ErrCorrupt) {
+		t.Errorf("once the next writer has collected the index, the old one's Compact gives %v", err)
 	}
 }

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -48,21 +47,20 @@ func simulateReplica(seed uint64) error {
 			held.contents = found
 			held.Snapshot, err = replica.NewSnapshot()
 		}
-		allowed := model{synced: s.model.synced, unsynced: append(slices.Clone(s.model.unsynced), s.writing)}
-		return errors.Join(err, allowed.recover(found, false), found.agrees(replica, s.Key()))
+		return errors.Join(err, s.model.fork().recover(found, false), found.agrees(replica, s.Key()))
 	}
 	for range 40 {
 		looked := false
 		var lookErr error
 		s.interrupt(s.IntN(60), func() { looked, lookErr = true, look() })
 		for !looked && err == nil {
-			if err = s.act(); err == nil && s.db.states.Closed() {
-				s.held, err = nil, s.recover(false)
+			if err = s.solo.act(); err == nil && s.db.states.Closed() {
+				err = s.recover(false)
 			}
 		}
 		if err == nil && s.IntN(8) == 0 {
-			s.db.states.Close()
-			s.held, err = nil, errors.Join(s.db.release(), s.recover(false))
+			s.kill()
+			err = s.recover(false)
 		}
 		if err = errors.Join(err, lookErr); err != nil {
 			return err

@@ -15,7 +15,7 @@ import (
 
 const (
 	// parityRows is how many rows a long run has. A repair reads about two blocks from each.
-	parityRows = 32
+	parityRows = 16
 	// sectorSize is the most that one fault of a disk is taken to destroy.
 	sectorSize = 4 << 10
 )

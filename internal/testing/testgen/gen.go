@@ -20,6 +20,13 @@ func New(seed uint64, keys, packSize int) *Gen {
 	return &Gen{Rand: rand.New(rand.NewPCG(seed, 1)), Keys: keys, PackSize: packSize}
 }
 
+// Fork returns a generator of the same keys, and of other values, for another goroutine.
+func (g *Gen) Fork() *Gen {
+	fork := New(g.Uint64(), g.Keys, g.PackSize)
+	fork.values = g.Uint64()
+	return fork
+}
+
 // Key returns a key. Keys are rich in 0x00 and 0xFF, are prefixes of each other, and some share a long prefix.
 func (g *Gen) Key() []byte {
 	n := g.IntN(g.Keys)
