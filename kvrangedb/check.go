@@ -2,6 +2,7 @@ package kvrangedb
 
 import (
 	"context"
+	"errors"
 	"fmt"
 
 	"github.com/kvrangedb/kvr/internal/index"
@@ -71,6 +72,10 @@ func (db *DB) Check(ctx context.Context, progress Progress) (*Report, error) {
 	found, err := check.Run(ctx, config, check.Progress(progress))
 	if err != nil {
 		return nil, err
+	}
+	// What the next writer of a shared store has collected is no damage.
+	if len(found.Damage) > 0 && db.tenure != nil && errors.Is(db.tenure.ExplainMissing(nil, ErrCorrupt), ErrFenced) {
+		return nil, ErrFenced
 	}
 	report := newReport(found)
 	report.Repaired = int64(db.repairs.Count() - before)

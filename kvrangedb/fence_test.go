@@ -232,4 +232,7 @@ func TestAnOustedWriterTakesNothingForDamage(t *testing.T) {
 	if err := old.compactNow(); !errors.Is(err, ErrFenced) || errors.Is(err, ErrCorrupt) {
 		t.Errorf("once the next writer has collected the index, the old one's Compact gives %v", err)
 	}
+	if report, err := old.Check(context.Background(), nil); !errors.Is(err, ErrFenced) {
+		t.Errorf("its Check gives %v, %v", report, err)
+	}
 }
