@@ -28,6 +28,7 @@ func (c *Collector) moveToCold(moves []move) error {
 	dev, layout := c.config.Values.Device, c.config.Values.Layout
 	return c.config.Catalog.ApplyAroundDamage(func(change *catalog.Change) error {
 		sink := &coldSink{queue: record.NewQueue(dev), cutter: c.config.Sizes.Cutter(layout, dev.Limits())}
+		sink.logStart = c.config.Catalog.Horizon().Log
 		writer := pack.NewWriter(layout, change.NextCold(), sink)
 		entries := make([]index.Entry, len(moves))
 		payloads := make([]byte, 0, len(moves)*typicalPayload)
@@ -56,6 +57,8 @@ type coldSink struct {
 	queue  *record.Queue
 	cutter ledger.Cutter
 	buf    []byte
+	// logStart is the first log record that the index does not have.
+	logStart uint64
 }
 
 func (s *coldSink) Open(_ record.ID, size int) []byte {
@@ -64,7 +67,7 @@ func (s *coldSink) Open(_ record.ID, size int) []byte {
 }
 
 func (s *coldSink) Seal(r pack.Sealed) {
-	pack.Finish(r.Value, r.ID, r.Form, 0)
+	pack.Finish(r.Value, r.ID, r.Form, s.logStart)
 	s.cutter.Add(r.ID, r.Form, len(r.Value)-pack.HeaderSize, r.Live)
 	s.queue.Store(r.ID, r.Value)
 }

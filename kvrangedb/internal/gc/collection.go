@@ -117,7 +117,7 @@ func (c *collection) addPack(v *survey, mayTrim bool) (kept int64) {
 	}
 	c.moves = c.moves[:firstMove]
 	if hasDead {
-		trimmed := pack.AppendTrimmed(nil, id, live)
+		trimmed := pack.AppendTrimmed(nil, id, v.durable, live)
 		if len(trimmed) <= c.config.Values.Device.Limits().MaxValue {
 			c.trims.Store(id, trimmed)
 			c.packsTrimmed.Add(1)

@@ -10,6 +10,7 @@ import (
 
 // survey is what one record of a stretch holds.
 type survey struct {
+	durable uint64
 	entries []pack.Survivor
 	// For each entry, the index's if that points at it, and else one with no key.
 	current []index.Entry
@@ -51,6 +52,7 @@ func (v *survey) parse(id record.ID, stored []byte, assembler *pack.Assembler) e
 	if err != nil {
 		return err
 	}
+	v.durable = r.Durable
 	return assembler.Add(id, &r, func(e pack.Survivor) error {
 		v.entries = append(v.entries, e)
 		return nil

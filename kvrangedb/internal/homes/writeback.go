@@ -229,7 +229,8 @@ func (w *WriteBack) bringHome(state *readstate.State, e *index.Entry, id record.
 	if v.Err != nil {
 		return v.Err
 	}
-	dev, home := w.config.Values.Device, pack.AppendHome(nil, id, pack.Stamp{}, &v.Entry)
+	stamp := pack.WrittenBack(w.config.Epoch, w.config.Catalog.Horizon().Log)
+	dev, home := w.config.Values.Device, pack.AppendHome(nil, id, stamp, &v.Entry)
 	if absent {
 		// A commit may be creating it at this moment.
 		return dev.Create(id.Key(), home)

@@ -78,7 +78,7 @@ func FuzzRecords(f *testing.F) {
 	f.Add(plain[0], plain[1], uint32(0), uint32(8))
 	f.Add(long[0], long[1], uint32(0), uint32(162))
 	f.Add(long[1], long[0], uint32(math.MaxUint32), uint32(maxLength))
-	f.Add(AppendTrimmed(nil, firstPack, survivors[1:]), plain[1], survivors[2].From.Offset, survivors[2].From.Length)
+	f.Add(AppendTrimmed(nil, firstPack, 0, survivors[1:]), plain[1], survivors[2].From.Offset, survivors[2].From.Length)
 	f.Fuzz(func(t *testing.T, first, second []byte, offset, length uint32) {
 		for _, values := range [][][]byte{{first, second}, {restamp(first, firstPack), restamp(second, firstPack.Plus(1))}} {
 			entries, err := assemble(values...)

@@ -13,10 +13,27 @@ import (
 //	home = epoch (u32) | ticket (u64) | entry
 const StampSize = 12
 
-// Stamp says which commit made a home. Write-back gives the zero stamp, as it only brings home what is durable.
+// Stamp says which commit made a home. Write-back gives epoch 0, as it only brings home what is durable.
 type Stamp struct {
 	Epoch  uint32
 	Ticket uint64
+}
+
+// logBits is how much of a written-back home's ticket is the number of a log record. The rest is its epoch.
+const logBits = 40
+
+// WrittenBack returns the stamp of a value that is brought home while the index has an epoch's log up to logStart.
+// Only salvage asks when that was.
+func WrittenBack(epoch uint32, logStart uint64) Stamp {
+	if epoch>>(64-logBits) != 0 || logStart>>logBits != 0 {
+		return Stamp{}
+	}
+	return Stamp{Ticket: uint64(epoch)<<logBits | logStart}
+}
+
+// WrittenBackAt is the inverse of WrittenBack. Its epoch is 0 if the stamp does not tell, as in format 1.
+func (s Stamp) WrittenBackAt() (epoch uint32, logStart uint64) {
+	return uint32(s.Ticket >> logBits), s.Ticket & (1<<logBits - 1)
 }
 
 // HomeID returns the home of a key.

@@ -66,7 +66,8 @@ func finish(head []byte, id record.ID, form Form, payload int, durable uint64) {
 // Record is a pack record, parsed. Its slices point into the value that it was parsed from.
 type Record struct {
 	Form Form
-	// Durable is the first log record not known to be durable when this one was sealed.
+	// Durable is the first log record not known to be durable when this one was sealed. In a cold pack it is the first
+	// that the index did not have: its values are newer than the commits before that, and older than the rest.
 	Durable uint64
 	Payload []byte
 	table   []byte
@@ -153,7 +154,8 @@ type Survivor struct {
 }
 
 // AppendTrimmed appends the record that keeps only some entries of pack id, which are in the order of their offsets.
-func AppendTrimmed(b []byte, id record.ID, keep []Survivor) []byte {
+// Durable is the pack's.
+func AppendTrimmed(b []byte, id record.ID, durable uint64, keep []Survivor) []byte {
 	start := len(b)
 	b = binary.LittleEndian.AppendUint16(append(b, make([]byte, HeaderSize)...), uint16(len(keep)))
 	payload := 0
@@ -161,7 +163,7 @@ func AppendTrimmed(b []byte, id record.ID, keep []Survivor) []byte {
 		b = binary.LittleEndian.AppendUint16(binary.LittleEndian.AppendUint16(b, uint16(keep[i].From.Offset)), uint16(payload))
 		payload += len(keep[i].Raw)
 	}
-	finish(b[start:], id, Trimmed, payload, 0)
+	finish(b[start:], id, Trimmed, payload, durable)
 	for i := range keep {
 		at, kind := len(b), keep[i].Raw[kindOffset]
 		b = append(b, keep[i].Raw...)

@@ -32,8 +32,6 @@ type Replayer struct {
 	Logger  *slog.Logger
 	// Fence ends the last epoch's log, so that its writer, which may be alive, can add nothing.
 	Fence bool
-	// PassOver, if set, is told of damage, which then ends the commits and not the replay.
-	PassOver func(error)
 }
 
 // Replayed is what the logs held.
@@ -49,7 +47,7 @@ func (r *Replayer) Replay(head manifest.Head, m *manifest.Manifest, newEpoch uin
 	tables, err := r.ReplayClosed(m)
 	replayed := Replayed{tables, m.Ends}
 	if err != nil {
-		return replayed, r.passOver(err)
+		return replayed, err
 	}
 	if !m.Clean {
 		first := record.ID{Kind: record.Log, Store: r.Values.Store, Epoch: head.ID.Epoch, Number: m.LogStart}
@@ -94,24 +92,16 @@ func (r *Replayer) addTable(tables []*logtable.Table, tail *commitlog.Tail) []*l
 	return slices.Insert(tables, 0, logtable.Recovered(tail, cutter))
 }
 
-func (r *Replayer) passOver(err error) error {
-	if r.PassOver == nil || !storeerr.IsDamage(err) {
-		return err
-	}
-	r.PassOver(fmt.Errorf("the commits from here on are lost: %w", err))
-	return nil
-}
-
 // readLast reads the log of the epoch that crashed, as far as it is whole.
 func (r *Replayer) readLast(first record.ID) (*commitlog.Tail, error) {
 	tail, err := commitlog.Read(r.Values.Device, r.Values.Layout, first, commitlog.ToEnd)
 	if err == nil && r.Fence {
 		err = r.fence(tail)
 	}
-	if err := r.passOver(err); err != nil {
+	if err != nil {
 		return nil, err
 	}
-	return tail, r.passOver(r.endAtLostHome(tail))
+	return tail, r.endAtLostHome(tail)
 }
 
 // fence ends the log that tail has read, and reads on if its writer gets in first.

@@ -1,0 +1,132 @@
+package pack
+
+import (
+	"encoding/binary"
+	"errors"
+
+	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/internal/base/record"
+	"github.com/kvrangedb/kvr/internal/base/storeerr"
+)
+
+// Sifted is all that is intact of one record. Each entry has a checksum of its own, so damage to the header or to
+// one entry costs no other.
+type Sifted struct {
+	ID record.ID
+	// Record is zero unless the header is intact.
+	Record
+	// Entries is those that start in the record, in order.
+	Entries []Survivor
+	Faults  []Fault
+}
+
+// Fault is a place in a record where entries may be lost.
+type Fault struct {
+	// After is how many of the intact entries come before it.
+	After int
+	// Err is damage. It holds a record.Missing if the record is absent, or one in which its last entry goes on.
+	Err error
+}
+
+// Absent reports whether the device has no such record.
+func (s *Sifted) Absent() bool {
+	if len(s.Faults) == 0 {
+		return false
+	}
+	missing, ok := errors.AsType[record.Missing](s.Faults[0].Err)
+	return ok && missing.ID == s.ID
+}
+
+// Sift reads records at once, and needs no layout. The error is for a device that fails.
+func Sift(dev device.Device, ids ...record.ID) ([]Sifted, error) {
+	sifted, reads := make([]Sifted, len(ids)), record.NewQueue(dev)
+	for i, id := range ids {
+		sifted[i].ID = id
+		reads.Go(func() error { return sifted[i].read(dev) })
+	}
+	return sifted, reads.Wait()
+}
+
+// note returns err, unless it is damage, which becomes a fault.
+func (s *Sifted) note(err error) error {
+	if !storeerr.IsDamage(err) {
+		return err
+	}
+	s.Faults = append(s.Faults, Fault{len(s.Entries), err})
+	return nil
+}
+
+func (s *Sifted) read(dev device.Device) error {
+	value, err := dev.Retrieve(s.ID.Key(), nil)
+	if err != nil {
+		return s.note(s.ID.Needed(err))
+	}
+	var headerErr error
+	s.Record, headerErr = ParseRecord(value, s.ID)
+	switch table, payload, _ := split(value); {
+	case s.Form == Continued:
+	case len(table) > 0:
+		s.siftTrimmed(table, payload)
+	default:
+		var whole []byte
+		whole, err = withRest(dev, s.ID, payload)
+		s.siftPlain(whole)
+		if err != nil && len(s.Entries) == 0 {
+			s.Faults = nil // the record that is lacking explains it
+		}
+	}
+	return errors.Join(s.note(err), s.note(headerErr))
+}
+
+// add adds the entry that b starts with, if it is intact.
+func (s *Sifted) add(b []byte, offset int) bool {
+	var e Survivor
+	if !e.Parse(b) || e.Op() < Put || e.Op() > DeleteRange || !e.verify(salt(s.ID, uint32(offset), b[kindOffset])) {
+		return false
+	}
+	e.From = Pointer{ID: s.ID, Offset: uint32(offset), Length: uint32(len(e.Raw)), Away: e.Op() == PutAway}
+	s.Entries = append(s.Entries, e)
+	return true
+}
+
+func (s *Sifted) loseEntry() { _ = s.note(s.ID.Damaged("has an entry that fails its checksum")) }
+
+func (s *Sifted) siftTrimmed(table, payload []byte) {
+	for ; len(table) > 0; table = table[tableRowSize:] {
+		offset, at := int(binary.LittleEndian.Uint16(table)), int(binary.LittleEndian.Uint16(table[2:]))
+		if at > len(payload) || !s.add(payload[at:], offset) {
+			s.loseEntry()
+		}
+	}
+}
+
+// siftPlain tries each offset after a damaged entry, whose length cannot be trusted. An entry verifies only at its own.
+func (s *Sifted) siftPlain(payload []byte) {
+	mayHoldSeveral, inStep := len(payload) <= 2*MaxPackSize, true
+	for at := 0; at < len(payload) && (inStep || mayHoldSeveral); {
+		if s.add(payload[at:], at) {
+			at, inStep = at+len(s.Entries[len(s.Entries)-1].Raw), true
+			continue
+		}
+		if inStep {
+			s.loseEntry()
+		}
+		at, inStep = at+1, false
+	}
+}
+
+// withRest returns the payload of record id, followed by those of the records in which its entry goes on.
+func withRest(dev device.Device, id record.ID, payload []byte) ([]byte, error) {
+	for length := Length(payload); len(payload) < length; {
+		id.Number++
+		value, err := dev.Retrieve(id.Key(), nil)
+		if err != nil {
+			return payload, id.Needed(err)
+		}
+		if len(value) <= HeaderSize || Form(value[formOffset]) != Continued {
+			break // the length is damaged
+		}
+		payload = append(payload, value[HeaderSize:]...)
+	}
+	return payload, nil
+}
