@@ -104,6 +104,11 @@ func (f *fixture) survey() (unreadable int, err error) {
 	maps.DeleteFunc(to.want, func(key, _ string) bool {
 		return salvaged.names(key) && errors.Is(failure(to.Get([]byte(key))), ErrNotFound)
 	})
+	for key := range f.known {
+		if value, err := to.Get([]byte(key)); err == nil && salvaged.doubts(key) {
+			to.want[key] = string(value)
+		}
+	}
 	if len(to.want) < len(f.want)/3 {
 		return 0, fmt.Errorf("salvage copies only %d keys of %d", len(to.want), len(f.want))
 	}

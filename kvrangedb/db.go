@@ -5,12 +5,12 @@ import (
 	"errors"
 
 	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/internal/base/clock"
 	"github.com/kvrangedb/kvr/internal/base/record"
 	"github.com/kvrangedb/kvr/internal/index"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/admission"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/background"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/catalog"
-	"github.com/kvrangedb/kvr/kvrangedb/internal/check"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/commit"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/flush"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/gc"
@@ -30,14 +30,14 @@ type DB struct {
 	// A DB only joins its parts, and no field changes once it is open. Each part has its own state and lock. Those are
 	// taken in the order gate, catalog, commits; readers take none.
 
-	dev     device.Device
-	atOpen  device.Counters
-	release func() error
-	opts    Options
-	super   manifest.Super
-	origin  record.Origin
-	// salvaged is what Options.Salvage let the open pass over.
-	salvaged []check.Damage
+	dev      device.Device
+	atOpen   device.Counters
+	release  func() error
+	opts     Options
+	super    manifest.Super
+	origin   record.Origin
+	clock    clock.Clock
+	salvaged salvaged
 
 	states     *readstate.States
 	sizes      *sizing.Current

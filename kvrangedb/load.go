@@ -5,10 +5,8 @@ import (
 	"fmt"
 
 	"github.com/kvrangedb/kvr/internal/base/record"
-	"github.com/kvrangedb/kvr/internal/base/storeerr"
 	"github.com/kvrangedb/kvr/internal/index"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/catalog"
-	"github.com/kvrangedb/kvr/kvrangedb/internal/check"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/ledger"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/logtable"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/manifest"
@@ -38,7 +36,7 @@ func (o *opening) load() error {
 		if err != nil {
 			return err
 		}
-	case o.super.Shared && !o.opts.Salvage && !m.Checkpoint:
+	case o.super.Shared && !m.Checkpoint:
 		o.joinFollowing()
 		return db.follower.Start()
 	}
@@ -117,42 +115,37 @@ func (o *opening) asOpened(head manifest.Head, found *manifest.Manifest) *manife
 // loadFrom reads the index, the ledger and the logs that a manifest names, and shows them to readers.
 func (o *opening) loadFrom(head manifest.Head, m *manifest.Manifest) error {
 	db := o.db
-	version, directory, err := db.index.Load(m.Directory, index.LoadOptions{Salvage: o.opts.Salvage})
+	version, directory, err := db.index.Load(m.Directory, index.LoadOptions{})
 	if err != nil {
 		return err
 	}
-	replayer := o.newReplayer()
 	stretches, err := ledger.Load(db.objects, m.Ledger)
-	if o.opts.Salvage && storeerr.IsDamage(err) {
-		o.passOver(fmt.Errorf("the garbage ledger: %w", err))
-	} else if err != nil {
-		return err
-	}
-	replayed, err := replayer.Replay(head, m, db.origin.Epoch)
 	if err != nil {
 		return err
 	}
+	replayed, err := o.newReplayer().Replay(head, m, db.origin.Epoch)
+	if err != nil {
+		return err
+	}
+	return o.publish(catalog.Loaded{Head: head, Manifest: m, Directory: directory, Ledger: stretches}, version, replayed)
+}
+
+// publish shows readers, and the catalog, what was loaded.
+func (o *opening) publish(loaded catalog.Loaded, version index.Version, replayed recovery.Replayed) error {
+	db := o.db
 	db.states.Publish(func(s *readstate.State) {
 		s.Tables = append([]*logtable.Table{logtable.Empty()}, replayed.Tables...)
-		s.Index, s.Ends, s.Bounds, s.Manifest = version, replayed.Ends, m.Keys(), head.ID
+		s.Index, s.Ends, s.Bounds, s.Manifest = version, replayed.Ends, loaded.Manifest.Keys(), loaded.Head.ID
 	})
 	return db.catalog.Do(func() error {
-		db.catalog.Load(catalog.Loaded{Head: head, Manifest: m, Directory: directory, Ledger: stretches})
+		db.catalog.Load(loaded)
 		return nil
 	})
 }
 
 func (o *opening) newReplayer() *recovery.Replayer {
 	db := o.db
-	r := &recovery.Replayer{Values: db.values, Objects: db.objects, Sizes: db.sizes, Logger: o.opts.Logger, Fence: db.tenure != nil}
-	if o.opts.Salvage {
-		r.PassOver = o.passOver
-	}
-	return r
-}
-
-func (o *opening) passOver(damage error) {
-	o.db.salvaged = append(o.db.salvaged, check.Damage{Err: damage})
+	return &recovery.Replayer{Values: db.values, Objects: db.objects, Sizes: db.sizes, Logger: o.opts.Logger, Fence: db.tenure != nil}
 }
 
 // makeRoomToFence deletes the trash of the newest manifest, after a load that found the device too full.

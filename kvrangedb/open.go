@@ -20,7 +20,9 @@ func Open(location string, opts *Options) (*DB, error) {
 	if err != nil {
 		return nil, err
 	}
-	return (&opening{opts: resolved, env: realWorld}).openAt(location)
+	o := &opening{opts: resolved, env: realWorld}
+	db, err := o.openAt(location)
+	return db, o.withWayOut(err)
 }
 
 // OpenDevice is Open on a device that the caller has opened, and closes after the store.
@@ -36,7 +38,9 @@ func openDevice(dev device.Device, opts *Options, env environment) (*DB, error) 
 	if dev == nil {
 		return nil, fmt.Errorf("%w: the device is nil", ErrOptions)
 	}
-	return (&opening{dev: dev, opts: resolved, env: env}).open(keepDevice)
+	o := &opening{dev: dev, opts: resolved, env: env}
+	db, err := o.open(keepDevice)
+	return db, o.withWayOut(err)
 }
 
 func keepDevice() error { return nil }
@@ -56,12 +60,13 @@ type opening struct {
 	store uint32
 	super manifest.Super
 	// claimed is set if the device's claim is held on the store's behalf.
-	claimed bool
-	db      *DB
+	claimed  bool
+	salvaged salvaged
+	db       *DB
 }
 
 func (o *opening) openAt(location string) (db *DB, err error) {
-	o.dev, err = device.Open(location, o.opts.mode())
+	o.dev, err = o.openLocation(location)
 	if err != nil {
 		return nil, err
 	}
@@ -79,7 +84,7 @@ func (o *opening) open(closeDevice func() error) (*DB, error) {
 	if err != nil {
 		return nil, err
 	}
-	db := &DB{atOpen: atOpen, opts: o.opts, super: o.super, release: func() error {
+	db := &DB{atOpen: atOpen, opts: o.opts, super: o.super, clock: o.env.clock, release: func() error {
 		unclaim()
 		return closeDevice()
 	}}
@@ -89,6 +94,7 @@ func (o *opening) open(closeDevice func() error) (*DB, error) {
 		unclaim()
 		return nil, err
 	}
+	db.salvaged = o.salvaged
 	db.values.Cache = values.NewCache(o.valueCacheSize(), o.super.Layout.PackSize)
 	if o.env.background {
 		o.startBackground()
@@ -99,6 +105,9 @@ func (o *opening) open(closeDevice func() error) (*DB, error) {
 func (o *opening) start() error {
 	if err := o.measureDevice(); err != nil {
 		return err
+	}
+	if o.opts.Salvage {
+		return o.loadRemains()
 	}
 	err := o.load()
 	if errors.Is(err, ErrNoSpace) && o.makeRoomToFence() == nil {

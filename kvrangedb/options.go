@@ -40,8 +40,12 @@ type Options struct {
 	ReplicaHold time.Duration
 	// SyncWrites makes every write durable before it returns. Concurrent writers share their flushes.
 	SyncWrites bool
-	// Salvage opens, read-only, a store whose log or index is too damaged to open otherwise. See [DB.Salvage].
+	// Salvage opens, read-only, a store that is too damaged to open otherwise, for [DB.Salvage] and [DB.Check]. It lists
+	// the device. If the log has a gap, the store is as it was before that.
 	Salvage bool
+	// SalvagePastGaps is Salvage that also takes every whole commit after a gap in the log. The result is more complete,
+	// and is a state that the store never had: it lacks the commits in the gap.
+	SalvagePastGaps bool
 
 	// RangeFilter sizes the filter that answers absent keys and empty ranges from memory. With the default, it
 	// takes under 20 bits a key.
@@ -76,6 +80,7 @@ func (o *Options) resolve() (Options, error) {
 	}
 	r.IndexCacheSize = max(0, cmp.Or(r.IndexCacheSize, defaultIndexCache))
 	r.MemtableSize = cmp.Or(r.MemtableSize, defaultMemtable)
+	r.Salvage = r.Salvage || r.SalvagePastGaps
 	r.ReadOnly = r.ReadOnly || r.Salvage
 	r.Shared = r.Shared || r.Name != ""
 	r.Lease, r.ReplicaHold = cmp.Or(r.Lease, defaultLease), cmp.Or(r.ReplicaHold, defaultReplicaHold)

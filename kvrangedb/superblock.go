@@ -55,6 +55,9 @@ func (o *opening) loadSuper() (err error) {
 		}
 		o.super, err = manifest.LoadSuper(o.dev, o.store)
 	}
+	if o.opts.Salvage && (errors.Is(err, ErrCorrupt) || errors.Is(err, ErrNoStore)) {
+		err = o.guessSuper(err)
+	}
 	switch {
 	case errors.Is(err, ErrNoStore) && o.opts.Name != "":
 		return shared.NoSuchName(o.opts.Name)

@@ -10,6 +10,7 @@ import (
 	"slices"
 
 	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/internal/base/clock"
 	"github.com/kvrangedb/kvr/internal/base/record"
 	"github.com/kvrangedb/kvr/internal/base/storeerr"
 	"github.com/kvrangedb/kvr/internal/index"
@@ -34,6 +35,11 @@ type Config struct {
 	Queries *query.Engine
 	// Known is the damage that the open passed over. The roots are then not read again.
 	Known []Damage
+
+	// BytesPerSecond bounds the reads, unless it is 0. A small value counts as the PackSize that is read for it.
+	BytesPerSecond int64
+	PackSize       int
+	Clock          clock.Clock
 }
 
 type checker struct {
@@ -46,17 +52,25 @@ type checker struct {
 	homeBytes int64
 	// overcounts is set if the ledger may say more than that.
 	overcounts bool
+
+	pacer    pacer
+	lastPack record.ID
 }
 
 // Run checks the store. It is called outside the catalog. The error is for what kept it from finishing.
 func Run(ctx context.Context, config Config, progress Progress) (*Report, error) {
 	c := &checker{Config: config, report: Report{Damage: slices.Clone(config.Known)}, live: map[record.ID]int64{}}
+	c.pacer = pacer{clock: c.Clock, bytesPerSecond: c.BytesPerSecond, stopped: c.Queries.Err}
 	if err := c.Catalog.Do(c.begin); err != nil {
 		return nil, err
 	}
 	defer c.snapshot.Close()
 	var found Report
-	if err := Walk(ctx, &c.snapshot, &found, progress, c.checkLedgerHas); err != nil {
+	visit := func(e *index.Entry, _ []byte) error {
+		c.checkLedgerHas(e)
+		return c.pacer.pay(ctx, c.bytesRead(e))
+	}
+	if err := Walk(ctx, &c.snapshot, &found, Visitor{Visit: visit, Progress: progress}); err != nil {
 		return nil, err
 	}
 	if err := c.checkIndex(ctx, found.Damage); err != nil {
@@ -119,15 +133,27 @@ func (c *checker) checkRoots() error {
 }
 
 // checkLedgerHas checks that a live value is in a stretch, or in a log that the ledger does not have yet.
-func (c *checker) checkLedgerHas(e *index.Entry, _ []byte) error {
+func (c *checker) checkLedgerHas(e *index.Entry) {
 	if c.ledger == nil || e.Flags&index.Direct != 0 {
-		return nil
+		return
 	}
 	id := values.Locate(e).ID
 	if _, ok := c.ledger.Find(id); !ok && !c.snapshot.Moment().InTables(e.Key, new(index.Entry)) {
 		c.add(id.Damaged(fmt.Sprintf("holds key %q, and is not in the ledger", e.Key)))
 	}
-	return nil
+}
+
+// bytesRead returns about how much a walk reads for its next entry, in the index and for its value.
+func (c *checker) bytesRead(e *index.Entry) int {
+	l, indexed := values.Locate(e), len(e.Key)+len(e.Payload)
+	switch {
+	case e.Flags&index.Direct != 0:
+		return indexed + int(l.Length)
+	case l.ID == c.lastPack:
+		return indexed
+	}
+	c.lastPack = l.ID
+	return indexed + max(int(l.Length), c.PackSize)
 }
 
 // entriesPerLook is how often checkIndex looks at its context.
@@ -142,7 +168,7 @@ func (c *checker) checkIndex(ctx context.Context, known []Damage) error {
 		if visited%entriesPerLook == 0 {
 			return ctx.Err()
 		}
-		return nil
+		return c.pacer.pay(ctx, len(e.Key)+len(e.Payload))
 	}
 	report := func(d index.Damage) {
 		whole = whole && errors.Is(d.Err, index.ErrLost) // a gap hides no entry that the ledger counts

@@ -66,6 +66,10 @@ func (r *gapReader) addRecord(s *pack.Sifted) {
 	next := 0
 	for _, fault := range s.Faults {
 		r.addEntries(s.Entries[next:fault.After])
+		if errors.Is(fault.Err, record.ErrMissing) && !s.Absent() && len(s.Payload) < r.layout.Span {
+			// Only a full record is continued. A damaged length must not pass for a commit that a crash cut short.
+			fault.Err = s.ID.Damaged("has a malformed entry")
+		}
 		r.addGap(fault.Err)
 		next = fault.After
 	}

@@ -71,7 +71,10 @@ func (s *Sifted) read(dev device.Device) error {
 		var whole []byte
 		whole, err = withRest(dev, s.ID, payload)
 		s.siftPlain(whole)
-		if err != nil && len(s.Entries) == 0 {
+		switch {
+		case len(s.Entries) > 0 && storeerr.IsDamage(err):
+			err = nil // a damaged length led there
+		case err != nil:
 			s.Faults = nil // the record that is lacking explains it
 		}
 	}

@@ -8,13 +8,11 @@ package recovery
 import (
 	"bytes"
 	"errors"
-	"fmt"
 	"log/slog"
 	"slices"
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/internal/base/record"
-	"github.com/kvrangedb/kvr/internal/base/storeerr"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/commitlog"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/logtable"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/manifest"

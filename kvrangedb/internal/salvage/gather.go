@@ -4,9 +4,7 @@ import (
 	"errors"
 	"iter"
 
-	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/internal/base/record"
-	"github.com/kvrangedb/kvr/internal/base/storeerr"
 	"github.com/kvrangedb/kvr/internal/base/wire"
 	"github.com/kvrangedb/kvr/internal/index"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/pack"
@@ -36,15 +34,24 @@ func (r *rebuilder) gather() error {
 // listPacks returns the store's own packs, and those that it took over from relatives.
 func (r *rebuilder) listPacks() (*Inventory, error) {
 	packs, stores := new(Inventory), []uint32{r.Values.Store}
-	if r.Ledger != nil {
-		for s := range r.Ledger.All() {
+	err := r.Catalog.Do(func() error {
+		stretches, family := r.Catalog.Ledger(), r.Catalog.Family()
+		if stretches == nil {
+			// The bounds keep out the other side of a split. Nothing would keep out what followed a checkpoint.
+			if !family.Checkpoint {
+				stores = append(stores, family.Relatives...)
+			}
+			return nil
+		}
+		for s := range stretches.All() {
 			for i := uint64(0); i < uint64(s.Count) && s.First.Store != r.Values.Store; i++ {
 				packs.add(s.First.Plus(i))
 			}
 		}
-	} else if m := r.Roots.Manifest; m != nil && !m.Checkpoint {
-		// The bounds keep out the keys of the other side of a split. Nothing would keep out what followed a checkpoint.
-		stores = append(stores, m.Relatives...)
+		return nil
+	})
+	if err != nil {
+		return nil, err
 	}
 	for _, store := range stores {
 		if err := packs.addListed(r.Values.Device, store, record.Log, record.Cold); err != nil {
@@ -145,7 +152,7 @@ func (r *rebuilder) applyRangeDelete(s *pack.Sifted, e *pack.Survivor) error {
 func (r *rebuilder) eachHome(visit func(record.ID, *pack.Entry, pack.Stamp) error) error {
 	return list(r.Values.Device, r.Values.Store, []record.Kind{record.Home}, func(id record.ID) error {
 		switch e, stamp, err := r.Values.ReadHome(id); {
-		case storeerr.IsDamage(err), errors.Is(err, device.ErrNotFound):
+		case isLost(err):
 			return nil
 		case err != nil:
 			return id.Needed(err)

@@ -26,14 +26,15 @@ type Inventory struct {
 
 const groupSize = 64
 
-// TakeInventory lists a store's manifests, objects and packs.
+// TakeInventory lists a store's manifests, objects and packs. An object counts if either of its copies is there.
 func TakeInventory(dev device.Device, store uint32) (*Inventory, error) {
 	v := new(Inventory)
-	return v, v.addListed(dev, store, record.Manifest, record.Object, record.Log, record.Cold)
+	return v, v.addListed(dev, store, record.Manifest, record.Object, record.Object.Copy(), record.Log, record.Cold)
 }
 
 func (v *Inventory) addListed(dev device.Device, store uint32, kinds ...record.Kind) error {
 	return list(dev, store, kinds, func(id record.ID) error {
+		id.Kind = id.Kind.Original()
 		v.add(id)
 		return nil
 	})

@@ -16,7 +16,9 @@ func (l lostIndex) Find([]byte, *index.Entry, *index.Tally) (index.Verdict, erro
 	return index.Absent, l.cause
 }
 
-func (l lostIndex) Scan(index.Range, *index.Tally, index.Scanner) index.Scanner { return lostScanner{l.cause} }
+func (l lostIndex) Scan(index.Range, *index.Tally, index.Scanner) index.Scanner {
+	return lostScanner{l.cause}
+}
 
 func (l lostIndex) Check(_ func(*index.Entry) error, report func(index.Damage)) error {
 	report(index.Damage{Err: l.cause})

@@ -10,8 +10,8 @@ import (
 	"github.com/kvrangedb/kvr/internal/base/storeerr"
 	"github.com/kvrangedb/kvr/internal/index"
 	"github.com/kvrangedb/kvr/internal/kv"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/catalog"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/check"
-	"github.com/kvrangedb/kvr/kvrangedb/internal/ledger"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/manifest"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/pack"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/readstate"
@@ -33,12 +33,11 @@ type Remains struct {
 // Config is a damaged store, and the copy that is being made of it.
 type Config struct {
 	Remains
-	Values *values.Source
+	Values  *values.Source
+	Catalog *catalog.Catalog
 	// From is the moment that is copied.
 	From *readstate.Moment
-	// Ledger is nil if it is lost.
-	Ledger *ledger.Ledger
-	To     kv.Store
+	To   kv.Store
 	// Report is what has been copied, and what could not be.
 	Report   *check.Report
 	Progress check.Progress
@@ -95,6 +94,7 @@ func Rebuild(ctx context.Context, config Config) error {
 	for i := range r.Report.Damage {
 		if keys, ok := r.keysOf(&r.Report.Damage[i]); ok {
 			r.lost, faults = append(r.lost, keys), append(faults, &r.Report.Damage[i])
+			r.Report.Count = r.Report.Minus(r.Report.Damage[i].Readable)
 		}
 	}
 	if len(r.lost) == 0 {
@@ -112,6 +112,9 @@ func Rebuild(ctx context.Context, config Config) error {
 			return err
 		}
 		faults[i].Unsure = r.Report.Unsure - before
+	}
+	if r.Progress != nil {
+		r.Progress(r.Report.Keys, r.Report.Keys)
 	}
 	return nil
 }
@@ -171,12 +174,12 @@ func (r *rebuilder) resolve(key, note []byte) error {
 		opts.Placement = kv.Hot
 	}
 	r.out.batch.Put(key, v.Value, opts)
-	r.Report.Keys, r.Report.Bytes = r.Report.Keys+1, r.Report.Bytes+int64(len(key)+len(v.Value))
+	r.Report.Add(len(key), len(v.Value))
 	if v.unsure {
 		r.Report.Unsure++
 	}
 	if r.Progress != nil && r.Report.Keys%check.KeysPerProgress == 0 {
-		r.Progress(r.Report.Keys, 0)
+		r.Progress(r.Report.Keys, r.Report.Keys+1) // nothing tells how many are to come
 	}
 	return r.ctx.Err()
 }

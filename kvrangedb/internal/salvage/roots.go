@@ -21,6 +21,17 @@ type Roots struct {
 	Damage error
 }
 
+// Current returns what is known of the store as it is today. That has no index and no log if the roots are outdated.
+func (r *Roots) Current() *manifest.Manifest {
+	switch {
+	case r.Manifest == nil:
+		return &manifest.Manifest{Clean: true}
+	case r.Outdated:
+		return &manifest.Manifest{Clean: true, Family: r.Manifest.Family}
+	}
+	return r.Manifest
+}
+
 // FindRoots finds the newest manifest as an open would. If that fails, or is belied by later records, it looks for a
 // manifest's body among the objects: a body needs no other record, and is the last object that was written for it.
 func FindRoots(dev device.Device, store uint32, span int, records *Inventory) (Roots, error) {
@@ -52,7 +63,7 @@ func checkIsNewest(dev device.Device, head manifest.Head, records *Inventory) er
 			break
 		}
 		switch body, err := id.Load(dev); {
-		case err != nil && !errors.Is(err, device.ErrNotFound):
+		case err != nil && !isLost(err):
 			return err
 		case len(body) > 0: // else it is a fence
 			return id.Damaged("follows a manifest that is missing")
@@ -67,7 +78,10 @@ func findBody(dev device.Device, span int, records *Inventory) (record.Ref, *man
 	var after record.ID
 	for id := range records.backward(record.Object) {
 		part, err := id.Load(dev)
-		if storeerr.IsDamage(err) || errors.Is(err, device.ErrNotFound) {
+		if isLost(err) {
+			part, err = id.Copy().Load(dev)
+		}
+		if isLost(err) {
 			continue
 		}
 		if err != nil {
@@ -84,6 +98,8 @@ func findBody(dev device.Device, span int, records *Inventory) (record.Ref, *man
 	}
 	return record.Ref{}, nil, nil
 }
+
+func isLost(err error) bool { return storeerr.IsDamage(err) || errors.Is(err, device.ErrNotFound) }
 
 // hasLater reports whether there are records that only a later manifest would account for.
 func (r *Roots) hasLater(span int, records *Inventory) bool {
