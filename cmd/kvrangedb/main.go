@@ -74,7 +74,7 @@ func (a *app) holdExit() {
 const description = `Inspect and manage a KVRangeDB store.
 
 LOCATION is a directory, or a device such as nvme:/dev/ng0n1. Only put and load make a
-store that is missing. Verbs that only read change nothing.
+store that is missing. Verbs that only read change nothing, but check repairs what it can.
 
 Exit status:
   0    success

@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/kvrangedb/kvr/cmd/internal/control"
+	"github.com/kvrangedb/kvr/cmd/internal/scrub"
 	"github.com/kvrangedb/kvr/internal/base/scheme"
 	"github.com/kvrangedb/kvr/internal/fs/fsstore"
 	"github.com/kvrangedb/kvr/kvrangedb"
@@ -79,6 +80,7 @@ type managed interface {
 	Stats(context.Context) (control.Stats, error)
 	Compact(context.Context) error
 	Backup(ctx context.Context, location string, progress kvrangedb.Progress) error
+	Scrub(context.Context, scrub.Request, kvrangedb.Progress) (*scrub.Result, error)
 }
 
 type unmounted struct{ *kvrangedb.DB }
@@ -87,18 +89,38 @@ func (u unmounted) Stats(context.Context) (control.Stats, error) {
 	return control.Stats{Store: u.DB.Stats()}, nil
 }
 
-// withManaged is withStore, but goes through the mount if the first argument is a mounted store or a mount point.
+func (u unmounted) Backup(ctx context.Context, location string, progress kvrangedb.Progress) error {
+	return scrub.Backup(ctx, u.DB, location, progress)
+}
+
+func (u unmounted) Scrub(ctx context.Context, req scrub.Request, progress kvrangedb.Progress) (*scrub.Result, error) {
+	return scrub.Run(ctx, u.DB, req, progress)
+}
+
+// findMount returns nil unless the first argument is a mounted store or a mount point.
+func (a *app) findMount() (*control.Client, error) {
+	if a.args[0] == "" || a.name != "" { // an empty location would be taken for the working directory
+		return nil, nil
+	}
+	switch mount, err := control.Find(a.args[0]); {
+	case err == nil:
+		mount.Notice = notice
+		return mount, nil
+	case errors.Is(err, fs.ErrPermission):
+		return nil, err
+	case !errors.Is(err, control.ErrNotMounted):
+		return nil, failf(exitInUse, "%v", err)
+	}
+	return nil, nil
+}
+
+// withManaged is withStore, but goes through the mount if there is one.
 func (a *app) withManaged(opts kvrangedb.Options, use func(managed) error) error {
-	if a.args[0] != "" && a.name == "" { // an empty location would be taken for the working directory
-		switch mount, err := control.Find(a.args[0]); {
-		case err == nil:
-			mount.Notice = notice
-			return explain(a.args[0], use(mount))
-		case errors.Is(err, fs.ErrPermission):
-			return err
-		case !errors.Is(err, control.ErrNotMounted):
-			return failf(exitInUse, "%v", err)
-		}
+	switch mount, err := a.findMount(); {
+	case err != nil:
+		return err
+	case mount != nil:
+		return explain(a.args[0], use(mount))
 	}
 	return a.withStore(opts, func(db *kvrangedb.DB) error { return use(unmounted{db}) })
 }

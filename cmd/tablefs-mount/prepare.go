@@ -165,7 +165,7 @@ func explainStoreError(c *config, err error) error {
 		advice = "name all of its members, and no other device"
 	case errors.Is(err, kvrangedb.ErrIncompatible) && !strings.Contains(err.Error(), "; "): // else it has advice already
 		advice = "name a TableFS store of this version, or a new or empty directory"
-	case errors.Is(err, kvrangedb.ErrCorrupt):
+	case errors.Is(err, kvrangedb.ErrCorrupt) && !strings.Contains(err.Error(), "kvrangedb check"):
 		advice = "run \"kvrangedb check\" on it"
 	case errors.Is(err, kvrangedb.ErrNoSpace), errors.Is(err, syscall.ENOSPC), errors.Is(err, syscall.EDQUOT):
 		advice = "free some room on its disk, or mount with -o ro"

@@ -14,6 +14,7 @@ import (
 	"sync"
 
 	"github.com/kvrangedb/kvr/cmd/internal/control"
+	"github.com/kvrangedb/kvr/cmd/internal/scrub"
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/internal/fs/fscore"
 	"github.com/kvrangedb/kvr/internal/fs/fusefs"
@@ -55,15 +56,39 @@ func (s *session) Compact(ctx context.Context) error {
 }
 
 func (s *session) Backup(ctx context.Context, location string, progress kvrangedb.Progress) error {
+	if err := s.checkDestination(location); err != nil {
+		return err
+	}
+	if err := s.fs.Sync(); err != nil {
+		return err
+	}
+	return scrub.Backup(ctx, s.db, location, progress)
+}
+
+func (s *session) Scrub(ctx context.Context, req scrub.Request, progress kvrangedb.Progress) (*scrub.Result, error) {
+	if req.SalvageTo == "" {
+		return scrub.Run(ctx, s.db, req, progress)
+	}
+	if err := s.checkDestination(req.SalvageTo); err != nil {
+		return nil, err
+	}
+	// Writes that cannot be stored are no reason not to save the rest.
+	syncErr := s.fs.Sync()
+	result, err := scrub.Run(ctx, s.db, req, progress)
+	if err == nil && syncErr != nil {
+		unstored := scrub.Fault{Cause: "the mount's last writes could not be stored: " + syncErr.Error(), LostCommits: true}
+		result.Faults, result.Whole = append(result.Faults, unstored), false
+	}
+	return result, err
+}
+
+func (s *session) checkDestination(location string) error {
 	for _, dir := range mounttab.StoreDirs(location) {
 		if s.isInMount(dir) || s.isInStore(dir) {
 			return fmt.Errorf("%w: the copy %q would be inside what it copies; name a new directory outside it", device.ErrLocation, dir)
 		}
 	}
-	if err := s.fs.Sync(); err != nil {
-		return err
-	}
-	return s.db.Backup(ctx, location, progress)
+	return nil
 }
 
 // isInMount also knows the places to which the mount has been moved or bound.

@@ -8,6 +8,7 @@ import (
 	"net"
 	"time"
 
+	"github.com/kvrangedb/kvr/cmd/internal/scrub"
 	"github.com/kvrangedb/kvr/internal/fs/mounttab"
 	"github.com/kvrangedb/kvr/kvrangedb"
 )
@@ -48,6 +49,18 @@ func (c *Client) Compact(ctx context.Context) error {
 func (c *Client) Backup(ctx context.Context, location string, progress kvrangedb.Progress) error {
 	_, err := c.call(ctx, request{Verb: verbBackup, Location: mounttab.Absolute(location)}, progress)
 	return err
+}
+
+// Scrub checks or salvages the store. A copy is made as Backup's is.
+func (c *Client) Scrub(ctx context.Context, req scrub.Request, progress kvrangedb.Progress) (*scrub.Result, error) {
+	if req.SalvageTo != "" {
+		req.SalvageTo = mounttab.Absolute(req.SalvageTo)
+	}
+	last, err := c.call(ctx, request{Verb: verbScrub, Scrub: req}, progress)
+	if err == nil && last.Scrubbed == nil {
+		return nil, errors.New("the mount's reply has no result")
+	}
+	return last.Scrubbed, err
 }
 
 // Remount changes the mount's options.

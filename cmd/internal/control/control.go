@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"syscall"
 
+	"github.com/kvrangedb/kvr/cmd/internal/scrub"
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/kvrangedb"
 )
@@ -31,14 +32,16 @@ const (
 	verbStats   verb = "stats"
 	verbCompact verb = "compact"
 	verbBackup  verb = "backup"
+	verbScrub   verb = "scrub"
 	verbRemount verb = "remount"
 )
 
 type request struct {
 	Version  int
 	Verb     verb
-	Location string  `json:",omitempty"`
-	Remount  Remount `json:",omitzero"`
+	Location string        `json:",omitempty"`
+	Scrub    scrub.Request `json:",omitzero"`
+	Remount  Remount       `json:",omitzero"`
 }
 
 // Remount asks a mount to change its options.
@@ -51,9 +54,10 @@ type Remount struct {
 // A reply tells of progress, unless it is the last.
 type reply struct {
 	Done, Total int64
-	Last        bool   `json:",omitempty"`
-	Stats       *Stats `json:",omitempty"`
-	Error       string `json:",omitempty"`
+	Last        bool          `json:",omitempty"`
+	Stats       *Stats        `json:",omitempty"`
+	Scrubbed    *scrub.Result `json:",omitempty"`
+	Error       string        `json:",omitempty"`
 	// Kinds names each of errorKinds that Error wraps.
 	Kinds []string `json:",omitempty"`
 }

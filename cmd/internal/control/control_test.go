@@ -11,6 +11,7 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/kvrangedb/kvr/cmd/internal/scrub"
 	"github.com/kvrangedb/kvr/internal/fs/mounttab"
 	"github.com/kvrangedb/kvr/kvrangedb"
 )
@@ -30,6 +31,11 @@ func (h slowHandler) Compact(ctx context.Context) error {
 func (slowHandler) Backup(_ context.Context, location string, progress kvrangedb.Progress) error {
 	progress(1, 2)
 	return fmt.Errorf("%s: %w", location, kvrangedb.ErrNoSpace)
+}
+
+// Scrub finds one fault, and says what it was asked for.
+func (slowHandler) Scrub(_ context.Context, req scrub.Request, _ kvrangedb.Progress) (*scrub.Result, error) {
+	return &scrub.Result{Bytes: req.BytesPerSecond, Faults: []scrub.Fault{{Paths: [][]byte{[]byte("/not text \xff")}}}}, nil
 }
 
 func (slowHandler) Remount(Remount) error { return nil }
@@ -56,8 +62,12 @@ func TestResultsProgressAndErrorsArrive(t *testing.T) {
 	if stats, err := client.Stats(t.Context()); stats.Inodes != 7 || err != nil {
 		t.Errorf("got %+v, %v", stats, err)
 	}
+	result, err := client.Scrub(t.Context(), scrub.Request{BytesPerSecond: 5}, nil)
+	if err != nil || result.Bytes != 5 || string(result.Faults[0].Paths[0]) != "/not text \xff" {
+		t.Errorf("got %+v, %v", result, err)
+	}
 	var done int64
-	err := client.Backup(t.Context(), "/copy", func(n, _ int64) { done = n })
+	err = client.Backup(t.Context(), "/copy", func(n, _ int64) { done = n })
 	if !errors.Is(err, kvrangedb.ErrNoSpace) || done != 1 {
 		t.Errorf("got %v after progress %d", err, done)
 	}

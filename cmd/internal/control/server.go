@@ -11,6 +11,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/kvrangedb/kvr/cmd/internal/scrub"
 	"github.com/kvrangedb/kvr/internal/fs/mounttab"
 	"github.com/kvrangedb/kvr/kvrangedb"
 )
@@ -20,6 +21,7 @@ type Handler interface {
 	Stats() (Stats, error)
 	Compact(ctx context.Context) error
 	Backup(ctx context.Context, location string, progress kvrangedb.Progress) error
+	Scrub(context.Context, scrub.Request, kvrangedb.Progress) (*scrub.Result, error)
 	Remount(Remount) error
 }
 
@@ -73,7 +75,7 @@ func (s *Server) listenAnew() {
 	if s.socket, err = bind(s.mount, s.store); err == nil {
 		go s.accept(s.socket)
 	} else if !s.isFailing {
-		s.log.Warn("kvrangedb stats, compact and backup cannot reach this mount", "cause", err)
+		s.log.Warn("kvrangedb stats, check, compact and backup cannot reach this mount", "cause", err)
 	}
 	s.isFailing = err != nil
 }
@@ -144,8 +146,8 @@ func (s *Server) serve(conn net.Conn) {
 			cancel()
 		}
 	}
-	stats, err := s.call(ctx, req, func(done, total int64) { send(reply{Done: done, Total: total}) })
-	last := reply{Last: true, Stats: stats}
+	last, err := s.call(ctx, req, func(done, total int64) { send(reply{Done: done, Total: total}) })
+	last.Last = true
 	if err != nil {
 		last.Error = err.Error()
 		for name, kind := range errorKinds {
@@ -159,7 +161,7 @@ func (s *Server) serve(conn net.Conn) {
 
 var errUnmounting = errors.New("the store is being unmounted; try again in a moment")
 
-func (s *Server) call(ctx context.Context, req request, progress kvrangedb.Progress) (stats *Stats, err error) {
+func (s *Server) call(ctx context.Context, req request, progress kvrangedb.Progress) (last reply, err error) {
 	s.calls.RLock()
 	defer s.calls.RUnlock()
 	switch {
@@ -168,12 +170,14 @@ func (s *Server) call(ctx context.Context, req request, progress kvrangedb.Progr
 	case req.Version != protocolVersion:
 		err = fmt.Errorf("the mount speaks version %d and this command %d; use the same release for both", protocolVersion, req.Version)
 	case req.Verb == verbStats:
-		stats = new(Stats)
-		*stats, err = s.handler.Stats()
+		last.Stats = new(Stats)
+		*last.Stats, err = s.handler.Stats()
 	case req.Verb == verbCompact:
 		err = s.handler.Compact(ctx)
 	case req.Verb == verbBackup:
 		err = s.handler.Backup(ctx, req.Location, progress)
+	case req.Verb == verbScrub:
+		last.Scrubbed, err = s.handler.Scrub(ctx, req.Scrub, progress)
 	case req.Verb == verbRemount:
 		err = s.handler.Remount(req.Remount)
 	default:
@@ -182,5 +186,5 @@ func (s *Server) call(ctx context.Context, req request, progress kvrangedb.Progr
 	if errors.Is(err, context.Canceled) && s.stopping.Err() != nil {
 		err = errUnmounting
 	}
-	return stats, err
+	return last, err
 }

@@ -8,7 +8,6 @@ import (
 	"log/slog"
 	"maps"
 	"slices"
-	"strings"
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/internal/kv"
@@ -152,22 +151,12 @@ func (c *checker) resolvePaths() {
 }
 
 func (c *checker) path(ino uint64, name string) string {
-	var parts []string
-	if name != "" {
-		parts = append(parts, name)
-	}
-	for seen := map[uint64]bool{}; ino != RootIno; {
-		r := c.inodes[ino]
-		if r == nil || r.named.kind != kindEntry || seen[ino] {
-			break
+	return tracePath(ino, name, func(ino uint64) place {
+		if r := c.inodes[ino]; r != nil {
+			return r.named
 		}
-		seen[ino], parts, ino = true, append(parts, r.named.name), r.named.parent
-	}
-	slices.Reverse(parts)
-	if ino != RootIno {
-		return strings.Join(append([]string{fmt.Sprintf("#%d", ino)}, parts...), "/")
-	}
-	return "/" + strings.Join(parts, "/")
+		return place{}
+	})
 }
 
 // sorted returns the inodes in the order of their numbers, so that reports repeat.

@@ -116,7 +116,7 @@ func (fs *FS) flush(n *Node) error {
 	a := n.attr
 	err := o.commitFile(n, &a, edit{})
 	if errors.Is(err, device.ErrCorrupt) {
-		fs.log.Error("dropping writes to a damaged file", "inode", n.ino, "cause", err)
+		fs.log.Error("dropping writes to a damaged file", "inode", n.ino, "name", n.at.name, "cause", err)
 		n.attr.Size, n.unstored.lost = b.storedSize, err
 		fs.endBuffer(n)
 	}

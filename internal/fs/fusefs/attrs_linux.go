@@ -13,7 +13,7 @@ import (
 func (s *server) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
 	n := s.node(opGetAttr, in.NodeId)
 	if err := s.fs.Update(n); err != nil {
-		return s.status(err)
+		return s.status(in.NodeId, err)
 	}
 	a := n.Attr()
 	out.AttrValid = s.validity
@@ -59,14 +59,14 @@ func (s *server) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOu
 	a, err := s.fs.SetAttr(n, c)
 	out.AttrValid = forever
 	fillAttr(&out.Attr, &a)
-	return s.status(err)
+	return s.status(in.NodeId, err)
 }
 
 // Access is asked only where the kernel checks no permissions, which is where only root gets in.
 func (s *server) Access(_ <-chan struct{}, in *fuse.AccessIn) fuse.Status {
 	n := s.node(opAccess, in.NodeId)
 	if err := s.fs.Update(n); err != nil {
-		return s.status(err)
+		return s.status(in.NodeId, err)
 	}
 	if a := n.Attr(); in.Mask&fuse.X_OK != 0 && !a.IsDir() && a.Mode&0o111 == 0 {
 		return fuse.EACCES
@@ -101,7 +101,7 @@ func replyBytes(dest, value []byte) (uint32, fuse.Status) {
 func (s *server) GetXAttr(_ <-chan struct{}, in *fuse.InHeader, name string, dest []byte) (uint32, fuse.Status) {
 	value, err := s.fs.GetXattr(s.node(opGetXattr, in.NodeId), name)
 	if err != nil {
-		return 0, s.status(err)
+		return 0, s.status(in.NodeId, err)
 	}
 	return replyBytes(dest, value)
 }
@@ -109,7 +109,7 @@ func (s *server) GetXAttr(_ <-chan struct{}, in *fuse.InHeader, name string, des
 func (s *server) ListXAttr(_ <-chan struct{}, in *fuse.InHeader, dest []byte) (uint32, fuse.Status) {
 	names, err := s.fs.ListXattrs(s.node(opGetXattr, in.NodeId))
 	if err != nil {
-		return 0, s.status(err)
+		return 0, s.status(in.NodeId, err)
 	}
 	var list []byte
 	for _, name := range names {
@@ -131,9 +131,9 @@ func (s *server) SetXAttr(_ <-chan struct{}, in *fuse.SetXAttrIn, name string, v
 	default:
 		return fuse.EINVAL
 	}
-	return s.status(s.fs.SetXattr(s.node(opSetXattr, in.NodeId), name, value, mode))
+	return s.status(in.NodeId, s.fs.SetXattr(s.node(opSetXattr, in.NodeId), name, value, mode))
 }
 
 func (s *server) RemoveXAttr(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
-	return s.status(s.fs.RemoveXattr(s.node(opSetXattr, in.NodeId), name))
+	return s.status(in.NodeId, s.fs.RemoveXattr(s.node(opSetXattr, in.NodeId), name))
 }

@@ -69,7 +69,7 @@ func (s *server) read(in *fuse.ReadIn, buf []byte) (got int, status fuse.Status)
 		err = n.Cache.Fill(spanOf(in.Offset, in.Size), read)
 	}
 	if err != nil {
-		return 0, s.status(err)
+		return 0, s.status(in.NodeId, err)
 	}
 	if in.Flags&unix.O_NOATIME == 0 {
 		s.noteRead(n)
@@ -86,7 +86,7 @@ func (s *server) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32
 	n, span := s.node(opWrite, in.NodeId), spanOf(in.Offset, in.Size)
 	if in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0 {
 		if err := s.dropPrivileges(n, &in.Caller); err != nil {
-			return 0, s.status(err)
+			return 0, s.status(in.NodeId, err)
 		}
 	}
 	var err error
@@ -103,7 +103,7 @@ func (s *server) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32
 		err = n.Cache.WriteThrough(span, func() error { return s.fs.Write(n, data, span.Start) })
 	}
 	if err != nil {
-		return 0, s.status(err)
+		return 0, s.status(in.NodeId, err)
 	}
 	return uint32(len(data)), fuse.OK
 }
@@ -148,7 +148,7 @@ func (s *server) dropPrivileges(n *fscore.Node, caller *fuse.Caller) error {
 }
 
 func (s *server) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
-	return s.status(s.fs.Fsync(s.node(opFsync, in.NodeId)))
+	return s.status(in.NodeId, s.fs.Fsync(s.node(opFsync, in.NodeId)))
 }
 
 // FsyncDir of the root stands in for syncfs, which the kernel does not pass on.
@@ -157,7 +157,7 @@ func (s *server) FsyncDir(cancel <-chan struct{}, in *fuse.FsyncIn) fuse.Status 
 		return s.Fsync(cancel, in)
 	}
 	s.count(opFsync)
-	return s.status(s.fs.Sync())
+	return s.status(in.NodeId, s.fs.Sync())
 }
 
 func (s *server) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status {
@@ -165,9 +165,9 @@ func (s *server) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status 
 	grow := in.Mode&unix.FALLOC_FL_KEEP_SIZE == 0
 	switch in.Mode &^ unix.FALLOC_FL_KEEP_SIZE {
 	case 0:
-		return s.status(s.fs.Allocate(n, off, length, grow))
+		return s.status(in.NodeId, s.fs.Allocate(n, off, length, grow))
 	case unix.FALLOC_FL_PUNCH_HOLE, unix.FALLOC_FL_ZERO_RANGE:
-		return s.status(s.fs.PunchHole(n, off, length, grow))
+		return s.status(in.NodeId, s.fs.PunchHole(n, off, length, grow))
 	}
 	return fuse.ENOTSUP
 }
@@ -175,5 +175,5 @@ func (s *server) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status 
 func (s *server) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOut) fuse.Status {
 	off, err := s.seek(s.node(opLseek, in.NodeId), int64(in.Offset), in.Whence == unix.SEEK_HOLE)
 	out.Offset = uint64(off)
-	return s.status(err)
+	return s.status(in.NodeId, err)
 }

@@ -12,7 +12,7 @@ func (s *server) Ioctl(_ <-chan struct{}, in *fuse.IoctlIn, arg []byte, _ *fuse.
 	n := s.node(opIoctl, in.NodeId)
 	r, err := fsioctl.Decode(in.Cmd, arg)
 	if err != nil {
-		return s.status(err)
+		return s.status(in.NodeId, err)
 	}
 	if n.Type() != fscore.TypeRegular || r.Off < 0 {
 		return fuse.EINVAL
@@ -27,14 +27,14 @@ func (s *server) Ioctl(_ <-chan struct{}, in *fuse.IoctlIn, arg []byte, _ *fuse.
 		err = s.dropPrivileges(n, &in.Caller)
 	}
 	if err != nil {
-		return s.status(err)
+		return s.status(in.NodeId, err)
 	}
 	// Dropping the kernel's pages first makes it write back those that a mapping changed, while their offsets hold.
 	const toTheEnd = 0
 	s.kernel.InodeNotify(n.Ino(), r.Off, toTheEnd)
 	err = n.Cache.Change(pagecache.Span{Start: r.Off, End: fscore.MaxFileSize}, func() error { return s.shift(n, r) })
 	s.kernel.InodeNotify(n.Ino(), r.Off, toTheEnd)
-	return s.status(err)
+	return s.status(in.NodeId, err)
 }
 
 func (s *server) shift(n *fscore.Node, r fsioctl.Request) error {

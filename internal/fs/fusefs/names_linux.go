@@ -19,13 +19,13 @@ func (s *server) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out *
 		out.EntryValid = s.validity // node id 0 is a miss that the kernel may cache
 		return fuse.OK
 	}
-	return s.replyEntry(out, n, err)
+	return s.replyEntry(out, n, s.entryStatus(in.NodeId, name, err))
 }
 
 func (s *server) create(in *fuse.InHeader, name string, spec fscore.Spec, out *fuse.EntryOut) fuse.Status {
 	spec.UID, spec.GID = in.Uid, in.Gid
 	n, err := s.fs.Create(s.node(opCreate, in.NodeId), name, spec)
-	return s.replyEntry(out, n, err)
+	return s.replyEntry(out, n, s.entryStatus(in.NodeId, name, err))
 }
 
 // Create has a file that is only to be written bypass the page cache. That saves a copy of the data, a request for
@@ -53,7 +53,7 @@ func (s *server) Symlink(_ <-chan struct{}, in *fuse.InHeader, target, name stri
 func (s *server) Tmpfile(_ <-chan struct{}, in *fuse.CreateIn, out *fuse.CreateOut) fuse.Status {
 	n, err := s.fs.CreateUnnamed(s.node(opCreate, in.NodeId), fscore.Spec{Mode: in.Mode, UID: in.Uid, GID: in.Gid})
 	out.OpenFlags = fuse.FOPEN_KEEP_CACHE
-	return s.replyEntry(&out.EntryOut, n, err)
+	return s.replyEntry(&out.EntryOut, n, s.status(in.NodeId, err))
 }
 
 func (s *server) Link(_ <-chan struct{}, in *fuse.LinkIn, name string, out *fuse.EntryOut) fuse.Status {
@@ -62,15 +62,15 @@ func (s *server) Link(_ <-chan struct{}, in *fuse.LinkIn, name string, out *fuse
 	if err == nil {
 		s.fs.Retain(n)
 	}
-	return s.replyEntry(out, n, err)
+	return s.replyEntry(out, n, s.entryStatus(in.NodeId, name, err))
 }
 
 func (s *server) Unlink(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
-	return s.status(s.fs.Unlink(s.node(opUnlink, in.NodeId), name))
+	return s.entryStatus(in.NodeId, name, s.fs.Unlink(s.node(opUnlink, in.NodeId), name))
 }
 
 func (s *server) Rmdir(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
-	return s.status(s.fs.Rmdir(s.node(opUnlink, in.NodeId), name))
+	return s.entryStatus(in.NodeId, name, s.fs.Rmdir(s.node(opUnlink, in.NodeId), name))
 }
 
 func (s *server) Rename(_ <-chan struct{}, in *fuse.RenameIn, oldName, newName string) fuse.Status {
@@ -88,10 +88,10 @@ func (s *server) Rename(_ <-chan struct{}, in *fuse.RenameIn, oldName, newName s
 	for _, dir := range moved {
 		s.kernel.InodeNotify(dir, 0, 1) // the first page of its cached listing has the old ".."
 	}
-	return s.status(err)
+	return s.entryStatus(in.NodeId, oldName, err)
 }
 
 func (s *server) Readlink(_ <-chan struct{}, in *fuse.InHeader) ([]byte, fuse.Status) {
 	target, err := s.fs.Readlink(s.node(opReadlink, in.NodeId))
-	return target, s.status(err)
+	return target, s.status(in.NodeId, err)
 }

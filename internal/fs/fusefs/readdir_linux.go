@@ -28,11 +28,11 @@ func (s *server) OpenDir(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) 
 }
 
 func (s *server) ReadDir(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryList) fuse.Status {
-	return s.status(s.readDir(in, out, false))
+	return s.status(in.NodeId, s.readDir(in, out, false))
 }
 
 func (s *server) ReadDirPlus(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryList) fuse.Status {
-	return s.status(s.readDir(in, out, true))
+	return s.status(in.NodeId, s.readDir(in, out, true))
 }
 
 func (s *server) readDir(in *fuse.ReadIn, out *fuse.DirEntryList, plus bool) error {

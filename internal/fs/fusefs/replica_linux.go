@@ -15,7 +15,7 @@ const replicaValidity = 1
 // If the name that the kernel remembered was of a file that is gone, ESTALE makes it look the name up again.
 func (s *server) openOnReplica(in *fuse.OpenIn, out *fuse.OpenOut, flags uint32) fuse.Status {
 	out.OpenFlags = flags
-	return s.status(s.fs.Update(s.node(opOpen, in.NodeId)))
+	return s.status(in.NodeId, s.fs.Update(s.node(opOpen, in.NodeId)))
 }
 
 // recountLoop keeps a replica's count of inodes recent, so that statfs need not wait for the device.

@@ -82,10 +82,14 @@ func (s *server) node(op opcode, id uint64) *fscore.Node {
 }
 
 func (s *server) nodeOf(id uint64) *fscore.Node {
+	return s.fs.Node(inodeOf(id)) // the kernel names only inodes that it has not forgotten
+}
+
+func inodeOf(id uint64) uint64 {
 	if id == rootAlias || id == probeID { // a security module may ask about the probe
-		id = fscore.RootIno
+		return fscore.RootIno
 	}
-	return s.fs.Node(id) // the kernel names only inodes that it has not forgotten
+	return id
 }
 
 func (s *server) String() string { return mounttab.Subtype }
@@ -94,15 +98,19 @@ func (s *server) Init(kernel *fuse.Server) {
 	s.kernel, s.kernelFlags = kernel, kernel.KernelSettings().Flags64()
 }
 
-// status converts an error. The cause of an EIO, or of the store's ESTALE, would be lost, so it is logged, once a second at most.
-func (s *server) status(err error) fuse.Status {
+// status converts the error of a request about an inode.
+func (s *server) status(id uint64, err error) fuse.Status { return s.entryStatus(id, "", err) }
+
+// entryStatus is status for an entry of a directory. The cause of an EIO, or of the store's ESTALE, would be lost, so it
+// is logged with its path, once a second at most.
+func (s *server) entryStatus(id uint64, name string, err error) fuse.Status {
 	if err == nil {
 		return fuse.OK
 	}
 	errno := fscore.Errno(err)
 	if errno == syscall.EIO || errno == syscall.ESTALE && !errors.Is(err, errno) {
 		if second := time.Now().Unix(); s.lastFailure.Swap(second) != second {
-			s.log.Error("a request failed", "cause", err)
+			s.log.Error("a request failed", "path", s.fs.Path(inodeOf(id), name), "cause", err)
 		}
 	}
 	return fuse.Status(errno)
@@ -133,9 +141,9 @@ func (s *server) fillEntry(out *fuse.EntryOut, n *fscore.Node) {
 	fillAttr(&out.Attr, &a)
 }
 
-func (s *server) replyEntry(out *fuse.EntryOut, n *fscore.Node, err error) fuse.Status {
-	if err != nil {
-		return s.status(err)
+func (s *server) replyEntry(out *fuse.EntryOut, n *fscore.Node, status fuse.Status) fuse.Status {
+	if !status.Ok() {
+		return status
 	}
 	s.fillEntry(out, n)
 	if s.fs.NodeCount() > s.inodeLimit+s.inodeLimit/8 {
@@ -184,7 +192,7 @@ func (s *server) StatFs(_ <-chan struct{}, _ *fuse.InHeader, out *fuse.StatfsOut
 	s.count(opStatFS)
 	u, err := s.fs.Usage()
 	if err != nil {
-		return s.status(err)
+		return s.status(fscore.RootIno, err)
 	}
 	const bytesPerInode = 256 // about what an empty file takes
 	room := uint64(u.Available / bytesPerInode)
