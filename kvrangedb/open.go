@@ -66,7 +66,7 @@ type opening struct {
 }
 
 func (o *opening) openAt(location string) (db *DB, err error) {
-	o.dev, err = o.openLocation(location)
+	o.dev, err = device.Open(location, o.opts.mode())
 	if err != nil {
 		return nil, err
 	}

@@ -109,6 +109,8 @@ func (o *Options) mode() device.Mode {
 	switch {
 	case o.Salvage:
 		return device.OpenSalvage
+	case o.Salvage:
+		return device.OpenSalvage
 	case o.ReadOnly:
 		return device.OpenReadOnly
 	case o.MustExist:

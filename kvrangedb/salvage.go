@@ -3,11 +3,9 @@ package kvrangedb
 import (
 	"errors"
 	"fmt"
-	"strings"
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/internal/base/record"
-	"github.com/kvrangedb/kvr/internal/base/scheme"
 	"github.com/kvrangedb/kvr/internal/base/storeerr"
 	"github.com/kvrangedb/kvr/internal/index"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/catalog"
@@ -49,21 +47,6 @@ func (o *opening) withWayOut(err error) error {
 	return fmt.Errorf(`%w; to copy what is readable, run "kvrangedb check --salvage", or open it with Options.Salvage`, err)
 }
 
-// openLocation opens a location. One that must be opened for salvage has lost writes, and does not know which.
-func (o *opening) openLocation(location string) (device.Device, error) {
-	dev, err := device.Open(location, o.opts.mode())
-	if !o.opts.Salvage || !storeerr.IsDamage(err) {
-		return dev, err
-	}
-	o.salvaged.RecordsLost = true
-	o.salvaged.loseCommits(err)
-	if kind, address := scheme.Split(location); kind == scheme.Directory {
-		path, query, _ := strings.Cut(address, "?")
-		location = kind + ":" + path + "?salvage&" + query
-	}
-	return device.Open(location, device.OpenReadOnly)
-}
-
 // guessSuper stands in for a superblock that cause says is lost, if there are records that show a store. It guesses
 // the layout that a new store would get. If that is wrong the index reads as damaged, and packs need no layout.
 func (o *opening) guessSuper(cause error) error {
@@ -85,6 +68,10 @@ func (o *opening) guessSuper(cause error) error {
 // loadRemains is load.
 func (o *opening) loadRemains() error {
 	db, s := o.db, &o.salvaged
+	for _, loss := range device.PassedOver(o.dev) {
+		s.RecordsLost = true
+		s.loseCommits(loss)
+	}
 	records, err := salvage.TakeInventory(db.dev, o.store)
 	if err != nil {
 		return err

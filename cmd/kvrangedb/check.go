@@ -10,6 +10,8 @@ import (
 	"github.com/kvrangedb/kvr/cmd/internal/scrub"
 	"github.com/kvrangedb/kvr/internal/base/scheme"
 	"github.com/kvrangedb/kvr/internal/fs/fsstore"
+	"github.com/kvrangedb/kvr/internal/kv"
+	"github.com/kvrangedb/kvr/internal/kv/kvdb"
 	"github.com/kvrangedb/kvr/kvrangedb"
 	"github.com/kvrangedb/kvr/tablefs"
 )
@@ -64,7 +66,7 @@ type checker struct {
 	bytesPerSecond   int64
 
 	found findings
-	// openDamage is set if the store opened only for salvage.
+	// openDamage is what stopped an ordinary open, or nil.
 	openDamage error
 	// cannotRepair is why damage that could be repaired was not.
 	cannotRepair error
@@ -117,18 +119,11 @@ func (c *checker) runMounted(mount *control.Client) error {
 // runHere opens the store for writing only once it is known to need a repair, so that a check of a sound store
 // changes nothing, and works beside other readers.
 func (c *checker) runHere(opts kvrangedb.Options) error {
-	db, err := c.open(opts)
-	if errors.Is(err, kvrangedb.ErrCorrupt) {
-		c.openDamage, opts = err, kvrangedb.Options{Name: c.name, ReadOnly: true, Salvage: true, SalvagePastGaps: c.pastGaps}
-		db, err = kvrangedb.Open(c.args[0], &opts)
-		if errors.Is(err, kvrangedb.ErrCorrupt) {
-			return failf(exitDamage, "%q cannot be opened even for salvage: %v; restore it from a backup", displayName(c.args[0]), err)
-		}
-	}
+	db, err := c.openAsFarAsNeeded(opts)
 	if err != nil {
 		return err
 	}
-	if err := useAndClose(db, c.examine); err != nil || !opts.ReadOnly {
+	if err := useAndClose(db, c.examine); err != nil || !opts.ReadOnly && c.openDamage == nil {
 		return err
 	}
 	// A store that is only read makes its repairs in memory.
@@ -142,6 +137,27 @@ func (c *checker) runHere(opts kvrangedb.Options) error {
 	}
 	c.found = findings{}
 	return useAndClose(db, c.examine)
+}
+
+// openAsFarAsNeeded opens the store for salvage if damage leaves no other way, and for any copy: that looks further for
+// commits and values than an ordinary open. But a replica stays one, so that a live writer keeps what it reads.
+func (c *checker) openAsFarAsNeeded(opts kvrangedb.Options) (*kvrangedb.DB, error) {
+	db, err := c.open(opts)
+	switch {
+	case errors.Is(err, kvrangedb.ErrCorrupt):
+		c.openDamage = err
+	case err != nil || c.salvageTo == "" || kv.AsReplica(kvdb.New(db)) != nil:
+		return db, err
+	default:
+		if err := db.Close(); err != nil {
+			return nil, err
+		}
+	}
+	db, err = c.open(kvrangedb.Options{ReadOnly: true, Salvage: true, SalvagePastGaps: c.pastGaps})
+	if errors.Is(err, kvrangedb.ErrCorrupt) {
+		return nil, failf(exitDamage, "%q cannot be opened even for salvage: %v; restore it from a backup", displayName(c.args[0]), err)
+	}
+	return db, err
 }
 
 func (c *checker) examine(db *kvrangedb.DB) error {

@@ -21,7 +21,7 @@ import (
 )
 
 // mount builds tablefs-mount, and serves the store "s" on "mnt" until the test ends.
-func (sh shell) mount() *os.Process {
+func (sh shell) mount(options ...string) *os.Process {
 	if err := fusefs.CheckSystem(false); err != nil {
 		need.Missing(sh, "%v", err)
 	}
@@ -32,7 +32,7 @@ func (sh shell) mount() *os.Process {
 		sh.Fatalf("%v: %s", err, output)
 	}
 	ctx, cancel := context.WithTimeout(sh.Context(), patience)
-	server := exec.CommandContext(ctx, sh.path("tablefs-mount"), "s", "mnt")
+	server := exec.CommandContext(ctx, sh.path("tablefs-mount"), append(options, "s", "mnt")...)
 	var log strings.Builder
 	server.Dir, server.Stderr, server.WaitDelay = sh.dir, &log, patience
 	server.Cancel = func() error { return server.Process.Signal(syscall.SIGTERM) }
@@ -66,7 +66,7 @@ func TestMountedStore(t *testing.T) {
 	sh := newShell(t)
 	server := sh.mount()
 	sh.command("put", "mnt", "k", "v").ends(exitUsage, "is a mount point")
-	sh.command("check", "s").ends(exitInUse, "mounted on", "unmount it")
+	sh.command("check", "s", "--repair").ends(exitInUse, "mounted on", "unmount it")
 
 	long := strings.Repeat("0123456789", 1000)
 	sh.write("mnt/file", "hello world")
@@ -103,6 +103,39 @@ func TestMountedStore(t *testing.T) {
 	}
 }
 
+func TestDamageInAMountHasAName(t *testing.T) {
+	sh := newShell(t)
+	fsys, err := tablefs.Open(sh.path("s"), nil)
+	sh.must(err)
+	sh.must(fsys.MkdirAll("photos/2026", 0o755))
+	sh.must(fsys.WriteFile("photos/2026/bad", []byte("to be spoiled"+strings.Repeat(".", 5000)), 0o644))
+	sh.must(fsys.Close())
+	sh.spoil("s", "to be spoiled")
+	sh.mount("-o", "log=log")
+	sh.write("mnt/good", "written since")
+
+	const path = "/photos/2026/bad"
+	if _, err := os.ReadFile(sh.path("mnt" + path)); !errors.Is(err, syscall.EIO) {
+		t.Errorf("reading gives %v", err)
+	}
+	log, err := os.ReadFile(sh.path("log"))
+	sh.must(err)
+	sh.contains(string(log), "a request failed", path)
+	sh.command("backup", "mnt", "copy").ends(exitDamage, path, "--salvage")
+	sh.contains(sh.command("check", "mnt").ends(exitDamage, "--salvage"), path, "1 fault")
+	sh.command("check", "s", "--salvage", "mnt/rest").ends(exitUsage, "inside")
+	found := decode[findings](sh, sh.command("check", "mnt", "--salvage", "rest", "--repair", "--json").ends(exitDamage, "keep the store"))
+	if len(found.Damage) != 1 || len(found.Damage[0].Paths) != 1 || found.Damage[0].Paths[0].Path != path {
+		t.Errorf("got %+v", found)
+	}
+	fsys, err = tablefs.Open(sh.path("rest"), nil)
+	sh.must(err)
+	defer fsys.Close()
+	if got, err := fsys.ReadFile("good"); err != nil || string(got) != "written since" {
+		t.Errorf("the copy has %q: %v", got, err)
+	}
+}
+
 // suspend requires that verbs say what they wait for, and obey a signal, while the server is suspended.
 func (sh shell) suspend(server *os.Process) {
 	sh.must(server.Signal(syscall.SIGSTOP))
@@ -131,6 +164,6 @@ func (sh shell) replaceStore() {
 	sh.prints("yes", "get", "copy of new", "wanted")
 	sh.withStore("s", func(*kvrangedb.DB) { sh.command("compact", "s").ends(exitInUse, "stop the program") })
 	sh.contains(sh.run("stats", "old"), sh.path("mnt"))
-	sh.command("check", "old").ends(exitInUse, "mounted on")
+	sh.command("check", "old", "--repair").ends(exitInUse, "mounted on")
 	sh.command("backup", "mnt", "old/copy").ends(exitUsage, "inside")
 }
