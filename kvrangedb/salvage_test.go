@@ -172,7 +172,6 @@ func TestSalvageRebuildsOnlyWhatTheIndexHasLost(t *testing.T) {
 	f.unset(numberedKey(10))
 	f.fold()
 	f.restart()
-	// These are too many for parity to make up for.
 	blocks := map[record.ID]bool{}
 	f.on(func(_ simkv.Op, id record.ID) bool {
 		blocks[id] = id.Kind == record.Object
@@ -186,7 +185,9 @@ func TestSalvageRebuildsOnlyWhatTheIndexHasLost(t *testing.T) {
 	f.unset(numberedKey(2301))
 	f.must(f.Sync())
 
-	report, found := f.without(func(id record.ID) bool { return blocks[id] }).rescue(false)
+	records := f.image()
+	maps.DeleteFunc(records, func(id record.ID, _ []byte) bool { return blocks[id] || id.Kind == record.Object.Copy() }) // and all parity
+	report, found := f.twin(records).rescue(false)
 	f.mustBe(found, f.want)
 	if report.Whole() || report.Unsure == 0 || report.Unsure > 1500 || report.names(numberedKey(10)) {
 		t.Errorf("the report is %+v", report)

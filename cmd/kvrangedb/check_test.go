@@ -215,8 +215,8 @@ func TestSalvageOfAnInterruptedCopy(t *testing.T) {
 		found := decode[findings](sh, p.stdout.String())
 		saved := slices.Collect(strings.Lines(sh.run("dump", name+" saved")))
 		t.Logf("%s: %d values are left, %d were saved, %d of them unsure", name, held, len(saved), found.Unsure)
-		// The record that is cut in two may have a few values.
-		if len(saved) < held-8 || found.Keys != int64(len(saved)) || len(saved) < 12_000 && p.ProcessState.ExitCode() != int(exitDamage) {
+		const mostInOneCommit = 300 // one that is cut in two is left out
+		if len(saved) < held-mostInOneCommit || found.Keys != int64(len(saved)) || len(saved) < 12_000 && p.ProcessState.ExitCode() != int(exitDamage) {
 			t.Errorf("%s: %d values are left, and %d were saved: %s", name, held, len(saved), &p.stderr)
 		}
 		want := slices.Collect(strings.Lines(all))
