@@ -42,13 +42,13 @@ func (db *DB) copyTo(ctx context.Context, location string, progress Progress, pa
 	if err != nil {
 		return nil, err
 	}
-	c.to, err = (&opening{opts: opts, env: realWorld, forBackup: true}).openAt(location)
+	c.to.db, err = (&opening{opts: opts, env: realWorld, forBackup: true}).openAt(location)
 	if err != nil {
 		return nil, fmt.Errorf("open the copy: %w", err)
 	}
 	// Progress is the caller's, and may panic.
 	defer func() {
-		if closeErr := c.to.Close(); closeErr != nil {
+		if closeErr := c.to.db.Close(); closeErr != nil {
 			report, err = nil, errors.Join(err, closeErr)
 		}
 	}()
@@ -60,25 +60,22 @@ func (db *DB) copyTo(ctx context.Context, location string, progress Progress, pa
 
 // copier fills the destination of a backup.
 type copier struct {
-	db, to     *DB
+	db         *DB
+	to         destination
 	from       *query.Snapshot
 	pastDamage bool
 	progress   check.Progress
 	found      check.Report
-	batch      Batch
 }
-
-// copyBatchSize is how many bytes are committed together.
-const copyBatchSize = 256 << 10
 
 func (c *copier) run(ctx context.Context) error {
 	// An earlier backup may have left keys.
-	if err := c.to.DeleteRange(nil, nil); err != nil {
+	if err := c.to.db.DeleteRange(nil, nil); err != nil {
 		return err
 	}
 	remains := salvage.Config{
 		Remains: c.db.salvaged.Remains, Values: c.db.values, Catalog: c.db.catalog, From: c.from.Moment(),
-		To: kvStore{c.to}, Report: &c.found, Progress: c.progress,
+		To: &c.to, Report: &c.found, Progress: c.progress,
 	}
 	visitor := check.Visitor{Visit: c.add, Progress: c.progress}
 	if remains.HomesUnknown {
@@ -90,35 +87,30 @@ func (c *copier) run(ctx context.Context) error {
 	if err := check.Walk(ctx, c.from, &c.found, visitor); err != nil {
 		return err
 	}
-	if err := errors.Join(c.stopAtDamage(), c.to.Apply(&c.batch)); err != nil {
+	if err := errors.Join(c.stopAtDamage(), c.to.Commit()); err != nil {
 		return err
 	}
 	if err := salvage.Rebuild(ctx, remains); err != nil {
 		return c.db.states.OrClosed(err)
 	}
-	if err := c.to.Sync(); err != nil {
+	if err := c.to.db.Sync(); err != nil {
 		return err
 	}
-	return c.to.catalog.Do(c.to.catalog.FinishBackup)
+	return c.to.db.catalog.Do(c.to.db.catalog.FinishBackup)
 }
 
 func (c *copier) hasCopied(e *index.Entry) (length int, ok bool) {
-	value, err := c.to.Get(e.Key)
+	value, err := c.to.AppendValue(nil, e.Key)
 	return len(value), err == nil
 }
 
 func (c *copier) add(e *index.Entry, value []byte) error {
 	l := values.Locate(e)
-	opts := PutOptions{Placement: Cold, Tag: l.Tag}
-	if l.Away || e.Flags&index.Direct != 0 {
-		opts.Placement = Hot
+	c.to.Put(e.Key, value, l.Tag, l.Away || e.Flags&index.Direct != 0)
+	if c.to.IsFull() {
+		return c.to.Commit()
 	}
-	c.batch.PutWith(e.Key, value, opts)
-	if c.batch.Size() < copyBatchSize {
-		return c.stopAtDamage()
-	}
-	defer c.batch.Reset()
-	return c.to.Apply(&c.batch)
+	return c.stopAtDamage()
 }
 
 func (c *copier) stopAtDamage() error {
@@ -126,4 +118,49 @@ func (c *copier) stopAtDamage() error {
 		return nil
 	}
 	return &DamageError{newDamage(c.found.Damage[0])}
+}
+
+// destination is the store that a backup fills, in batches. It is a salvage.Destination.
+type destination struct {
+	db    *DB
+	batch Batch
+}
+
+// copyBatchSize is how many bytes are committed together.
+const copyBatchSize = 256 << 10
+
+func (d *destination) Put(key, value, tag []byte, belongsAtHome bool) {
+	opts := PutOptions{Placement: Cold, Tag: tag}
+	if belongsAtHome {
+		opts.Placement = Hot
+	}
+	d.batch.PutWith(key, value, opts)
+}
+
+func (d *destination) Delete(key []byte) { d.batch.Delete(key) }
+func (d *destination) IsFull() bool      { return d.batch.Size() >= copyBatchSize }
+
+func (d *destination) Commit() error {
+	defer d.batch.Reset()
+	return d.db.Apply(&d.batch)
+}
+
+func (d *destination) AppendValue(dst, key []byte) ([]byte, error) { return d.db.AppendValue(dst, key) }
+
+func (d *destination) Scan(keys index.Range, visit func(key, value []byte) error) error {
+	it, err := d.db.NewIter(&IterOptions{LowerBound: keys.Start, UpperBound: keys.End})
+	if err != nil {
+		return err
+	}
+	defer it.Close()
+	for ok := it.First(); ok; ok = it.Next() {
+		value, err := it.Value()
+		if err == nil {
+			err = visit(it.Key(), value)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return it.Err()
 }

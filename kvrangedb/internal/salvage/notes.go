@@ -5,61 +5,43 @@ import (
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/internal/index"
-	"github.com/kvrangedb/kvr/internal/kv"
 )
 
-// batchSize is how many bytes are committed to the copy together.
-const batchSize = 256 << 10
-
-// writer commits to the copy in batches.
-type writer struct {
-	to    kv.Store
-	batch kv.Batch
+// Destination is the store that a salvage fills. Writes wait in a batch, and reads do not see them before Commit.
+type Destination interface {
+	Put(key, value, tag []byte, belongsAtHome bool)
+	Delete(key []byte)
+	// IsFull reports whether the batch is worth committing.
+	IsFull() bool
+	Commit() error
+	// AppendValue returns device.ErrNotFound for an absent key.
+	AppendValue(dst, key []byte) ([]byte, error)
+	// Scan visits the keys of a range as they are at the call.
+	Scan(keys index.Range, visit func(key, value []byte) error) error
 }
 
-func newWriter(to kv.Store) *writer { return &writer{to, to.NewBatch()} }
-
-func (w *writer) isFull() bool { return w.batch.Size() >= batchSize }
-
-func (w *writer) commit() error {
-	defer w.batch.Reset()
-	return w.to.Apply(w.batch)
-}
-
-func (w *writer) commitIfFull() error {
-	if w.isFull() {
-		return w.commit()
+func commitIfFull(to Destination) error {
+	if to.IsFull() {
+		return to.Commit()
 	}
 	return nil
 }
 
-// each visits the keys that the copy has in a range, as they are at the call. Visit may add to the batch.
-func (w *writer) each(keys index.Range, visit func(key, value []byte) error) error {
-	const long = 1 << 20
-	it, err := w.to.NewIter(kv.IterOptions{LowerBound: keys.Start, UpperBound: keys.End, ScanLength: long})
-	if err != nil {
-		return err
-	}
-	defer it.Close()
-	for ok := it.First(); ok; ok = it.Next() {
-		value, err := it.Value()
-		if err == nil {
-			err = visit(it.Key(), value)
-		}
-		if err == nil {
-			err = w.commitIfFull()
-		}
-		if err != nil {
+// rewrite is Scan for a visit that writes. It commits the writes.
+func rewrite(to Destination, keys index.Range, visit func(key, value []byte) error) error {
+	err := to.Scan(keys, func(key, value []byte) error {
+		if err := visit(key, value); err != nil {
 			return err
 		}
-	}
-	return errors.Join(it.Err(), w.commit())
+		return commitIfFull(to)
+	})
+	return errors.Join(err, to.Commit())
 }
 
 // notes is the best candidate so far for each key. They are kept in the copy, each in the place of its key's value,
 // so that they take no memory and come back in order.
 type notes struct {
-	*writer
+	to Destination
 	// uncommitted is those in the batch.
 	uncommitted map[string]candidate
 	buf         []byte
@@ -92,9 +74,9 @@ func (n *notes) offer(key []byte, c candidate) error {
 		return nil
 	}
 	n.buf = c.append(n.buf[:0])
-	n.batch.Put(key, n.buf, kv.PutOptions{Placement: kv.Cold})
+	n.to.Put(key, n.buf, nil, false)
 	n.uncommitted[string(key)] = c
-	if n.isFull() {
+	if n.to.IsFull() {
 		return n.flush()
 	}
 	return nil
@@ -102,7 +84,7 @@ func (n *notes) offer(key []byte, c candidate) error {
 
 func (n *notes) flush() error {
 	clear(n.uncommitted)
-	return n.commit()
+	return n.to.Commit()
 }
 
 // deleteRange makes a range delete the candidate of each key in it that has an older one.
@@ -110,10 +92,10 @@ func (n *notes) deleteRange(keys index.Range, at candidate) error {
 	if err := n.flush(); err != nil {
 		return err
 	}
-	return n.each(keys, func(key, note []byte) error {
+	return rewrite(n.to, keys, func(key, note []byte) error {
 		c, err := parseCandidate(note)
 		if err == nil && c.kind != deleted && c.rank.before(at.rank) {
-			n.batch.Put(key, at.append(n.buf[:0]), kv.PutOptions{Placement: kv.Cold})
+			n.to.Put(key, at.append(n.buf[:0]), nil, false)
 		}
 		return err
 	})

@@ -9,7 +9,6 @@ import (
 	"github.com/kvrangedb/kvr/internal/base/record"
 	"github.com/kvrangedb/kvr/internal/base/storeerr"
 	"github.com/kvrangedb/kvr/internal/index"
-	"github.com/kvrangedb/kvr/internal/kv"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/catalog"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/check"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/manifest"
@@ -37,7 +36,7 @@ type Config struct {
 	Catalog *catalog.Catalog
 	// From is the moment that is copied.
 	From *readstate.Moment
-	To   kv.Store
+	To   Destination
 	// Report is what has been copied, and what could not be.
 	Report   *check.Report
 	Progress check.Progress
@@ -46,7 +45,6 @@ type Config struct {
 type rebuilder struct {
 	Config
 	ctx     context.Context
-	out     *writer
 	ends    manifest.EpochEnds
 	witness witness
 
@@ -59,8 +57,8 @@ type rebuilder struct {
 }
 
 func newRebuilder(ctx context.Context, config Config) *rebuilder {
-	r := &rebuilder{Config: config, ctx: ctx, out: newWriter(config.To), ends: config.From.State().Ends}
-	r.notes = notes{writer: r.out, uncommitted: map[string]candidate{}}
+	r := &rebuilder{Config: config, ctx: ctx, ends: config.From.State().Ends}
+	r.notes = notes{to: r.To, uncommitted: map[string]candidate{}}
 	r.witness = witness{config.OutdatedIndex, &r.Roots}
 	if r.Roots.Outdated && r.Roots.Manifest != nil {
 		r.ends = r.Roots.Manifest.Ends
@@ -80,10 +78,10 @@ func CopyHomes(ctx context.Context, config Config) error {
 		if err != nil || !found || e.Flags&index.Direct == 0 || r.ends.LostHome(stamp) {
 			return err
 		}
-		r.out.batch.Put(home.Key, home.Value, kv.PutOptions{Placement: kv.Hot, Tag: home.Tag})
-		return r.out.commitIfFull()
+		r.To.Put(home.Key, home.Value, home.Tag, true)
+		return commitIfFull(r.To)
 	})
-	return errors.Join(err, r.out.commit())
+	return errors.Join(err, r.To.Commit())
 }
 
 // Rebuild fills in the ranges of the copy that a walk of the index could not, and brings the report up to date.
@@ -108,7 +106,7 @@ func Rebuild(ctx context.Context, config Config) error {
 	}
 	for i, keys := range r.lost {
 		before := r.Report.Unsure
-		if err := r.out.each(keys, r.resolve); err != nil {
+		if err := rewrite(r.To, keys, r.resolve); err != nil {
 			return err
 		}
 		faults[i].Unsure = r.Report.Unsure - before
@@ -135,8 +133,8 @@ func (r *rebuilder) keysOf(d *check.Damage) (keys index.Range, ok bool) {
 // empty makes room for the notes. What the copy had in their place is found again.
 func (r *rebuilder) empty() error {
 	for _, keys := range r.lost {
-		err := r.out.each(keys, func(key, _ []byte) error {
-			r.out.batch.Delete(key)
+		err := rewrite(r.To, keys, func(key, _ []byte) error {
+			r.To.Delete(key)
 			return nil
 		})
 		if err != nil {
@@ -166,14 +164,10 @@ func (r *rebuilder) resolve(key, note []byte) error {
 		return err
 	}
 	if err != nil || v == nil {
-		r.out.batch.Delete(key)
+		r.To.Delete(key)
 		return r.ctx.Err()
 	}
-	opts := kv.PutOptions{Placement: kv.Cold, Tag: v.Tag}
-	if v.belongsAtHome {
-		opts.Placement = kv.Hot
-	}
-	r.out.batch.Put(key, v.Value, opts)
+	r.To.Put(key, v.Value, v.Tag, v.belongsAtHome)
 	r.Report.Add(len(key), len(v.Value))
 	if v.unsure {
 		r.Report.Unsure++
