@@ -63,7 +63,7 @@ func (f *fixture) mustBe(found, want contents) {
 }
 
 func TestSalvageWithoutRoots(t *testing.T) {
-	f := startSmallStore(t)
+	f := startSmallStore(t, false)
 	f.must(f.Close())
 	for name, c := range map[string]struct {
 		gone  []record.Kind
