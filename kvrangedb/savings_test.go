@@ -102,27 +102,61 @@ func TestSeeksThatReadSeveralRunsHaveThemMerged(t *testing.T) {
 	}
 }
 
-func TestMemtableTakesTheMemoryOfTheLastOne(t *testing.T) {
-	f := startManual(t, simkv.Config{}, Options{})
-	f.setAll(100, 8, Cold)
-	f.toIndex()
-	f.setAll(100, 8, Cold)
+// allocated returns the bytes that are allocated while do runs.
+func allocated(do func()) uint64 {
 	var before, after runtime.MemStats
 	runtime.ReadMemStats(&before)
-	f.commits.Rotate()
+	do()
 	runtime.ReadMemStats(&after)
-	if bytes := after.TotalAlloc - before.TotalAlloc; bytes > defaultMemtable/2 {
-		t.Errorf("a new memtable allocated %d bytes", bytes)
+	return after.TotalAlloc - before.TotalAlloc
+}
+
+// fillTable puts keys until the active table is full, and returns what the Put that found it so allocated.
+func (f *fixture) fillTable() (bytes uint64) {
+	for i, active := 0, f.states.Current().Tables[0]; f.states.Current().Tables[0] == active; i++ {
+		if active.Fill() < 0.99 {
+			f.set(numberedKey(i), 20, Cold)
+		} else {
+			bytes = allocated(func() { f.set(numberedKey(i), 20, Cold) })
+		}
+	}
+	return bytes
+}
+
+func TestMemtableTakesTheMemoryOfTheLastOne(t *testing.T) {
+	const size = 512 << 10
+	f := startManual(t, simkv.Config{}, Options{MemtableSize: size})
+	first := f.fillTable()
+	f.must(f.step(f.flusher.FlushImmutable))
+	if second := f.fillTable(); first < size || second > size/2 {
+		t.Errorf("one new memtable allocated %d bytes, and the next %d", first, second)
 	}
 	f.verify()
 }
 
+func TestReadersOfASmallStoreHoldLittleMemory(t *testing.T) {
+	var f *fixture
+	bytes := allocated(func() {
+		f = startManual(t, simkv.Config{}, Options{})
+		for range 8 {
+			f.setAll(10, 8, Cold)
+			snapshot, err := f.NewSnapshot()
+			f.must(err)
+			t.Cleanup(func() { _ = snapshot.Close() })
+			f.toIndex()
+		}
+	})
+	if bytes > 2<<20 {
+		t.Errorf("a store of ten keys, with eight snapshots, allocated %d bytes", bytes)
+	}
+}
+
 func TestMemtableIsNotReusedUnderItsReaders(t *testing.T) {
-	f := startManual(t, simkv.Config{}, Options{MemtableSize: 64 << 10})
+	f := startManual(t, simkv.Config{}, Options{MemtableSize: 8 << 10})
 	churn := func() {
 		for range 4 {
-			f.toIndex()
-			f.setAll(100, 20, Cold)
+			f.fillTable()
+			f.must(f.step(f.flusher.FlushImmutable))
 		}
 	}
 	f.setAll(50, 8, Cold)

@@ -74,14 +74,14 @@ func TestStoreOpenedOnAFullDeviceGrowsWhenRoomReturns(t *testing.T) {
 	const keys = 20_000
 	f := startManual(t, simkv.Config{Capacity: 256 << 10}, Options{})
 	f.set("while full", 10, Auto)
-	small := f.Stats().MemtableBytes
+	small := f.sizes.Load().Memtable
 	f.drive.SetCapacity(1 << 40)
 	f.setAll(keys, 20, Auto)
 	f.compact()
 	// The memtables that fill before the device is next asked are still small.
-	if s := f.Stats(); s.MemtableBytes < defaultMemtable || s.Index.Partitions > 8 || s.Maintenance.Flushes > 8 {
+	if s := f.Stats(); f.sizes.Load().Memtable < defaultMemtable || s.Index.Partitions > 8 || s.Maintenance.Flushes > 8 {
 		t.Errorf("the memtable grew from %d to %d bytes; %d keys took %d flushes and %d partitions",
-			small, s.MemtableBytes, keys, s.Maintenance.Flushes, s.Index.Partitions)
+			small, f.sizes.Load().Memtable, keys, s.Maintenance.Flushes, s.Index.Partitions)
 	}
 	f.verify()
 }

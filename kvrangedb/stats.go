@@ -26,7 +26,7 @@ type Stats struct {
 	Gets, Seeks uint64
 
 	Index IndexStats
-	// MemtableBytes is the memory of the memtables, once they are full.
+	// MemtableBytes is the memory of the memtables.
 	MemtableBytes          int64
 	IndexCache, ValueCache CacheStats
 	// FilterSkips counts the times that a filter kept a read out of a part of the index.

@@ -39,7 +39,9 @@ func (records image) open(t *testing.T) (*kvrangedb.DB, error) {
 	return kvrangedb.OpenDevice(dev, &kvrangedb.Options{MemtableSize: 64 << 10, MustExist: true})
 }
 
-func holdsValues(kind stored.Kind) bool { return kind == stored.Log || kind == stored.Cold || kind == stored.Home }
+func holdsValues(kind stored.Kind) bool {
+	return kind == stored.Log || kind == stored.Cold || kind == stored.Home
+}
 
 // Packs and homes are the same in both formats, so this tries all else: none of it may cost a key.
 func TestAnUpgradedAndCompactedStoreSurvivesTheLossOfAnyRecord(t *testing.T) {

@@ -161,6 +161,10 @@ func TestATableThatAReaderHasIsNotRecycled(t *testing.T) {
 	r := parttest.Start(t, parttest.Options{})
 	r.Put("other", "old")
 	snapshot := r.Snapshot()
-	rotate(r, 4)
+	r.Flush()
+	// Only a table that fills is followed by a recycled one.
+	for i, active := 0, r.States.Current().Tables[0]; r.States.Current().Tables[0] == active; i++ {
+		r.Put(parttest.Key(i), "new")
+	}
 	r.HasIn(snapshot, "other", "old")
 }

@@ -96,7 +96,7 @@ func New(config Config) *Committer {
 		Device: config.Device, Layout: config.Layout, First: config.Origin.First(record.Log),
 		Cutter: config.Sizes.Cutter(config.Layout, c.limits), CommitLock: &c.mu, OnlyIfAbsent: config.Shared,
 	})
-	c.active = &activeTable{Table: c.newTable(0, 0)}
+	c.active = &activeTable{Table: c.smallTable()}
 	config.States.Publish(func(s *readstate.State) { s.Tables = append([]*logtable.Table{c.active.Table}, s.Immutable()...) })
 	return c
 }

@@ -54,7 +54,7 @@ func (c *Committer) makeRoom(b *Batch) error {
 			t.closing = true
 			c.holdersLeft.Wait()
 		default:
-			c.rotate(b.tableRoom, b.count)
+			c.rotate(c.wholeTable(b))
 		}
 	}
 	return device.ErrClosed
@@ -79,7 +79,7 @@ func (c *Committer) Rotate() {
 		c.holdersLeft.Wait()
 	}
 	if t == c.active && t.logBytes > 0 {
-		c.rotate(0, 0)
+		c.rotate(c.smallTable())
 	}
 }
 
@@ -101,8 +101,8 @@ func (c *Committer) RotateIf(worthIt func(Contents) bool) {
 	}
 }
 
-// rotate replaces the active table with one that has at least the given room.
-func (c *Committer) rotate(room, entries int) {
+// rotate replaces the active table with the next.
+func (c *Committer) rotate(next *logtable.Table) {
 	invariants.AssertHeld(&c.mu, "commit")
 	old := c.active
 	invariants.Assert(old.holders == 0, "a table stays active while it has holders")
@@ -111,25 +111,34 @@ func (c *Committer) rotate(room, entries int) {
 		coverage.JournalEnd = c.config.Journal.Position()
 	}
 	old.End(c.log.End(), coverage)
-	c.active = &activeTable{Table: c.newTable(room, entries), number: old.number + 1}
+	c.active = &activeTable{Table: next, number: old.number + 1}
 	c.history.remember(old)
 	c.config.States.Publish(func(s *readstate.State) { s.Tables = append([]*logtable.Table{c.active.Table}, s.Tables...) })
 	c.holdersLeft.Broadcast()
 	c.config.Rotated()
 }
 
-// newTable returns a table of the usual size, or a larger one if a commit needs it.
-func (c *Committer) newTable(room, entries int) *logtable.Table {
-	if !c.config.States.Closed() {
-		sizes := c.config.Sizes.Load()
-		room, entries = max(room, sizes.Memtable), max(entries, sizes.MemtableEntries)
-	}
+// smallTable returns a table of the usual size, whose memory grows with its contents.
+func (c *Committer) smallTable() *logtable.Table {
+	sizes := c.config.Sizes.Load()
+	return logtable.New(memtable.New(sizes.Memtable, sizes.MemtableEntries))
+}
+
+// wholeTable returns the table that follows a full one, and so is likely to fill too. It is larger than usual if b
+// needs that.
+func (c *Committer) wholeTable(b *Batch) *logtable.Table {
+	sizes := c.config.Sizes.Load()
+	room, entries := max(b.tableRoom, sizes.Memtable), max(b.count, sizes.MemtableEntries)
 	spare := c.spare
 	c.spare = nil
-	if spare != nil && spare.HasSize(room, entries) && !c.inUse(spare) {
+	switch {
+	case spare != nil && spare.HasSize(room, entries) && !c.inUse(spare):
 		return logtable.New(spare.Recycle())
+	case c.active.logBytes >= sizes.MemtableLog:
+		// Large values fill the log long before the table.
+		return logtable.New(memtable.New(room, entries))
 	}
-	return logtable.New(memtable.New(room, entries))
+	return logtable.New(memtable.NewWhole(room, entries))
 }
 
 // inUse reports whether a reader or a transaction still has a table that was flushed.

@@ -57,7 +57,7 @@ func Empty() *Table { return New(memtable.New(0, 0)) }
 
 // Recovered returns the immutable table of an earlier epoch's log, which has at least one operation.
 func Recovered(tail *commitlog.Tail, cutter ledger.Cutter) *Table {
-	t := New(memtable.New(RoomForAll(tail.Ops), len(tail.Ops)))
+	t := New(memtable.NewWhole(RoomForAll(tail.Ops), len(tail.Ops)))
 	t.Replay(tail.Ops)
 	t.End(0, Coverage{Stretches: tail.Stretches(cutter), Closed: manifest.ClosedLog{Extent: tail.Extent(), Ops: len(tail.Ops)}})
 	return t

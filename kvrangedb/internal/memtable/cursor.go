@@ -10,6 +10,7 @@ import (
 // runCursor walks one sorted run, as a snapshot sees it.
 type runCursor struct {
 	snapshot Snapshot
+	storage  *storage
 	items    []item
 	i, dir   int
 	entry    index.Entry
@@ -33,7 +34,7 @@ func (c *runCursor) search(key []byte) int {
 	for lo < hi {
 		mid := int(uint(lo+hi) / 2)
 		it := &c.items[mid]
-		if it.less(target) || it.abbrev == target && bytes.Compare(c.snapshot.table.key(it.at), key) < 0 {
+		if it.less(target) || it.abbrev == target && bytes.Compare(c.storage.key(it.at), key) < 0 {
 			lo = mid + 1
 		} else {
 			hi = mid
@@ -44,8 +45,8 @@ func (c *runCursor) search(key []byte) int {
 
 func (c *runCursor) Step() *index.Entry {
 	for c.i += c.dir; uint(c.i) < uint(len(c.items)); c.i += c.dir {
-		if at := c.snapshot.visible(c.items[c.i].at); at != 0 {
-			c.snapshot.table.read(at, &c.entry)
+		if at := c.storage.before(c.snapshot.end, c.items[c.i].at); at != 0 {
+			c.storage.read(at, &c.entry)
 			if c.snapshot.ranges.deletedAt(c.entry.Key) > at {
 				c.entry.Flags = index.Deleted
 			}
@@ -84,7 +85,7 @@ func (o *Overlay) lay(m *index.Merger, snapshots []Snapshot, older index.Cursor)
 				o.cursors = append(o.cursors, new(runCursor))
 			}
 			c := o.cursors[o.used]
-			c.snapshot, c.items = s, run
+			c.snapshot, c.storage, c.items = s, s.table.storage.Load(), run
 			o.used++
 			m.Add(c)
 		}

@@ -51,11 +51,12 @@ func (t *Table) sorted(end ref, ratio int) [][]item {
 	defer t.sortMu.Unlock()
 	o := t.order.Load()
 	runs, end := slices.Clone(o.runs), max(end, o.end)
-	if run := t.sortBetween(o.end, end, new(SortSpace)); len(run) > 0 {
+	stored := t.storage.Load()
+	if run := stored.sortBetween(o.end, end, new(SortSpace)); len(run) > 0 {
 		runs = append(runs, run)
 	}
 	for n := len(runs); n > 1 && len(runs[n-2])/ratio < len(runs[n-1]); n-- {
-		runs[n-2], runs[n-1] = t.merge(runs[n-2], runs[n-1]), nil
+		runs[n-2], runs[n-1] = stored.merge(runs[n-2], runs[n-1]), nil
 		runs = runs[:n-1]
 	}
 	t.order.Store(&order{runs, end})
@@ -69,7 +70,7 @@ type SortSpace struct{ items, spare []item }
 func (t *Table) sortAll(space *SortSpace) []item {
 	if t.order.Load().end == firstRef {
 		space.items = slices.Grow(space.items[:0], t.entries)
-		return t.sortBetween(firstRef, t.published.Load(), space)
+		return t.storage.Load().sortBetween(firstRef, t.published.Load(), space)
 	}
 	runs := t.sorted(t.published.Load(), oneRun)
 	if len(runs) > 0 {
@@ -78,25 +79,25 @@ func (t *Table) sortAll(space *SortSpace) []item {
 	return nil
 }
 
-func (t *Table) compareKeys(a, b item) int {
+func (s *storage) compareKeys(a, b item) int {
 	switch {
 	case a.abbrev == b.abbrev:
-		return bytes.Compare(t.key(a.at), t.key(b.at))
+		return bytes.Compare(s.key(a.at), s.key(b.at))
 	case a.less(b.abbrev):
 		return -1
 	}
 	return 1
 }
 
-func (t *Table) sortBetween(from, to ref, space *SortSpace) []item {
+func (s *storage) sortBetween(from, to ref, space *SortSpace) []item {
 	const smallEntrySize = 28
 	items := space.items[:0]
 	if items == nil {
-		items = make([]item, 0, min(int(to-from)/smallEntrySize+1, t.maxEntries))
+		items = make([]item, 0, min(int(to-from)/smallEntrySize+1, len(s.slots)))
 	}
 	var e index.Entry
 	for at := from; at < to; {
-		next := t.read(at, &e)
+		next := s.read(at, &e)
 		if len(e.Key) > 0 {
 			items = append(items, item{abbreviate(e.Key), at})
 		}
@@ -105,15 +106,15 @@ func (t *Table) sortBetween(from, to ref, space *SortSpace) []item {
 	if len(items) > smallSort {
 		space.spare = slices.Grow(space.spare[:0], len(items))[:len(items)]
 	}
-	t.radixSort(items, space.spare)
-	return slices.CompactFunc(items, func(a, b item) bool { return t.compareKeys(a, b) == 0 })
+	s.radixSort(items, space.spare)
+	return slices.CompactFunc(items, func(a, b item) bool { return s.compareKeys(a, b) == 0 })
 }
 
 const smallSort = 24
 
 // radixSort sorts by key, newest first, on the highest bits in which the items differ.
-func (t *Table) radixSort(items, spare []item) {
-	compare := func(a, b item) int { return cmp.Or(t.compareKeys(a, b), cmp.Compare(b.at, a.at)) }
+func (s *storage) radixSort(items, spare []item) {
+	compare := func(a, b item) int { return cmp.Or(s.compareKeys(a, b), cmp.Compare(b.at, a.at)) }
 	if len(items) <= smallSort {
 		for i := 1; i < len(items); i++ {
 			it, j := items[i], i
@@ -158,22 +159,22 @@ func (t *Table) radixSort(items, spare []item) {
 	var start int32
 	for _, end := range next {
 		if end-start > 1 {
-			t.radixSort(items[start:end], spare[start:end])
+			s.radixSort(items[start:end], spare[start:end])
 		}
 		start = end
 	}
 }
 
-func (t *Table) merge(older, newer []item) []item {
+func (s *storage) merge(older, newer []item) []item {
 	merged := make([]item, 0, len(older)+len(newer))
 	for _, it := range newer {
 		n := 0
-		for n < len(older) && (older[n].less(it.abbrev) || older[n].abbrev == it.abbrev && t.compareKeys(older[n], it) < 0) {
+		for n < len(older) && (older[n].less(it.abbrev) || older[n].abbrev == it.abbrev && s.compareKeys(older[n], it) < 0) {
 			n++
 		}
 		merged = append(append(merged, older[:n]...), it)
 		older = older[n:]
-		if len(older) > 0 && t.compareKeys(older[0], it) == 0 {
+		if len(older) > 0 && s.compareKeys(older[0], it) == 0 {
 			older = older[1:]
 		}
 	}

@@ -43,8 +43,10 @@ func (t *Table) DeleteRange(r index.Range) {
 		less := func(a, b interval) bool { return bytes.Compare(a.Start, b.Start) < 0 }
 		t.draft = &rangeDraft{tree: btree.NewBTreeGOptions(less, btree.Options{Degree: 8, NoLocks: true})}
 	}
-	added := interval{index.Range{Start: append([]byte{}, r.Start...), End: slices.Clone(r.End)}, t.append(0, &index.Entry{})}
-	t.charged += RangeOverhead - EntryOverhead + len(r.Start) + len(r.End)
+	placeholder := new(index.Entry)
+	at := t.append(t.makeRoom(placeholder), 0, placeholder)
+	added := interval{index.Range{Start: append([]byte{}, r.Start...), End: slices.Clone(r.End)}, at}
+	t.charged += RangeOverhead - headerSize + len(r.Start) + len(r.End)
 
 	tree := t.draft.tree
 	from, _ := covering(tree, added.Start)

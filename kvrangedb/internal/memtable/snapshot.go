@@ -27,34 +27,27 @@ func (t *Table) Snapshot() Snapshot {
 // Empty reports whether the snapshot has no entry and no range delete.
 func (s Snapshot) Empty() bool { return s.end == firstRef }
 
-// visible returns the newest of at and its earlier versions that is in the snapshot.
-func (s Snapshot) visible(at ref) ref {
-	for at >= s.end {
-		at = s.table.previous(at)
-	}
-	return at
-}
-
 // Get fills in the newest entry for key, and reports whether there is one. A range delete counts as a tombstone.
 func (s Snapshot) Get(hash uint64, key []byte, e *index.Entry) bool {
 	if s.Empty() {
 		return false
 	}
-	_, at := s.table.find(hash, key)
-	at = s.visible(at)
+	stored := s.table.storage.Load()
+	_, at := stored.find(hash, key)
+	at = stored.before(s.end, at)
 	if s.ranges.deletedAt(key) > at {
 		*e = index.Entry{Flags: index.Deleted}
 		return true
 	}
 	if at != 0 {
-		s.table.read(at, e)
+		stored.read(at, e)
 	}
 	return at != 0
 }
 
 // Changed reports whether t has a write to key that since lacks. Since is a snapshot of t, or of an older table.
 func (t *Table) Changed(since Snapshot, hash uint64, key []byte) bool {
-	_, at := t.find(hash, key)
+	_, at := t.storage.Load().find(hash, key)
 	if since.table != t {
 		since.end = firstRef
 	}
@@ -77,14 +70,14 @@ func (s Snapshot) Ranges() []index.Range {
 // after the table's Ranges. It calls drop with each entry that it leaves out.
 func (t *Table) Survivors(space *SortSpace, drop func(*index.Entry)) iter.Seq[index.Entry] {
 	return func(yield func(index.Entry) bool) {
-		s := t.Snapshot()
+		s, stored := t.Snapshot(), t.storage.Load()
 		var batch [64]index.Entry
 		var older index.Entry
 		for items := t.sortAll(space); len(items) > 0; {
 			// Reading ahead lets the processor overlap the cache misses.
 			n := min(len(batch), len(items))
 			for i := range n {
-				t.read(items[i].at, &batch[i])
+				stored.read(items[i].at, &batch[i])
 			}
 			for i := range n {
 				e, at := &batch[i], items[i].at
@@ -92,10 +85,10 @@ func (t *Table) Survivors(space *SortSpace, drop func(*index.Entry)) iter.Seq[in
 				if deleted {
 					*e = index.Entry{Key: e.Key, Flags: index.Deleted}
 				} else {
-					at = t.previous(at)
+					at = stored.previous(at)
 				}
-				for ; at != 0; at = t.previous(at) {
-					t.read(at, &older)
+				for ; at != 0; at = stored.previous(at) {
+					stored.read(at, &older)
 					e.Supersede(&older)
 					drop(&older)
 				}

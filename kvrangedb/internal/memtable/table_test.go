@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"fmt"
 	"maps"
+	"math/bits"
 	"slices"
 	"strconv"
 	"sync"
@@ -152,7 +153,7 @@ func TestSurvivorsInheritAHome(t *testing.T) {
 }
 
 func TestTableTakesExactlyWhatFits(t *testing.T) {
-	const entries, size = 6, EntryOverhead + 2
+	const entries, size = 6, headerSize + 2
 	table := New(entries*size, entries)
 	n := 0
 	for ; table.Fits(size, 1); n++ {
@@ -198,4 +199,49 @@ func TestReadersSeeWholeCommits(t *testing.T) {
 		table.Publish()
 	}
 	group.Wait()
+}
+
+func TestMemoryFollowsTheContents(t *testing.T) {
+	const size, entries = 16 << 20, 300_000
+	table := New(size, entries)
+	var snapshots []Snapshot
+	for i := range 20_000 {
+		put(table, fmt.Append(nil, "key", i), "p", 0)
+		if table.Publish(); i%1000 == 0 {
+			snapshots = append(snapshots, table.Snapshot())
+		}
+		if limit := 8<<10 + growth*(i+1)*size/entries*3/2; table.Memory() > limit {
+			t.Fatalf("%d entries of %d bytes take %d", i+1, table.Used(), table.Memory())
+		}
+	}
+	for n, s := range snapshots {
+		for i, want := range map[int]bool{0: true, 1000 * n: true, 1000*n + 1: false} {
+			if key := fmt.Append(nil, "key", i); s.Get(Hash(key), key, new(index.Entry)) != want {
+				t.Errorf("snapshot %d is wrong about key %d", n, i)
+			}
+		}
+	}
+}
+
+func TestAnOldVersionIsFoundInFewSteps(t *testing.T) {
+	const versions = 300_000
+	table, key := New(32<<20, versions), []byte("key")
+	snapshots := map[int]Snapshot{}
+	for i := range versions {
+		put(table, key, strconv.Itoa(i), 0)
+		if table.Publish(); i%997 == 0 {
+			snapshots[i] = table.Snapshot()
+		}
+	}
+	stored, digits := table.storage.Load(), bits.Len(versions)
+	for i, s := range snapshots {
+		steps := 0
+		for _, at := stored.find(Hash(key), key); at >= s.end; steps++ {
+			at = stored.stepBack(s.end, at)
+		}
+		var e index.Entry
+		if !s.Get(Hash(key), key, &e) || string(e.Payload) != strconv.Itoa(i) || steps > 3*digits {
+			t.Fatalf("version %d reads as %q, in %d steps", i, e.Payload, steps)
+		}
+	}
 }
