@@ -1,12 +1,15 @@
 package tablefs_test
 
 import (
+	"bytes"
 	"encoding/binary"
 	"errors"
 	"fmt"
 	"slices"
 	"testing"
 
+	"github.com/kvrangedb/kvr/device/simkv"
+	"github.com/kvrangedb/kvr/internal/base/record"
 	"github.com/kvrangedb/kvr/kvrangedb"
 	"github.com/kvrangedb/kvr/tablefs"
 )
@@ -59,5 +62,48 @@ func TestDamagedPaths(t *testing.T) {
 		if len(got.Paths)+got.More != c.count || len(got.Paths) > 100 || !slices.Equal(got.Paths[:len(c.first)], c.first) {
 			t.Errorf("%s: got %.5q and %d more", name, got.Paths, got.More)
 		}
+	}
+}
+
+func TestDamagedPathsGoRoundLostEntries(t *testing.T) {
+	dev, err := simkv.NewMemory(simkv.Config{})
+	if err != nil {
+		t.Fatal(err)
+	}
+	db, err := kvrangedb.OpenDevice(dev, &kvrangedb.Options{IndexCacheSize: -1})
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer db.Close()
+	fsys, err := tablefs.OpenDB(db, nil)
+	if err != nil {
+		t.Fatal(err)
+	}
+	err = errors.Join(fsys.Mkdir("early", 0o755), fsys.Mkdir("late", 0o755), fsys.WriteFile("late/bad", []byte("to be spoiled"), 0o644))
+	for i := range 3000 {
+		err = errors.Join(err, fsys.WriteFile(fmt.Sprintf("early/file%04d", i), nil, 0o644))
+	}
+	err = errors.Join(err, fsys.Close(), db.Compact(t.Context()))
+	// Parity goes too, or the blocks of the index would be made again.
+	for _, key := range dev.Keys() {
+		id, _ := record.ParseKey(key)
+		value, _ := dev.Retrieve(key, nil)
+		if id.Kind == record.Object.Copy() || id.Kind == record.Object && bytes.Contains(value, []byte("file1500")) {
+			err = errors.Join(err, id.On(dev).Delete(key))
+		} else if bytes.Contains(value, []byte("to be spoiled")) {
+			err = errors.Join(err, dev.Store(key, bytes.ReplaceAll(value, []byte("spoiled"), []byte("SPOILED"))))
+		}
+	}
+	report, checkErr := db.Check(t.Context(), nil)
+	if err := errors.Join(err, checkErr); err != nil {
+		t.Fatal(err)
+	}
+	touched, err := tablefs.DamagedPaths(t.Context(), db, report.Damage)
+	var paths []string
+	for _, files := range touched {
+		paths = append(paths, files.Paths...)
+	}
+	if err != nil || !slices.Equal(paths, []string{"/late/bad", "/early"}) {
+		t.Errorf("%v touches %q: %v", report.Damage, paths, err)
 	}
 }

@@ -144,7 +144,7 @@ func (c *checker) runHere(opts kvrangedb.Options) error {
 func (c *checker) openAsFarAsNeeded(opts kvrangedb.Options) (*kvrangedb.DB, error) {
 	db, err := c.open(opts)
 	switch {
-	case errors.Is(err, kvrangedb.ErrCorrupt):
+	case errors.Is(err, kvrangedb.ErrCorrupt), errors.Is(err, kvrangedb.ErrNoStore): // it may have lost every root
 		c.openDamage = err
 	case err != nil || c.salvageTo == "" || kv.AsReplica(kvdb.New(db)) != nil:
 		return db, err

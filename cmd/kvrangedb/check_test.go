@@ -140,7 +140,7 @@ func TestSalvageTellsAWholeCopyFromAnUnsureOne(t *testing.T) {
 	sh.contains(sh.run("check", "s", "--salvage", "whole"), "copied 300 keys", "can take the store's place")
 	sh.prints(all, "dump", "whole")
 
-	sh.dropRecords("s", record.Object, record.Object.Copy())
+	sh.dropRecords("s", record.Hint, record.Hint.Copy(), record.Object, record.Object.Copy())
 	said := sh.command("check", "s", "--salvage", "unsure").ends(exitDamage, "300 keys", "keep the store")
 	if sh.contains(said, "unsure: 300 keys", "may have been deleted"); strings.Contains(said, "place") {
 		t.Errorf("it says %q", said)
