@@ -15,10 +15,10 @@ import (
 //
 // An old copy that is restored over a newer store overwrites every file that says how far the log goes, and leaves
 // the newer segments, which then look like writes that a crash cut short. So the store also keeps a milestone: an
-// empty file whose name says which segment the mark has durably reached. An old copy has no file of that name to
-// overwrite it with, and a mark that is behind a milestone gives the mixture away.
+// empty file whose name says which segment the receipt has durably reached. An old copy has no file of that name to
+// overwrite it with, and a receipt that is behind a milestone gives the mixture away.
 //
-// A copy made with hard links shares its files with the store. Only the mark and the end of the log are ever changed
+// A copy made with hard links shares its files with the store. Only the receipt and the end of the log are ever changed
 // in place, so a writer first gives the directory its own copies of those.
 
 const milestonePrefix = "simkv.reached-"
@@ -30,13 +30,13 @@ func parseMilestoneName(name string) (segment uint32, ok bool) {
 	return uint32(n), err == nil && n > 0 && name == milestoneName(uint32(n))
 }
 
-// advanceMilestone follows a mark that was just written. It needs flushMu. A milestone may lag, so it is not synced.
+// advanceMilestone follows a receipt that was just written. It needs flushMu. A milestone may lag, so it is not synced.
 func (s *Store) advanceMilestone() error {
 	reached := s.durable.number()
 	if reached <= max(s.milestone, 1) { // no copy ends before the first segment
 		return nil
 	}
-	if err := s.dir.syncMark(); err != nil {
+	if err := s.dir.syncReceipt(); err != nil {
 		return err
 	}
 	err := fs.ErrNotExist
@@ -55,18 +55,18 @@ func (s *Store) advanceMilestone() error {
 	return err
 }
 
-// findMixture looks for files that are newer than the mark can be. A mark of 0 is missing or damaged.
-func (r *recovery) findMixture(mark position, cp saved) error {
-	if mark == 0 {
+// findMixture looks for files that are newer than the receipt can be. A receipt of 0 is missing or damaged.
+func (r *recovery) findMixture(receipt position, cp saved) error {
+	if receipt == 0 {
 		return nil
 	}
-	if mark.number() < r.milestone {
-		return r.mixture("%s is older than %s", markName, milestoneName(r.milestone))
+	if receipt.number() < r.milestone {
+		return r.mixture("%s is older than %s", receiptName, milestoneName(r.milestone))
 	}
-	// The mark may lag behind a checkpoint, but the log may not.
+	// The receipt may lag behind a checkpoint, but the log may not.
 	for _, seg := range r.segments {
-		if mark < cp.end && positionOf(seg.number, r.lengths[seg.index]) == mark && seg.number == cp.end.number() {
-			return r.mixture("%s and %s are older than %s", markName, segmentName(seg.number), checkpointName)
+		if receipt < cp.end && positionOf(seg.number, r.lengths[seg.index]) == receipt && seg.number == cp.end.number() {
+			return r.mixture("%s and %s are older than %s", receiptName, segmentName(seg.number), checkpointName)
 		}
 	}
 	return nil

@@ -29,7 +29,7 @@ func TestAnyFileButASegmentCanBeLost(t *testing.T) {
 	s, want := churned(t)
 	must(t, s.Close())
 	clean := imageOf(t, s.dir.name)
-	for _, name := range []string{checkpointName, manifestName, markName} {
+	for _, name := range []string{checkpointName, manifestName, receiptName} {
 		whole := clean[name]
 		flipped := bytes.Clone(whole)
 		flipped[len(flipped)/2] ^= 4

@@ -18,7 +18,7 @@ import (
 const (
 	manifestName   = "simkv.manifest"
 	checkpointName = "simkv.checkpoint"
-	markName       = "simkv.mark"
+	receiptName    = "simkv.mark"
 	ballastName    = "simkv.ballast"
 	segmentSuffix  = ".seg"
 	tempSuffix     = ".tmp"
@@ -38,14 +38,14 @@ func parseSegmentName(name string) (number uint32, ok bool) {
 func isTemporary(name string) bool {
 	final, temporary := strings.CutSuffix(name, tempSuffix)
 	_, segment := parseSegmentName(final)
-	return temporary && (segment || final == manifestName || final == checkpointName || final == markName)
+	return temporary && (segment || final == manifestName || final == checkpointName || final == receiptName)
 }
 
 // directory is a store's locked directory.
 type directory struct {
 	name       string
 	files      vfs.Dir
-	mark       vfs.File // holds the lock that reaches other machines; set while opening, if there is a mark
+	receipt    vfs.File // holds the lock that reaches other machines; set while opening, if there is a receipt
 	watch      watch
 	hasBallast atomic.Bool
 }
@@ -70,8 +70,8 @@ func openDirectory(fsys vfs.FS, name string, mode device.Mode) (*directory, erro
 
 func (d *directory) close() error {
 	var err error
-	if d.mark != nil {
-		err = d.mark.Close()
+	if d.receipt != nil {
+		err = d.receipt.Close()
 	}
 	return errors.Join(err, d.files.Close())
 }

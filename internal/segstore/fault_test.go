@@ -170,11 +170,11 @@ func TestFailedReadIsDamageOnlyWhereThatDestroysNothingUnasked(t *testing.T) {
 	}
 }
 
-// The mark is not synced, so records past it may have been flushed.
+// The receipt is not synced, so records past it may have been flushed.
 func TestRecoveryCutsNothingThatItCannotRead(t *testing.T) {
 	disk := faultfs.New(1)
 	disk.SetHook(func(op faultfs.Op, name string) error {
-		if op == faultfs.Write && name == markName {
+		if op == faultfs.Write && name == receiptName {
 			return faultfs.ErrIgnore
 		}
 		return nil

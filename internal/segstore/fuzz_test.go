@@ -12,8 +12,8 @@ import (
 	"github.com/kvrangedb/kvr/device"
 )
 
-// resealed gives b a valid trailing checksum, so that fuzzing gets past it.
-func resealed(b []byte) []byte {
+// checksummed gives b a valid trailing checksum, so that fuzzing gets past it.
+func checksummed(b []byte) []byte {
 	if len(b) < 8 {
 		return b
 	}
@@ -42,12 +42,12 @@ func FuzzRecord(f *testing.F) {
 	})
 }
 
-func FuzzManifestAndMark(f *testing.F) {
+func FuzzManifestAndReceipt(f *testing.F) {
 	files, _, seed := closedImage(f)
 	f.Add(files[manifestName])
-	f.Add(files[markName])
+	f.Add(files[receiptName])
 	f.Fuzz(func(t *testing.T, b []byte) {
-		b = resealed(b)
+		b = checksummed(b)
 		m, err := decodeManifest(b)
 		if err == nil && !bytes.Equal(m.encode()[12:len(b)-8], b[12:len(b)-8]) {
 			t.Fatalf("%x decodes to %+v, which encodes otherwise", b, m)
@@ -55,8 +55,8 @@ func FuzzManifestAndMark(f *testing.F) {
 		if err != nil && !errors.Is(err, device.ErrIncompatible) {
 			wantError(t, err, device.ErrCorrupt)
 		}
-		if mark := decodeMark(b, seed); !mark.valid() {
-			t.Fatalf("the mark is %x", mark)
+		if receipt := decodeReceipt(b, seed); !receipt.valid() {
+			t.Fatalf("the receipt is %x", receipt)
 		}
 	})
 }
@@ -70,7 +70,7 @@ func FuzzCheckpoint(f *testing.F) {
 		}
 		var slots table
 		slots.reset()
-		if _, err := decodeCheckpoint(bytes.NewReader(resealed(b)), int64(len(b)), seed, &slots); err != nil {
+		if _, err := decodeCheckpoint(bytes.NewReader(checksummed(b)), int64(len(b)), seed, &slots); err != nil {
 			wantError(t, err, device.ErrCorrupt)
 		}
 	})

@@ -233,7 +233,7 @@ func TestHistoriesCatchAMissingCall(t *testing.T) {
 		"sync of the names that recovery finds":  {faultfs.SyncDir, "(*recovery).resume"},
 		"sync of the records that it finds":      {faultfs.SyncFile, "(*recovery).mend"},
 		"rewrite of records after a failed sync": {faultfs.Write, "segstore.copySpan"},
-		"sync of the mark before a milestone":    {faultfs.SyncFile, "(*Store).advanceMilestone"},
+		"sync of the receipt before a milestone": {faultfs.SyncFile, "(*Store).advanceMilestone"},
 	} {
 		ignore := func(op faultfs.Op, _ string) bool { return op == call.op && faultfs.CalledFrom(call.caller) }
 		var err error

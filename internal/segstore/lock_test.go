@@ -39,7 +39,7 @@ func TestLockReachesOtherMachines(t *testing.T) {
 	}
 }
 
-func TestWriterThatCameAndWentBeforeTheMarkWasMade(t *testing.T) {
+func TestWriterThatCameAndWentBeforeTheReceiptWasMade(t *testing.T) {
 	dir := t.TempDir()
 	tune := remote()
 	var want contents
@@ -73,10 +73,10 @@ func TestLockOfTheFirstRelease(t *testing.T) {
 	wantLocked(t, dir, readOnly, tiny())
 }
 
-func TestReaderMakesNoMark(t *testing.T) {
+func TestReaderMakesNoReceipt(t *testing.T) {
 	s, want := churned(t)
 	must(t, s.Close())
-	must(t, os.Remove(filepath.Join(s.dir.name, markName)))
+	must(t, os.Remove(filepath.Join(s.dir.name, receiptName)))
 	files := imageOf(t, s.dir.name)
 	want.check(t, openWith(t, s.dir.name, readOnly, tiny()))
 	files.wantUnchanged(t, s.dir.name)

@@ -87,21 +87,21 @@ func (s *Store) reserve(h header, old location, rule admission) (seg *segment, o
 
 func (s *Store) ringReaches(end int64) bool { return end-s.tail <= int64(len(s.ring)) }
 
-// roll seals the active segment and starts the next. It needs mu.
+// roll finishes the active segment and starts the next. It needs mu.
 func (s *Store) roll() error {
 	seg := s.active()
 	window := int64(s.tune.window)
-	base := (seg.base + int64(seg.size+sealSize) + window - 1) &^ (window - 1)
+	base := (seg.base + int64(seg.size+endSize) + window - 1) &^ (window - 1)
 	if !s.ringReaches(base + segmentHeaderSize) {
 		return errRingFull
 	}
 	if seg.number == math.MaxUint32 || len(s.segments) > math.MaxUint16 {
 		return fmt.Errorf("%w: %s has run out of segment numbers", device.ErrNoSpace, s.dir.name)
 	}
-	s.fill(seg.base+int64(seg.size), header{kind: kindSeal}.encode(new(headBuffer), nil, s.seed, seg.end()))
-	seg.size += sealSize
-	seg.sealed = true
-	s.space.total += sealSize
+	s.fill(seg.base+int64(seg.size), header{kind: kindEnd}.encode(new(headBuffer), nil, s.seed, seg.end()))
+	seg.size += endSize
+	seg.finished = true
+	s.space.total += endSize
 	s.startSegment(seg.number+1, base)
 	nudge(s.windowFull)
 	return nil
@@ -164,11 +164,11 @@ func (s *Store) writeWindow(partial bool) (wrote bool, err error) {
 	from := int(seg.written.Load())
 	windowEnd := from&^(s.tune.window-1) + s.tune.window
 	to := min(windowEnd, seg.size)
-	if to == from || to < windowEnd && !partial && !seg.sealed {
+	if to == from || to < windowEnd && !partial && !seg.finished {
 		s.mu.Unlock()
 		return false, nil
 	}
-	complete := seg.sealed && to == seg.size
+	complete := seg.finished && to == seg.size
 	s.fillers, s.spareFillers = s.spareFillers, s.fillers
 	s.mu.Unlock()
 	s.spareFillers.Wait()
@@ -259,7 +259,7 @@ func (s *Store) Flush() error {
 		}
 	}
 	s.durable = end
-	s.writeMark()
+	s.writeReceipt()
 	finished := segments[:len(segments)-1]
 	s.mu.Lock()
 	s.unsynced = s.unsynced[len(finished):]

@@ -10,19 +10,19 @@ import (
 	"github.com/kvrangedb/kvr/device"
 )
 
-// The manifest, the mark and a segment's header share an envelope: magic, version, seed, a body, and a checksum.
+// The manifest, the receipt and a segment's header share an envelope: magic, version, seed, a body, and a checksum.
 const (
 	formatVersion = 1
 	preambleSize  = 8 + 4 + 8
 	envelopeSize  = preambleSize + 8
 
 	manifestMagic   = "simkvMAN"
-	markMagic       = "simkvMRK"
+	receiptMagic    = "simkvMRK"
 	segmentMagic    = "simkvSEG"
 	checkpointMagic = "simkvCKP"
 
 	maxManifestSize = envelopeSize + 8 + 4<<16
-	markSize        = envelopeSize + 8
+	receiptSize     = envelopeSize + 8
 )
 
 func preamble(magic string, seed uint64) []byte {
@@ -116,18 +116,18 @@ func (s *Store) writeManifest(without []*segment) error {
 	})
 }
 
-// writeMark notes how far the log is durable, by which recovery tells damage from a torn tail. It needs flushMu.
-// The mark is seldom synced and may fail, since one that lags only makes recovery trust less.
-func (s *Store) writeMark() {
-	s.marked = true
-	if s.dir.writeMark(wrap(markMagic, s.seed, le.AppendUint64(nil, uint64(s.durable)))) == nil {
+// writeReceipt notes how far the log is durable, by which recovery tells damage from a torn tail. It needs flushMu.
+// The receipt is seldom synced and may fail, since one that lags only makes recovery trust less.
+func (s *Store) writeReceipt() {
+	s.receiptWritten = true
+	if s.dir.writeReceipt(wrap(receiptMagic, s.seed, le.AppendUint64(nil, uint64(s.durable)))) == nil {
 		_ = s.advanceMilestone() // or else the next flush does
 	}
 }
 
-// decodeMark returns 0 for a mark that is damaged or another store's.
-func decodeMark(b []byte, seed uint64) position {
-	found, body, err := unwrap(markMagic, b)
+// decodeReceipt returns 0 for a receipt that is damaged or another store's.
+func decodeReceipt(b []byte, seed uint64) position {
+	found, body, err := unwrap(receiptMagic, b)
 	if err != nil || found != seed || len(body) != 8 || !position(le.Uint64(body)).valid() {
 		return 0
 	}

@@ -82,7 +82,7 @@ func open(path string, opts Options, tune tuning) (*Store, error) {
 // harmless reports whether an entry may be in a directory that counts as empty.
 func harmless(name string) bool {
 	return strings.HasPrefix(name, ".Trash") || strings.HasPrefix(name, "._") || slices.Contains([]string{
-		markName, manifestName + tempSuffix, // a creation that was cut short
+		receiptName, manifestName + tempSuffix, // a creation that was cut short
 		"lost+found", ".snapshot", ".snapshots", ".zfs", ".DS_Store", ".fseventsd", ".Spotlight-V100", ".keep", ".gitkeep",
 	}, name)
 }
@@ -171,6 +171,6 @@ func (r *recovery) mapSegment(seg *segment) (length int, err error) {
 	}
 	defer f.Close()
 	r.dir.watch.expect(name, anyInode)
-	length = int(min(info.Size, maxSegmentSize-sealSize-alignment))
+	length = int(min(info.Size, maxSegmentSize-endSize-alignment))
 	return length, seg.mapFile(f, length)
 }

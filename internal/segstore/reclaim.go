@@ -149,7 +149,7 @@ func (s *Store) reclaimBatch(tolerated int64, done <-chan struct{}) (freed int64
 	if err := s.writeManifest(p.victims); err != nil {
 		return 0, err
 	}
-	s.table.settle()
+	s.table.awaitWriters()
 	slices.SortFunc(p.victims, func(a, b *segment) int { return cmp.Compare(a.number, b.number) })
 	for _, seg := range p.victims {
 		s.mu.Lock()
@@ -157,7 +157,7 @@ func (s *Store) reclaimBatch(tolerated int64, done <-chan struct{}) (freed int64
 		s.mu.Unlock()
 		seg.retire()
 		err = cmp.Or(err, s.dir.discard(segmentName(seg.number), slices.Contains(damaged, seg)))
-		freed += int64(seg.size - segmentHeaderSize - sealSize)
+		freed += int64(seg.size - segmentHeaderSize - endSize)
 	}
 	s.survey()
 	return freed - int64(s.moved.Load()-movedBefore), cmp.Or(err, s.dir.files.Sync())
@@ -192,7 +192,7 @@ func (s *Store) postpone(seg *segment, tolerated int64, done <-chan struct{}) (f
 	return s.reclaimBatch(tolerated, done)
 }
 
-// prepare returns a plan whose victims are sealed and in their files.
+// prepare returns a plan whose victims are finished and in their files.
 func (s *Store) prepare(tolerated int64) (plan, error) {
 	for {
 		s.mu.Lock()
@@ -218,7 +218,7 @@ func (s *Store) prepare(tolerated int64) (plan, error) {
 	}
 }
 
-// evacuate copies to the end of the log all that is still needed of a sealed segment. It returns whether the
+// evacuate copies to the end of the log all that is still needed of a finished segment. It returns whether the
 // segment was intact, and the bytes of tombstones that it found. It fails if it cannot read what may be needed.
 func (s *Store) evacuate(seg *segment, horizon uint32, done <-chan struct{}) (intact bool, tombstones int, err error) {
 	if s.liveIn(seg) == 0 && (seg.tombstones == 0 || horizon > seg.number) {

@@ -17,10 +17,10 @@ const HeaderSize = 12
 
 const (
 	alignment = 4
-	sealSize  = HeaderSize
+	endSize   = HeaderSize
 
 	// Lengths that stand for other kinds of record.
-	endCode  = 0xFFFFFF // a tombstone, or with no key a seal
+	endCode  = 0xFFFFFF // a tombstone, or with no key an end record
 	lostCode = 0xFFFFFE
 )
 
@@ -33,7 +33,7 @@ const (
 	kindTombstone      // the key was deleted
 	kindLost           // stands in for a damaged record, with its hash in place of a key
 	kindFiller         // covers what a crash tore
-	kindSeal           // ends a segment
+	kindEnd            // ends a segment
 )
 
 // position is a place in the log: a segment's number, then an offset in it.
@@ -68,7 +68,7 @@ type headBuffer [HeaderSize + MaxKey]byte
 func (h header) encode(buf *headBuffer, key []byte, seed uint64, at position) []byte {
 	length := h.valueLen
 	switch h.kind {
-	case kindTombstone, kindSeal:
+	case kindTombstone, kindEnd:
 		length = endCode
 	case kindLost:
 		length = lostCode
@@ -95,7 +95,7 @@ func decodeHeader(b []byte, seed uint64, at position) (h header, ok bool) {
 	case length == endCode && h.keyLen > 0:
 		h.kind = kindTombstone
 	case length == endCode:
-		h.kind = kindSeal
+		h.kind = kindEnd
 	case length == lostCode && h.keyLen == hashSize:
 		h.kind = kindLost
 	default:

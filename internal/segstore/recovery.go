@@ -32,19 +32,19 @@ func (r *recovery) read() error {
 		return err
 	}
 	r.seed = m.seed
-	markBytes, err := r.dir.readMark()
+	receiptBytes, err := r.dir.readReceipt()
 	if err != nil && !r.givesUp(err) {
 		return err
 	}
-	mark, cp := decodeMark(markBytes, r.seed), r.readCheckpoint()
-	r.durable = max(m.durable, mark, cp.end)
+	receipt, cp := decodeReceipt(receiptBytes, r.seed), r.readCheckpoint()
+	r.durable = max(m.durable, receipt, cp.end)
 	if r.milestone > r.durable.number() {
 		r.durable = positionOf(r.milestone, segmentHeaderSize)
 	}
 	if err := r.openSegments(m); err != nil {
 		return err
 	}
-	if err := r.passOver(r.findMixture(mark, cp)); err != nil {
+	if err := r.passOver(r.findMixture(receipt, cp)); err != nil {
 		return err
 	}
 	if r.opts.Mode == device.OpenSalvage && r.endsBefore(cp.end) {
@@ -58,7 +58,7 @@ func (r *recovery) read() error {
 	}
 	for _, seg := range r.segments {
 		if seg.number < cp.end.number() {
-			seg.sealed = true
+			seg.finished = true
 		} else if err := r.replay(seg, max(cp.end, positionOf(seg.number, segmentHeaderSize)).offset()); err != nil {
 			return err
 		}
@@ -175,21 +175,21 @@ func (r *recovery) replay(seg *segment, from int) error {
 	if err := r.failure(sc); err != nil {
 		return err
 	}
-	seg.size, seg.sealed = sc.readTo, sc.header.kind == kindSeal
+	seg.size, seg.finished = sc.readTo, sc.header.kind == kindEnd
 	damaged := sc.gaps[:len(sc.gaps):len(sc.gaps)]
-	if !seg.sealed {
+	if !seg.finished {
 		damaged = append(damaged, span{sc.readTo, length})
 	}
 	if len(damaged) > 0 && damaged[0].from < trusted {
 		if err := r.passOver(r.loss(seg, damaged[0].from)); err != nil {
 			return err
 		}
-		if !seg.sealed {
+		if !seg.finished {
 			seg.size = max(seg.size, min(trusted, max(length, r.durableIn(seg)))&^(alignment-1))
 		}
 	}
 	holes := slices.DeleteFunc(sc.gaps, func(gap span) bool { return gap.from < trusted })
-	if torn := length != seg.size || seg.size > trusted; torn || !seg.sealed {
+	if torn := length != seg.size || seg.size > trusted; torn || !seg.finished {
 		r.repairs = append(r.repairs, repair{seg, unsynced, holes, torn})
 	}
 	return nil

@@ -53,10 +53,10 @@ func (r *recovery) resume() error {
 		}
 	}
 	if repaired || r.salvaged() {
-		r.writeMark()
+		r.writeReceipt()
 	}
 	r.ring = make([]byte, r.tune.ring)
-	if len(r.segments) == 0 || r.active().sealed {
+	if len(r.segments) == 0 || r.active().finished {
 		r.startSegment(r.durable.number()+1, 0)
 	} else {
 		r.unsynced, r.tail = []*segment{r.active()}, int64(r.active().size)
@@ -75,10 +75,10 @@ func (r *recovery) takeDirectory() error {
 	if err := r.dir.claim(); err != nil {
 		return err
 	}
-	if err := r.dir.expectSame(markName); err != nil || len(r.contents) > 0 {
+	if err := r.dir.expectSame(receiptName); err != nil || len(r.contents) > 0 {
 		return err
 	}
-	probe, err := r.dir.mark.Map(pageSize)
+	probe, err := r.dir.receipt.Map(pageSize)
 	if err != nil {
 		return err
 	}
@@ -87,25 +87,25 @@ func (r *recovery) takeDirectory() error {
 	return r.dir.files.SyncPath()
 }
 
-// mend makes a segment durable as it was replayed, and seals it unless it is the last, which it leaves open.
+// mend makes a segment durable as it was replayed, and finishes it unless it is the last, which it leaves open.
 func (r *recovery) mend(rep repair, last bool) (err error) {
 	seg := rep.seg
 	f, err := r.openToMend(seg)
 	if err != nil {
 		return err
 	}
-	grows, needsSeal := last && !seg.sealed, !last && !seg.sealed
+	grows, needsEnd := last && !seg.finished, !last && !seg.finished
 	defer func() {
 		if err != nil || !grows {
 			err = errors.Join(err, f.Close())
 		}
 	}()
 	// The first mapping may show another file: a shared one, or the lower one of an overlay.
-	if err := seg.mapFile(f, seg.size+sealSize); err != nil {
+	if err := seg.mapFile(f, seg.size+endSize); err != nil {
 		return err
 	}
 	if rep.torn || !last {
-		if err := r.rewriteTail(f, rep, needsSeal); err != nil {
+		if err := r.rewriteTail(f, rep, needsEnd); err != nil {
 			return err
 		}
 		if err := f.Sync(); err != nil {
@@ -115,10 +115,10 @@ func (r *recovery) mend(rep repair, last bool) (err error) {
 	if grows {
 		return r.attach(seg, f)
 	}
-	if needsSeal {
-		seg.size, seg.sealed = seg.size+sealSize, true
+	if needsEnd {
+		seg.size, seg.finished = seg.size+endSize, true
 		seg.written.Store(int64(seg.size))
-		r.space.total += sealSize
+		r.space.total += endSize
 	}
 	r.dir.watch.expect(segmentName(seg.number), anyInode)
 	return nil
@@ -142,7 +142,7 @@ func (r *recovery) openToMend(seg *segment) (vfs.File, error) {
 
 // rewriteTail writes every byte that is not known to be durable: the records again, and fillers over the holes.
 // If an earlier sync failed, the records may be nowhere but in pages that the kernel takes to be clean.
-func (r *recovery) rewriteTail(f vfs.File, rep repair, needsSeal bool) error {
+func (r *recovery) rewriteTail(f vfs.File, rep repair, needsEnd bool) error {
 	seg := rep.seg
 	if err := f.Truncate(int64(seg.size)); err != nil {
 		return err
@@ -174,8 +174,8 @@ func (r *recovery) rewriteTail(f vfs.File, rep repair, needsSeal bool) error {
 			hole.from += filler.size()
 		}
 	}
-	if needsSeal {
-		return put(header{kind: kindSeal}, seg.size)
+	if needsEnd {
+		return put(header{kind: kindEnd}, seg.size)
 	}
 	return nil
 }

@@ -16,7 +16,7 @@ func TestSalvageOfAnInterruptedCopyGivesAnEarlierState(t *testing.T) {
 	cut := s.logEnd()
 	contents{}.fill(t, s, 0, 60, 300)
 	must(t, s.Close())
-	for _, small := range [][]string{nil, {checkpointName}, {manifestName}, {checkpointName, manifestName, markName}} {
+	for _, small := range [][]string{nil, {checkpointName}, {manifestName}, {checkpointName, manifestName, receiptName}} {
 		files := imageOf(t, s.dir.name)
 		maps.DeleteFunc(files, func(name string, _ []byte) bool {
 			number, isSegment := parseSegmentName(name)

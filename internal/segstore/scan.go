@@ -27,10 +27,10 @@ func (s *Store) scan(seg *segment, from, end, verifyFrom int) *scanner {
 	return &scanner{seg: seg, seed: s.seed, readTo: from, end: min(end, len(seg.data)), verifyFrom: verifyFrom, faultAt: -1}
 }
 
-// next finds the next intact record. There is none after a seal.
+// next finds the next intact record. There is none after an end record.
 func (sc *scanner) next() bool {
 	found := false
-	for at := sc.readTo; !found && at < sc.end && sc.header.kind != kindSeal; {
+	for at := sc.readTo; !found && at < sc.end && sc.header.kind != kindEnd; {
 		if !sc.touch(func() { found = sc.seek(&at) }) {
 			at = at&^(pageSize-1) + pageSize
 		}

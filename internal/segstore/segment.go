@@ -22,7 +22,7 @@ type segment struct {
 	base   int64  // the stream position of its first byte, if this process has appended to it
 
 	// data is set before written first rises, and is nil if the file is missing. For a segment that can grow it has
-	// maxSegmentSize bytes, of which those past size are unmapped once the seal is written.
+	// maxSegmentSize bytes, of which those past size are unmapped once the end record is written.
 	data    []byte
 	mapping vfs.Mapping
 	written atomic.Int64 // the bytes that have left the ring; changed under Store.mu
@@ -37,7 +37,7 @@ type segment struct {
 
 	// Under Store.mu:
 	size, live, tombstones int // bytes: all, of records that the table points at, and of tombstones
-	sealed                 bool
+	finished               bool
 	damaged                bool // it has unreadable tombstones, so it must be the oldest with garbage before it can go
 	// Reclaiming has failed to read it so many times, and leaves it alone until that round of upkeep.
 	readFailures, retryRound int
@@ -46,8 +46,8 @@ type segment struct {
 // garbage is the bytes of dead records and tombstones.
 func (seg *segment) garbage() int {
 	framing := segmentHeaderSize
-	if seg.sealed {
-		framing += sealSize
+	if seg.finished {
+		framing += endSize
 	}
 	return max(0, seg.size-framing-seg.live)
 }

@@ -19,7 +19,7 @@ func small() tuning {
 	return t
 }
 
-func settle(t *testing.T, s *Store, state activity) {
+func tidyFully(t *testing.T, s *Store, state activity) {
 	t.Helper()
 	for more := true; more; {
 		var err error
@@ -44,7 +44,7 @@ func TestOverwritesLevelOffAtModestCost(t *testing.T) {
 	for n := range writes {
 		i := random.IntN(keys)
 		if want.fill(t, s, i, i+1, size); n%50 == 0 {
-			settle(t, s, busy)
+			tidyFully(t, s, busy)
 		}
 		if n%1000 == 0 {
 			wantWithin(130)
@@ -58,7 +58,7 @@ func TestOverwritesLevelOffAtModestCost(t *testing.T) {
 		want.fill(t, s, i, i+1, size)
 	}
 	wantWithin(155)
-	settle(t, s, idle)
+	tidyFully(t, s, idle)
 	wantWithin(120)
 	must(t, s.Reclaim(nil))
 	if use := diskUse(t, s.dir.name) - checkpointEntrySize*keys; use > live*102/100 {
@@ -107,7 +107,7 @@ func TestReplayIsBounded(t *testing.T) {
 		want := contents{}
 		for i := 0; i < keys; i += 50 {
 			want.fill(t, s, i, i+50, 1000)
-			settle(t, s, busy)
+			tidyFully(t, s, busy)
 		}
 		after := openTiny(t, killed(t, s).restore(t))
 		if limit := max(200, keys/2); after.replayed > limit {

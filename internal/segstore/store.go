@@ -7,7 +7,7 @@
 //  2. The log is flushed before a checkpoint or a manifest that depends on it is written.
 //  3. A tombstone stays in the log while any segment as old as it holds a dead record.
 //  4. Reads take no shard lock, and nothing waits for a reader: a segment is unmapped by whoever leaves it last.
-//  5. Bytes count as durable only if this process wrote and then synced them, or the mark says so. A failed sync
+//  5. Bytes count as durable only if this process wrote and then synced them, or the receipt says so. A failed sync
 //     leaves bytes in the kernel's cache that no later sync will write.
 //  6. A read that fails is not damage: nothing is dropped or covered because of it, unless the user asks for salvage.
 //
@@ -53,10 +53,10 @@ type Store struct {
 	spareFillers *sync.WaitGroup
 	shut         bool // the files are closed
 
-	flushMu   sync.Mutex
-	durable   position
-	marked    bool   // the mark was written since the store was opened
-	milestone uint32 // the segment that the milestone names, or 0 if there is none
+	flushMu        sync.Mutex
+	durable        position
+	receiptWritten bool   // the receipt was written since the store was opened
+	milestone      uint32 // the segment that the milestone names, or 0 if there is none
 
 	upkeep sync.Mutex // for reclaiming and checkpoints
 	moved  atomic.Uint64
@@ -152,8 +152,8 @@ func (s *Store) release() error {
 		errs = append(errs, seg.closeFile())
 		seg.retire()
 	}
-	if s.marked {
-		_ = s.dir.syncMark() // a mark may lag
+	if s.receiptWritten {
+		_ = s.dir.syncReceipt() // a receipt may lag
 	}
 	return errors.Join(append(errs, s.dir.close())...)
 }

@@ -95,8 +95,8 @@ func (t *table) lock(h hash) *shard {
 	return sh
 }
 
-// settle waits for the writers that have counted a record as dead, but whose slots still point at it.
-func (t *table) settle() {
+// awaitWriters waits for the writers that have counted a record as dead, but whose slots still point at it.
+func (t *table) awaitWriters() {
 	for i := range t.shards {
 		t.lock(hash{shard: uint8(i)}).mu.Unlock()
 	}

@@ -18,7 +18,7 @@ type watch struct {
 	// The files that must stay, each with its inode while it is being written, and else with anyInode.
 	files   map[string]uint64
 	stamp   int64  // of the directory, when its names were last as expected
-	mark    []byte // what the mark holds, or nil if that is unknown
+	receipt []byte // what the receipt holds, or nil if that is unknown
 	failure error  // lasts until the store is closed
 }
 
@@ -81,11 +81,11 @@ func (d *directory) findChange() (change string, err error) {
 		return change, err
 	}
 	w.stamp = stamp
-	// Copying over the store keeps names and inodes. A mark that cannot be read proves nothing.
-	var found [markSize]byte
-	n, err := d.mark.ReadAt(found[:len(w.mark)], 0)
-	if (err == nil || errors.Is(err, io.EOF)) && !bytes.Equal(found[:n], w.mark) {
-		return markName + " was overwritten", nil
+	// Copying over the store keeps names and inodes. A receipt that cannot be read proves nothing.
+	var found [receiptSize]byte
+	n, err := d.receipt.ReadAt(found[:len(w.receipt)], 0)
+	if (err == nil || errors.Is(err, io.EOF)) && !bytes.Equal(found[:n], w.receipt) {
+		return receiptName + " was overwritten", nil
 	}
 	return "", nil
 }
@@ -111,34 +111,34 @@ func (d *directory) findLostName() (change string, err error) {
 	return "", nil
 }
 
-// readMark returns nothing if there is no mark.
-func (d *directory) readMark() ([]byte, error) {
-	if d.mark == nil {
+// readReceipt returns nothing if there is no receipt.
+func (d *directory) readReceipt() ([]byte, error) {
+	if d.receipt == nil {
 		return nil, nil
 	}
-	b, err := io.ReadAll(io.NewSectionReader(d.mark, 0, markSize))
+	b, err := io.ReadAll(io.NewSectionReader(d.receipt, 0, receiptSize))
 	d.watch.mu.Lock()
 	defer d.watch.mu.Unlock()
-	d.watch.mark = b
+	d.watch.receipt = b
 	return b, err
 }
 
-func (d *directory) writeMark(b []byte) error {
+func (d *directory) writeReceipt(b []byte) error {
 	d.watch.mu.Lock()
 	defer d.watch.mu.Unlock()
-	_, err := d.mark.WriteAt(b, 0)
-	if d.watch.mark = b; err != nil {
-		d.watch.mark = nil
+	_, err := d.receipt.WriteAt(b, 0)
+	if d.watch.receipt = b; err != nil {
+		d.watch.receipt = nil
 	}
 	return err
 }
 
-func (d *directory) syncMark() error {
-	err := d.mark.Sync()
+func (d *directory) syncReceipt() error {
+	err := d.receipt.Sync()
 	if err != nil {
 		d.watch.mu.Lock()
 		defer d.watch.mu.Unlock()
-		d.watch.mark = nil // the kernel may go back to the old bytes
+		d.watch.receipt = nil // the kernel may go back to the old bytes
 	}
 	return err
 }
