@@ -39,6 +39,8 @@ func Checks() []Check {
 		{"usage", sandboxed(checkUsage)},
 		{"counters", sandboxed(checkCounters)},
 		{"reclaim", sandboxed(checkReclaim)},
+		{"apart", checkApart},
+		{"journal", sandboxed(checkJournal)},
 		{"random-history", sandboxed(checkRandomHistory)},
 		{"atomic-store", sandboxed(checkAtomicStore)},
 		{"create-race", sandboxed(checkCreateRace)},

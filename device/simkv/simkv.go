@@ -39,6 +39,7 @@ type Device struct {
 	config   Config
 	limits   device.Limits
 	medium   medium
+	dir      *segstore.Store // the medium, if that is a directory
 	readOnly bool
 	queue    *queue  // nil unless it has timing or a depth
 	habits   *habits // nil unless the device misleads
@@ -59,7 +60,6 @@ var (
 	_ device.Device    = (*Device)(nil)
 	_ device.Viewer    = (*Device)(nil)
 	_ device.Reclaimer = (*Device)(nil)
-	_ device.Salvager  = (*Device)(nil)
 )
 
 // NewMemory returns an empty device in memory.
@@ -86,13 +86,14 @@ func OpenDir(dir string, cfg Config, mode device.Mode) (*Device, error) {
 		return nil, err
 	}
 	d.readOnly = mode.ReadOnly()
-	d.medium, err = segstore.Open(dir, segstore.Options{
+	d.dir, err = segstore.Open(dir, segstore.Options{
 		Mode: mode, Capacity: cfg.Capacity, Salvage: cfg.Salvage,
 		RecordOverhead: d.limits.RecordOverhead, MinCharge: d.limits.MinCharge,
 	})
 	if err != nil {
 		return nil, err
 	}
+	d.medium = d.dir
 	return d, nil
 }
 
@@ -112,15 +113,15 @@ func newDevice(cfg Config) (*Device, error) {
 }
 
 // Store sets the value of key.
-func (d *Device) Store(key, value []byte) error { return d.write(OpStore, key, value) }
+func (d *Device) Store(key, value []byte) error { return d.write(OpStore, key, value, false) }
 
 // Create is Store only if key is absent. Otherwise it returns [device.ErrExists].
-func (d *Device) Create(key, value []byte) error { return d.write(OpCreate, key, value) }
+func (d *Device) Create(key, value []byte) error { return d.write(OpCreate, key, value, false) }
 
 // Delete removes key, if it is present.
-func (d *Device) Delete(key []byte) error { return d.write(OpDelete, key, nil) }
+func (d *Device) Delete(key []byte) error { return d.write(OpDelete, key, nil, false) }
 
-func (d *Device) write(op Op, key, value []byte) error {
+func (d *Device) write(op Op, key, value []byte, apart bool) error {
 	if d.queue != nil {
 		defer d.queue.leave(op, min(len(value), d.limits.MaxValue), d.queue.enter())
 	}
@@ -139,10 +140,13 @@ func (d *Device) write(op Op, key, value []byte) error {
 		return device.ErrReadOnly
 	case op == OpDelete:
 		err = d.medium.Delete(key)
+	case apart:
+		err = d.dir.StoreApart(key, value, op == OpCreate)
 	default:
-		if err = d.medium.Store(key, value, op == OpCreate); err == nil {
-			d.meter().BytesWritten.Add(uint64(len(key) + len(value)))
-		}
+		err = d.medium.Store(key, value, op == OpCreate)
+	}
+	if err == nil && op != OpDelete {
+		d.meter().BytesWritten.Add(uint64(len(key) + len(value)))
 	}
 	if err == nil && d.habits != nil {
 		d.habits.noteWrite(op, key)
@@ -300,14 +304,6 @@ func (d *Device) Reclaim(done <-chan struct{}) error {
 		return device.ErrReadOnly
 	}
 	return d.medium.Reclaim(done)
-}
-
-// PassedOver implements [device.Salvager].
-func (d *Device) PassedOver() []error {
-	if salvager, ok := d.medium.(device.Salvager); ok {
-		return salvager.PassedOver()
-	}
-	return nil
 }
 
 // Close flushes and releases the device.

@@ -13,7 +13,8 @@ import (
 
 const (
 	checkpointEntrySize   = 16
-	checkpointSegmentSize = 16
+	checkpointSegmentSize = 20
+	firstSegmentSize      = 16 // format 1 has no count of framing
 )
 
 // checkpoint saves the table as of the log's present end. It needs upkeep.
@@ -22,11 +23,11 @@ const (
 func (s *Store) checkpoint() error {
 	s.mu.Lock()
 	end, tailBytes, tailRecords := s.active().end(), s.space.tailBytes, s.space.tailRecords
-	head := le.AppendUint64(preamble(checkpointMagic, s.seed), uint64(end))
+	head := le.AppendUint64(preamble(checkpointMagic, formatVersion, s.seed), uint64(end))
 	head = le.AppendUint32(head, uint32(len(s.segments)))
 	sizes := make([]int, len(*s.byIndex.Load()))
 	for _, seg := range s.segments {
-		for _, field := range []int{int(seg.number), seg.index, seg.size, seg.tombstones} {
+		for _, field := range []int{int(seg.number), seg.index, seg.size, seg.tombstones, seg.framing} {
 			head = le.AppendUint32(head, uint32(field))
 		}
 		sizes[seg.index] = seg.size
@@ -106,8 +107,8 @@ func (c *checkpointReader) takeList(size int) ([]byte, bool) {
 
 // savedSegment is what a checkpoint says of a segment.
 type savedSegment struct {
-	number           uint32
-	size, tombstones int
+	number                    uint32
+	size, tombstones, framing int
 }
 
 // saved is a checkpoint that was read into a table. Its locations use the indexes of its own segments.
@@ -120,11 +121,14 @@ type saved struct {
 func decodeCheckpoint(r io.Reader, size int64, seed uint64, t *table) (cp saved, err error) {
 	c := checkpointReader{r: bufio.NewReaderSize(r, 64<<10), left: size, sum: xxh3.New()}
 	b, ok := c.take(1, preambleSize+8)
-	if !ok || !bytes.HasPrefix(b, preamble(checkpointMagic, seed)) {
+	segmentSize := checkpointSegmentSize
+	if ok && bytes.HasPrefix(b, preamble(checkpointMagic, firstVersion, seed)) {
+		segmentSize = firstSegmentSize
+	} else if !ok || !bytes.HasPrefix(b, preamble(checkpointMagic, formatVersion, seed)) {
 		return saved{}, device.ErrCorrupt
 	}
 	cp.end = position(le.Uint64(b[preambleSize:]))
-	if b, ok = c.takeList(checkpointSegmentSize); !ok || !cp.decodeSegments(b) {
+	if b, ok = c.takeList(segmentSize); !ok || !cp.decodeSegments(b, segmentSize) {
 		return saved{}, device.ErrCorrupt
 	}
 	var entries []slot
@@ -150,12 +154,15 @@ func decodeCheckpoint(r io.Reader, size int64, seed uint64, t *table) (cp saved,
 	return cp, nil
 }
 
-func (cp *saved) decodeSegments(b []byte) bool {
+func (cp *saved) decodeSegments(b []byte, itemSize int) bool {
 	var last position
-	for item := range slices.Chunk(b, checkpointSegmentSize) {
-		seg := savedSegment{le.Uint32(item), int(le.Uint32(item[8:])), int(le.Uint32(item[12:]))}
+	for item := range slices.Chunk(b, itemSize) {
+		seg := savedSegment{number: le.Uint32(item), size: int(le.Uint32(item[8:])), tombstones: int(le.Uint32(item[12:]))}
+		if itemSize > firstSegmentSize {
+			seg.framing = int(le.Uint32(item[firstSegmentSize:]))
+		}
 		index, end := le.Uint32(item[4:]), positionOf(seg.number, seg.size)
-		if seg.number <= last.number() || !end.valid() || seg.tombstones > seg.size || index >= 1<<16 {
+		if seg.number <= last.number() || !end.valid() || seg.tombstones+seg.framing > seg.size || index >= 1<<16 {
 			return false
 		}
 		cp.segments = append(cp.segments, make([]savedSegment, max(0, int(index)+1-len(cp.segments)))...)

@@ -123,7 +123,7 @@ func TestStoresShareSystemCalls(t *testing.T) {
 	tune := defaultTuning
 	tune.tick = 0
 	tune.fs = host{write: func(f vfs.File, b []byte, offset int64) (int, error) {
-		if len(b) != receiptSize {
+		if !bytes.HasPrefix(b, []byte(receiptMagic)) {
 			writes.Add(1)
 		}
 		return f.WriteAt(b, offset)

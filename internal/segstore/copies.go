@@ -86,14 +86,12 @@ func (d *directory) unshare(name string, size int64) error {
 	defer shared.Close()
 	own, err := d.install(name, func(f vfs.File) error { return copyFile(f, shared, size) })
 	if err != nil {
-		return unsharingError(d.path(name), err)
+		return fmt.Errorf("%s: %w: %w", d.path(name), errUnsharing, err)
 	}
 	return own.Close()
 }
 
-func unsharingError(path string, err error) error {
-	return fmt.Errorf("copying %s, which has other hard links: %w", path, err)
-}
+var errUnsharing = errors.New("it has other hard links, and copying it failed")
 
 func copyFile(to, from vfs.File, size int64) error { return copySpan(to, from, span{0, int(size)}) }
 

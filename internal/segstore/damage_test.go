@@ -118,11 +118,11 @@ func TestRecordInsideATornValueIsNotReplayed(t *testing.T) {
 }
 
 // wantOnlyDamaged checks that the given keys fail, and that all others are right.
-func wantOnlyDamaged(t *testing.T, s *Store, want contents, damaged ...[]byte) {
+func wantOnlyDamaged(t *testing.T, s *Store, want contents, lost ...[]byte) {
 	t.Helper()
 	for key, value := range want {
 		got, err := s.Retrieve([]byte(key), nil)
-		if slices.ContainsFunc(damaged, func(k []byte) bool { return string(k) == key }) {
+		if slices.ContainsFunc(lost, func(k []byte) bool { return string(k) == key }) {
 			wantError(t, err, device.ErrCorrupt)
 		} else if err != nil || string(got) != value {
 			t.Fatalf("%s holds %.20q, %v; want %.20q", key, got, err, value)
@@ -195,16 +195,20 @@ func TestFlushedDamageIsNeverTakenForATornTail(t *testing.T) {
 	files[last][lastOffset+100] ^= 1
 	wantOnlyDamaged(t, openTiny(t, files.restore(t)), want, keyOf(59))
 
+	files[last][lastOffset] ^= 1
+	files[first][offset] ^= 1
+	wantOnlyDamaged(t, openTiny(t, files.restore(t)), want, keyOf(3), keyOf(59))
+
 	for what, c := range map[string]struct {
 		damage func(image)
 		lost   int // at most
 	}{
-		"header":          {func(f image) { f[first][offset] ^= 1 }, 1},
-		"last header":     {func(f image) { f[last][lastOffset] ^= 1 }, 1},
-		"cut at a record": {func(f image) { f[first] = f[first][:offset] }, 20},
-		"cut tail":        {func(f image) { f[last] = f[last][:lastOffset] }, 1},
-		"missing":         {func(f image) { delete(f, first) }, 20},
-		"missing last":    {func(f image) { delete(f, last) }, 20},
+		"header and rosters": {func(f image) { clear(f[first][offset:]) }, 20},
+		"header and receipt": {func(f image) { f[last][lastOffset] ^= 1; clear(f[receiptName][receiptHeadSize:]) }, 1},
+		"cut at a record":    {func(f image) { f[first] = f[first][:offset] }, 20},
+		"cut tail":           {func(f image) { f[last] = f[last][:lastOffset] }, 1},
+		"missing":            {func(f image) { delete(f, first) }, 20},
+		"missing last":       {func(f image) { delete(f, last) }, 20},
 	} {
 		t.Run(what, func(t *testing.T) {
 			files := imageOf(t, clean.restore(t))

@@ -43,11 +43,12 @@ func isTemporary(name string) bool {
 
 // directory is a store's locked directory.
 type directory struct {
-	name       string
-	files      vfs.Dir
-	receipt    vfs.File // holds the lock that reaches other machines; set while opening, if there is a receipt
-	watch      watch
-	hasBallast atomic.Bool
+	name              string
+	files             vfs.Dir
+	receipt           vfs.File // holds the lock that reaches other machines; set while opening, if there is a receipt
+	receiptUnreadable bool
+	watch             watch
+	hasBallast        atomic.Bool
 }
 
 func openDirectory(fsys vfs.FS, name string, mode device.Mode) (*directory, error) {

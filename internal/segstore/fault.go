@@ -50,9 +50,13 @@ type readFailure struct {
 	// asDamage lets callers go around it, as a check or a salvage must. A writer's callers would go further, and
 	// delete what they take to be damaged.
 	asDamage bool
+	givenUp  bool // it is not expected to pass
 }
 
 func (e *readFailure) Error() string {
+	if e.givenUp {
+		return fmt.Sprintf("%v: read %s at offset %d: %v", device.ErrCorrupt, e.path, e.offset, syscall.EIO)
+	}
 	return fmt.Sprintf("read %s at offset %d: %v (if that lasts, open sim:DIR?salvage to give up what is there)",
 		e.path, e.offset, syscall.EIO)
 }
@@ -72,5 +76,6 @@ func (s *Store) explainFault(seg *segment, in span) error {
 	if info, err := s.dir.files.Stat(name); err == nil && info.Size < int64(in.to) {
 		return s.damageAt(seg, in.from)
 	}
-	return &readFailure{s.dir.path(name), in.from, s.readOnly() || s.opts.Salvage}
+	givenUp := s.isGivenUp(seg, in.from)
+	return &readFailure{s.dir.path(name), in.from, givenUp || s.readOnly(), givenUp}
 }

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"maps"
+	"reflect"
 	"slices"
 	"testing"
 
@@ -44,19 +45,36 @@ func FuzzRecord(f *testing.F) {
 
 func FuzzManifestAndReceipt(f *testing.F) {
 	files, _, seed := closedImage(f)
-	f.Add(files[manifestName])
+	f.Add(files[manifestName][:len(files[manifestName])/2])
 	f.Add(files[receiptName])
 	f.Fuzz(func(t *testing.T, b []byte) {
 		b = checksummed(b)
 		m, err := decodeManifest(b)
-		if err == nil && !bytes.Equal(m.encode()[12:len(b)-8], b[12:len(b)-8]) {
-			t.Fatalf("%x decodes to %+v, which encodes otherwise", b, m)
+		if err == nil && m.rostersFrom > 0 {
+			if again, err := decodeManifest(m.encode(sectorSize)); err != nil || !reflect.DeepEqual(again, m) {
+				t.Fatalf("%x decodes to %+v, which encodes to %+v, %v", b, m, again, err)
+			}
 		}
 		if err != nil && !errors.Is(err, device.ErrIncompatible) {
 			wantError(t, err, device.ErrCorrupt)
 		}
-		if receipt := decodeReceipt(b, seed); !receipt.valid() {
-			t.Fatalf("the receipt is %x", receipt)
+		if receipt := decodeReceipt(b, seed); !receipt.durable.valid() {
+			t.Fatalf("the receipt is %+v", receipt)
+		}
+	})
+}
+
+func FuzzRoster(f *testing.F) {
+	r := roster{span: span{segmentHeaderSize, 9000}}
+	r.add(hash{1, 2}, 40, header{keyLen: 4, valueLen: 100})
+	r.add(hash{3, 4}, 4096, header{keyLen: 4, apart: true})
+	r.add(hash{5, 6}, 8192, header{kind: kindTombstone, keyLen: 4})
+	f.Add(r.encode(nil))
+	f.Fuzz(func(t *testing.T, b []byte) {
+		if r, ok := decodeRoster(b); ok {
+			if again, _ := decodeRoster(r.encode(nil)); !reflect.DeepEqual(again, r) {
+				t.Fatalf("%x decodes to %+v, which encodes to %+v", b, r, again)
+			}
 		}
 	})
 }
@@ -66,7 +84,7 @@ func FuzzCheckpoint(f *testing.F) {
 	f.Add(files[checkpointName])
 	f.Fuzz(func(t *testing.T, b []byte) {
 		if b = bytes.Clone(b); len(b) > preambleSize {
-			copy(b, preamble(checkpointMagic, seed))
+			copy(b, preamble(checkpointMagic, formatVersion, seed))
 		}
 		var slots table
 		slots.reset()

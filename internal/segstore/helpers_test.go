@@ -10,6 +10,7 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/kvrangedb/kvr/device"
 )
@@ -19,6 +20,7 @@ func tiny() tuning {
 	return tuning{
 		window: 1 << 10, ring: 8 << 10, minSegment: 4 << 10, maxSegment: 8 << 10,
 		slack: 4 << 10, tailBytes: 32 << 10, tailRecords: 200, fs: host{}, newSeed: rand.Uint64,
+		sector: 256, rosterEntries: 8, now: time.Now,
 	}
 }
 
@@ -108,12 +110,20 @@ func (c contents) check(t testing.TB, s *Store) {
 func (c contents) checkAccounts(s *Store) error {
 	var live, inSegments, total int
 	for key, value := range c {
-		live += recordSize(len(key) + len(value))
+		loc := s.table.first(hashKey([]byte(key), s.seed)).location()
+		if value != damaged && loc.payload() != len(key)+len(value) {
+			return fmt.Errorf("%s is counted as %d bytes", key, loc.payload())
+		}
+		live += footprint(loc.payload(), loc.apart(), s.tune.sector)
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, seg := range s.segments {
 		inSegments, total = inSegments+seg.live, total+seg.size
+		if seg.live+seg.tombstones+seg.framing+segmentHeaderSize > seg.size {
+			return fmt.Errorf("segment %d has %d bytes, of which %d are live, %d tombstones and %d framing",
+				seg.number, seg.size, seg.live, seg.tombstones, seg.framing)
+		}
 	}
 	if sp := s.space; inSegments != live || sp.live != int64(live) || sp.total != int64(total) || sp.records != int64(len(c)) {
 		return fmt.Errorf("the accounts are %+v with %d live in segments, want %d live of %d in %d records",

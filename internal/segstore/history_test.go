@@ -17,6 +17,7 @@ import (
 
 const (
 	absent            = "(absent)"
+	damaged           = "(damaged)"
 	crashesPerHistory = 30
 )
 
@@ -32,6 +33,11 @@ type history struct {
 	model   contents
 	allowed map[string][]string // what else a crash may leave of each key that changed since the last flush
 	steps   int
+
+	spoiled map[string]bool // the segments that have a damaged sector
+	// The keys stored since a position: all in this life, and those that were flushed.
+	position        device.Position
+	stored, journal map[string]bool
 }
 
 // runHistory returns the first violation, and the number of the last segment.
@@ -39,6 +45,7 @@ func runHistory(seed uint64, ignore func(faultfs.Op, string) bool) (segments uin
 	h := &history{
 		random: rand.New(rand.NewPCG(seed, 0)), machine: faultfs.NewMachine(seed), keys: 20 << (seed % 5),
 		model: contents{}, allowed: map[string][]string{},
+		spoiled: map[string]bool{}, stored: map[string]bool{}, journal: map[string]bool{},
 	}
 	h.machine.Ignore, h.sim = ignore, Simulation{FS: h.machine, Seed: seed, Window: 1 << 10}
 	for crash := range crashesPerHistory {
@@ -80,6 +87,11 @@ func (h *history) life() (err error) {
 	if err := h.recover(Options{}); err != nil {
 		return err
 	}
+	if h.random.IntN(4) == 0 {
+		if err := h.spoil(); err != nil {
+			return err
+		}
+	}
 	h.arm(20<<h.random.IntN(4), 0, 0, 0.003, 0.02)
 	for n := 0; n < 1000 && !h.machine.Down() && !h.store.closed.Load(); n++ {
 		h.machine.Weather()
@@ -88,6 +100,88 @@ func (h *history) life() (err error) {
 		}
 	}
 	return nil
+}
+
+// spoil damages a sector between a flush and an opening. No two sectors that stand in for each other are damaged at once.
+func (h *history) spoil() error {
+	if err := errors.Join(h.flushed(h.store.Flush()), h.store.dir.syncReceipt()); err != nil {
+		return err
+	}
+	h.machine.Kill()
+	files := h.machine.Files()
+	maps.DeleteFunc(h.spoiled, func(name string, _ bool) bool { return files[name] == nil })
+	maps.DeleteFunc(files, func(name string, b []byte) bool {
+		_, isSegment := parseSegmentName(name)
+		return len(b) == 0 || h.spoiled[name] || !isSegment && len(h.spoiled) > 0
+	})
+	if len(files) > 0 {
+		name, size := slices.Sorted(maps.Keys(files))[h.random.IntN(len(files))], h.store.tune.sector
+		at := h.random.IntN(len(files[name])) &^ (size - 1)
+		h.machine.Spoil(name, at, size, h.random.IntN(2) == 0)
+		if _, isSegment := parseSegmentName(name); isSegment {
+			h.spoiled[name] = true
+		}
+		for key := range h.model {
+			if extentOf(h.store, key).overlaps(extent{name, span{at, at + size}}) {
+				h.allowed[key] = []string{damaged}
+			}
+		}
+	}
+	_ = h.store.Close() // its files are dead
+	return h.recover(Options{})
+}
+
+// checkJournal looks for each key that was stored since the position, if that is valid.
+func (h *history) checkJournal(found contents) error {
+	if len(h.journal) == 0 {
+		return nil
+	}
+	missing := maps.Clone(h.journal)
+	maps.DeleteFunc(missing, func(key string, _ bool) bool { return found.state(key) == absent || found[key] == damaged })
+	err := h.store.ListSince(h.position, func(key []byte) error {
+		delete(missing, string(key))
+		return nil
+	})
+	if len(missing) > 0 {
+		return errors.Join(fmt.Errorf("the journal leaves out %q", slices.Sorted(maps.Keys(missing))), err)
+	}
+	return found.excuseDamage(err)
+}
+
+func (c contents) excuseDamage(err error) error {
+	if errors.Is(err, device.ErrCorrupt) && slices.Contains(slices.Collect(maps.Values(c)), damaged) {
+		return nil
+	}
+	return err
+}
+
+// read returns what every key holds, and checks that a listing agrees.
+func (h *history) read() (contents, error) {
+	found := contents{}
+	for i := range h.keys {
+		switch value, err := h.store.Retrieve(keyOf(i), nil); {
+		case err == nil:
+			found[string(keyOf(i))] = string(value)
+		case errors.Is(err, device.ErrCorrupt):
+			found[string(keyOf(i))] = damaged
+		case !errors.Is(err, device.ErrNotFound):
+			return nil, err
+		}
+	}
+	unlisted := maps.Clone(found)
+	err := h.store.List(nil, func(key []byte) error {
+		if unlisted.state(string(key)) == absent {
+			return fmt.Errorf("%s is absent, or listed twice", key)
+		}
+		delete(unlisted, string(key))
+		return nil
+	})
+	for key, value := range unlisted {
+		if value != damaged {
+			return nil, fmt.Errorf("%s is not listed", key)
+		}
+	}
+	return found, found.excuseDamage(err)
 }
 
 // excuse passes over the errors that the faults explain.
@@ -108,12 +202,7 @@ func (h *history) recover(opts Options) (err error) {
 	if h.store, err = h.sim.Open(opts); err != nil {
 		return err
 	}
-	found := contents{}
-	err = h.store.List(nil, func(key []byte) error {
-		value, err := h.store.Retrieve(key, nil)
-		found[string(key)] = string(value)
-		return err
-	})
+	found, err := h.read()
 	if err != nil {
 		return err
 	}
@@ -122,7 +211,14 @@ func (h *history) recover(opts Options) (err error) {
 			return fmt.Errorf("%s is %.20q, want %.20q or %.20q", key, got, h.model.state(key), h.allowed[key])
 		}
 	}
+	if err := h.checkJournal(found); err != nil {
+		return err
+	}
 	if opts != readOnly {
+		if clear(h.stored); len(h.journal) == 0 || h.random.IntN(4) == 0 {
+			h.position = h.store.Position()
+			clear(h.journal)
+		}
 		h.model = found
 		clear(h.allowed)
 	}
@@ -146,12 +242,17 @@ func (h *history) step() error {
 	switch op := h.random.IntN(1000); {
 	case op < 550:
 		value, create := valueOf(h.steps, h.random.IntN(2<<h.random.IntN(11))), op < 100
-		err := h.store.Store(key, value, create)
+		store := h.store.Store
+		if op%16 == 0 {
+			store = h.store.StoreApart
+		}
+		err := store(key, value, create)
 		if create && before != absent {
 			return wantErrorOf("a second create", err, device.ErrExists)
 		}
 		if err == nil {
 			h.allowed[string(key)], h.model[string(key)] = append(h.allowed[string(key)], before), string(value)
+			h.stored[string(key)] = true
 		}
 		return err
 	case op < 800:
@@ -174,6 +275,9 @@ func (h *history) step() error {
 	if before == absent {
 		return wantErrorOf("a read of an absent key", err, device.ErrNotFound)
 	}
+	if before == damaged && !errors.Is(err, syscall.EIO) {
+		return wantErrorOf("a read of a damaged key", err, device.ErrCorrupt)
+	}
 	if err == nil && string(got) != before {
 		return fmt.Errorf("%s reads %.20q, want %.20q", key, got, before)
 	}
@@ -183,6 +287,7 @@ func (h *history) step() error {
 func (h *history) flushed(err error) error {
 	if err == nil {
 		clear(h.allowed)
+		maps.Copy(h.journal, h.stored)
 	}
 	return err
 }

@@ -45,14 +45,17 @@ func (d *directory) lock(writer bool) error {
 	return err
 }
 
-// claim gives a writer a locked receipt that is this directory's alone.
+// claim gives a writer a locked receipt that is this directory's alone. In place of one that cannot be read, it is empty.
 func (d *directory) claim() error {
 	if d.receipt == nil {
 		return d.withRoom(d.createReceipt)
 	}
 	info, err := d.stat(receiptName)
-	if err != nil || info.Links <= 1 {
+	if err != nil || info.Links <= 1 && !d.receiptUnreadable {
 		return err
+	}
+	if d.receiptUnreadable {
+		info.Size = 0
 	}
 	fill := func(f vfs.File) error {
 		if err := f.Lock(true); err != nil {
@@ -66,7 +69,7 @@ func (d *directory) claim() error {
 		return err
 	})
 	if err != nil {
-		return unsharingError(d.path(receiptName), err)
+		return fmt.Errorf("replacing %s, which has other hard links or cannot be read: %w", d.path(receiptName), err)
 	}
 	shared := d.receipt
 	d.receipt = own

@@ -32,9 +32,9 @@ func (s *Store) fill(at int64, b []byte) int64 {
 }
 
 // append adds a record that replaces the one at old, if any. It needs the key's shard lock.
-func (s *Store) append(h header, key, value []byte, old location, rule admission) (location, error) {
+func (s *Store) append(h header, keyHash hash, key, value []byte, old location, rule admission) (location, error) {
 	s.mu.Lock()
-	seg, offset, err := s.reserve(h, old, rule)
+	seg, offset, err := s.reserve(h, keyHash, old, rule)
 	for err != nil {
 		s.mu.Unlock()
 		if !errors.Is(err, errRingFull) {
@@ -44,29 +44,33 @@ func (s *Store) append(h header, key, value []byte, old location, rule admission
 			return 0, err
 		}
 		s.mu.Lock()
-		seg, offset, err = s.reserve(h, old, rule)
+		seg, offset, err = s.reserve(h, keyHash, old, rule)
 	}
 	fillers := s.fillers
 	fillers.Add(1)
 	s.mu.Unlock()
 
-	if h.kind == kindTombstone && h.aux == 0 {
+	if h.deletes() && h.aux == 0 {
 		h.aux = seg.number
 	}
 	var buf headBuffer
-	var padding [alignment]byte
 	at := s.fill(seg.base+int64(offset), h.encode(&buf, key, s.seed, positionOf(seg.number, offset)))
 	at = s.fill(at, value)
-	s.fill(at, padding[:h.size()-HeaderSize-h.payload()])
+	s.fill(at, zeros[:s.footprint(h)-HeaderSize-h.payload()])
 	fillers.Done()
-	if window := s.tune.window; offset&^(window-1) != (offset+h.size())&^(window-1) {
-		nudge(s.windowFull)
-	}
-	return locate(seg.index, offset, h.payload()), nil
+	s.noteSpan(offset, s.footprint(h))
+	return locate(seg.index, offset, h), nil
 }
 
-// reserve needs mu. It changes nothing if it fails, except that it may have started a segment.
-func (s *Store) reserve(h header, old location, rule admission) (seg *segment, offset int, err error) {
+// noteSpan has the window written, if these bytes complete one.
+func (s *Store) noteSpan(offset, size int) {
+	if window := s.tune.window; offset&^(window-1) != (offset+size)&^(window-1) {
+		nudge(s.windowFull)
+	}
+}
+
+// reserve needs mu. It changes nothing if it fails, except that it may have started a segment or written a roster.
+func (s *Store) reserve(h header, keyHash hash, old location, rule admission) (seg *segment, offset int, err error) {
 	if err := s.admit(h, old, rule); err != nil {
 		return nil, 0, err
 	}
@@ -76,12 +80,24 @@ func (s *Store) reserve(h header, old location, rule admission) (seg *segment, o
 		}
 	}
 	seg = s.active()
-	if offset = seg.size; !s.ringReaches(seg.base + int64(offset+h.size())) {
+	if err := s.writeRoster(seg); err != nil {
+		return nil, 0, err
+	}
+	var padding []byte
+	if h.apart && seg.size%s.tune.sector != 0 {
+		padding = s.padding(seg.end(), fillerToSector)
+	}
+	size := s.footprint(h)
+	if offset = seg.size + len(padding); !s.ringReaches(seg.base + int64(offset+size)) {
 		return nil, 0, errRingFull
 	}
-	seg.size += h.size()
-	s.space.total += int64(h.size())
+	if padding != nil {
+		s.frame(seg, padding)
+	}
+	seg.size += size
+	s.space.total += int64(size)
 	s.account(seg, h, old)
+	s.unlisted.add(keyHash, offset, h)
 	return seg, offset, nil
 }
 
@@ -91,17 +107,16 @@ func (s *Store) ringReaches(end int64) bool { return end-s.tail <= int64(len(s.r
 func (s *Store) roll() error {
 	seg := s.active()
 	window := int64(s.tune.window)
-	base := (seg.base + int64(seg.size+endSize) + window - 1) &^ (window - 1)
+	ending := s.ending(seg, s.unlisted)
+	base := (seg.base + int64(seg.size+len(ending)) + window - 1) &^ (window - 1)
 	if !s.ringReaches(base + segmentHeaderSize) {
 		return errRingFull
 	}
 	if seg.number == math.MaxUint32 || len(s.segments) > math.MaxUint16 {
 		return fmt.Errorf("%w: %s has run out of segment numbers", device.ErrNoSpace, s.dir.name)
 	}
-	s.fill(seg.base+int64(seg.size), header{kind: kindEnd}.encode(new(headBuffer), nil, s.seed, seg.end()))
-	seg.size += endSize
-	seg.finished = true
-	s.space.total += endSize
+	s.fill(seg.base+int64(seg.size), ending)
+	s.finish(seg, ending)
 	s.startSegment(seg.number+1, base)
 	nudge(s.windowFull)
 	return nil
@@ -110,7 +125,8 @@ func (s *Store) roll() error {
 // startSegment needs mu. The file is made when the first bytes leave the ring.
 func (s *Store) startSegment(number uint32, base int64) {
 	seg := &segment{number: number, base: base, size: segmentHeaderSize}
-	s.fill(base, encodeSegmentHeader(s.seed, number))
+	s.fill(base, encodeSegmentHeader(formatVersion, s.seed, number))
+	s.unlisted = roster{span{from: segmentHeaderSize}, s.unlisted.entries[:0]}
 	s.addSegment(seg)
 	s.unsynced = append(s.unsynced, seg)
 	s.space.total += segmentHeaderSize
@@ -233,6 +249,10 @@ func (s *Store) Flush() error {
 	// This flush also serves those who came while it waited.
 	s.mu.Lock()
 	end, segments, broken := s.active().end(), s.unsynced, s.broken
+	var receipt []byte
+	if s.durable < goal {
+		receipt = s.encodeReceipt()
+	}
 	s.mu.Unlock()
 	switch {
 	case broken != nil:
@@ -259,7 +279,7 @@ func (s *Store) Flush() error {
 		}
 	}
 	s.durable = end
-	s.writeReceipt()
+	s.writeReceipt(receipt)
 	finished := segments[:len(segments)-1]
 	s.mu.Lock()
 	s.unsynced = s.unsynced[len(finished):]

@@ -28,6 +28,8 @@ type Options struct {
 // tuning is the sizes that tests shrink.
 type tuning struct {
 	window, ring           int // a power of two; a multiple of it, at least 3 windows larger than any record
+	sector                 int // a power of two, up to sectorSize
+	rosterEntries          int // the fewest that are worth a roster
 	minSegment, maxSegment int64
 	slack                  int64         // garbage that is tolerated whatever the live bytes
 	tailBytes, tailRecords int64         // of the log, below which a busy store writes no checkpoint
@@ -35,15 +37,17 @@ type tuning struct {
 	manual                 bool          // there are no goroutines at all
 	fs                     vfs.FS
 	newSeed                func() uint64
+	now                    func() time.Time
 }
 
 var defaultTuning = tuning{
 	window: 2 << 20, ring: 12 << 20,
+	sector: sectorSize, rosterEntries: 64,
 	minSegment: 4 << 20, maxSegment: 48 << 20,
 	slack:     16 << 20,
 	tailBytes: 128 << 20, tailRecords: 256 << 10,
 	tick: 200 * time.Millisecond,
-	fs:   vfs.OS{}, newSeed: rand.Uint64,
+	fs:   vfs.OS{}, newSeed: rand.Uint64, now: time.Now,
 }
 
 // Open opens the store in a directory. It changes nothing there if it refuses.
@@ -110,33 +114,59 @@ func (r *recovery) list() error {
 
 // identify returns the manifest: the stored one, one made up from the segment files if that is damaged, or a new one.
 func (r *recovery) identify() (manifest, error) {
-	b, err := r.dir.read(manifestName, maxManifestSize)
+	stored, err := r.dir.readManifest()
 	if err != nil && !errors.Is(err, fs.ErrNotExist) && !r.givesUp(err) {
 		return manifest{}, err
 	}
-	m, err := decodeManifest(b)
-	if !errors.Is(err, device.ErrCorrupt) {
+	m, sound, err := stored.decode(r.endsInNewerFormat)
+	r.staleManifest = !sound
+	if !errors.Is(err, device.ErrCorrupt) && !r.givesUp(err) {
 		return m, r.named(err)
 	}
-	r.staleManifest = true
-	for _, number := range r.files {
-		seed, err := r.segmentSeed(number)
-		if err == nil {
-			return manifest{seed, positionOf(slices.Max(r.files), segmentHeaderSize), r.files}, nil
-		}
-		if !errors.Is(err, device.ErrCorrupt) && !r.givesUp(err) {
-			return m, r.named(err)
-		}
+	if m, err = r.rebuildManifest(); len(m.segments) > 0 || err != nil {
+		return m, r.named(err)
 	}
 	switch {
-	case strings.HasPrefix(string(b), manifestMagic):
+	case strings.HasPrefix(string(stored.halves[0]), manifestMagic):
 		return m, r.dir.damage("neither %s nor any segment can be read", manifestName)
 	case len(r.contents) > 0:
 		return m, r.dir.refuse(r.contents)
 	case r.opts.Mode != device.OpenOrCreate:
 		return m, fmt.Errorf("%w: %s is empty", device.ErrNoStore, r.dir.name)
 	}
-	return manifest{seed: r.tune.newSeed()}, nil
+	return manifest{seed: r.tune.newSeed(), rostersFrom: 1}, nil
+}
+
+// rebuildManifest lists the segment files, unless none has a header that can be read.
+func (r *recovery) rebuildManifest() (m manifest, err error) {
+	for _, number := range r.files {
+		head, err := r.segmentHeader(number)
+		if errors.Is(err, device.ErrCorrupt) || r.givesUp(err) {
+			continue
+		}
+		if err != nil {
+			return m, err
+		}
+		if m.segments == nil {
+			m = manifest{seed: head.seed, durable: positionOf(slices.Max(r.files), segmentHeaderSize), segments: r.files}
+		}
+		if head.version > firstVersion {
+			m.rostersFrom = max(m.rostersFrom, 1)
+			return m, nil
+		}
+		m.rostersFrom = number + 1
+	}
+	m.rostersFrom = 0
+	return m, nil
+}
+
+// endsInNewerFormat reports whether the last segment's header says so.
+func (r *recovery) endsInNewerFormat() bool {
+	if len(r.files) == 0 {
+		return false
+	}
+	_, err := r.segmentHeader(slices.Max(r.files))
+	return errors.Is(err, device.ErrIncompatible)
 }
 
 func (r *recovery) named(err error) error {
@@ -146,13 +176,12 @@ func (r *recovery) named(err error) error {
 	return nil
 }
 
-func (r *recovery) segmentSeed(number uint32) (uint64, error) {
+func (r *recovery) segmentHeader(number uint32) (envelope, error) {
 	b, err := r.dir.read(segmentName(number), segmentHeaderSize)
 	if err != nil {
-		return 0, err
+		return envelope{}, err
 	}
-	seed, _, err := unwrap(segmentMagic, b)
-	return seed, err
+	return unwrap(segmentMagic, b)
 }
 
 // mapSegment returns the length of the file, which is 0 if it is missing.
@@ -171,6 +200,6 @@ func (r *recovery) mapSegment(seg *segment) (length int, err error) {
 	}
 	defer f.Close()
 	r.dir.watch.expect(name, anyInode)
-	length = int(min(info.Size, maxSegmentSize-endSize-alignment))
+	length = int(min(info.Size, maxFileSize))
 	return length, seg.mapFile(f, length)
 }

@@ -39,14 +39,14 @@ func (s *Store) open(seg *segment, loc location, whole bool, use func(h header, 
 		record = seg.data[offset:end]
 	}
 	intact := false
-	ok := guard(record, func() {
+	faultAt, ok := guardAt(record, func() {
 		h, ok := decodeHeader(record, s.seed, positionOf(seg.number, offset))
 		if intact = ok && h.kind == kindValue && h.payload() == loc.payload(); intact {
 			use(h, record)
 		}
 	})
 	if !ok {
-		return s.explainFault(seg, span{offset, end})
+		return s.explainFault(seg, span{offset + faultAt, end})
 	}
 	if !intact {
 		return s.damageAt(seg, offset)
@@ -213,15 +213,23 @@ func (s *Store) List(prefix []byte, visit func(key []byte) error) error {
 			return device.ErrClosed
 		}
 		damage = cmp.Or(damage, err)
-		for rest := keys; len(rest) > 0; {
-			end := 1 + int(rest[0])
-			if err := visit(rest[1:end:end]); err != nil {
-				return err
-			}
-			rest = rest[end:]
+		if err := visitEach(keys, visit); err != nil {
+			return err
 		}
 	}
 	return damage
+}
+
+// visitEach takes keys that each follow their length.
+func visitEach(keys []byte, visit func(key []byte) error) error {
+	for len(keys) > 0 {
+		end := 1 + int(keys[0])
+		if err := visit(keys[1:end:end]); err != nil {
+			return err
+		}
+		keys = keys[end:]
+	}
+	return nil
 }
 
 func (s *Store) appendKeys(keys []byte, sh *shard, prefix []byte) (_ []byte, damage error) {

@@ -11,8 +11,9 @@ import (
 
 var errInterrupted = errors.New("reclaiming was interrupted")
 
-// Reclaim returns once garbage is within 1% of the live bytes, or done is closed. Beside writers that keep making
-// more, it gives up after a few passes. If a segment cannot be read, it reclaims the others and returns that failure.
+// Reclaim returns once garbage is within 1% of the live bytes and no segment is of format 1, or done is closed. Beside
+// writers that keep making more, it gives up after a few passes.
+// If a segment cannot be read, it reclaims the others and returns that failure.
 func (s *Store) Reclaim(done <-chan struct{}) error {
 	s.mu.Lock()
 	allowance := 3 * s.space.total
@@ -20,7 +21,13 @@ func (s *Store) Reclaim(done <-chan struct{}) error {
 		seg.retryRound = 0
 	}
 	s.mu.Unlock()
-	var unread error
+	unread := s.rewriteOutdated(done)
+	if errors.Is(unread, errInterrupted) {
+		return nil
+	}
+	if unread != nil && !isReadFailure(unread) {
+		return unread
+	}
 	for more := true; more; {
 		freed, err := s.reclaimFully(done)
 		if errors.Is(err, errInterrupted) {
@@ -107,21 +114,30 @@ func (s *Store) choose(tolerated int64) (p plan) {
 		p.victims = append(p.victims, seg)
 		garbage, moving = garbage-int64(seg.garbage()), moving+cost
 	}
-	p.horizon = math.MaxUint32
-	for _, seg := range candidates {
-		if seg.dead() > 0 && !slices.Contains(p.victims, seg) {
-			p.horizon = min(p.horizon, seg.number)
+	return s.planFor(p.victims)
+}
+
+// planFor needs mu.
+func (s *Store) planFor(victims []*segment) plan {
+	for _, seg := range s.segments {
+		if seg.dead() > 0 && !slices.Contains(victims, seg) {
+			return plan{victims, seg.number}
 		}
 	}
-	return p
+	return plan{victims, math.MaxUint32}
 }
 
 // reclaimBatch removes the worst segments, and returns the garbage that went for good. It needs upkeep.
 func (s *Store) reclaimBatch(tolerated int64, done <-chan struct{}) (freed int64, err error) {
+	return s.reclaim(func() plan { return s.choose(tolerated) }, done)
+}
+
+// reclaim is reclaimBatch for the segments that choose picks under mu.
+func (s *Store) reclaim(choose func() plan, done <-chan struct{}) (freed int64, err error) {
 	if s.closed.Load() {
 		return 0, device.ErrClosed
 	}
-	p, err := s.prepare(tolerated)
+	p, err := s.prepare(choose)
 	if len(p.victims) == 0 || err != nil {
 		return 0, err
 	}
@@ -139,7 +155,7 @@ func (s *Store) reclaimBatch(tolerated int64, done <-chan struct{}) (freed int64
 			continue
 		}
 		if tombstones < seg.tombstones && p.horizon < seg.number {
-			return s.postpone(seg, tolerated, done)
+			return s.postpone(seg, choose, done)
 		}
 		damaged = append(damaged, seg)
 	}
@@ -157,7 +173,7 @@ func (s *Store) reclaimBatch(tolerated int64, done <-chan struct{}) (freed int64
 		s.mu.Unlock()
 		seg.retire()
 		err = cmp.Or(err, s.dir.discard(segmentName(seg.number), slices.Contains(damaged, seg)))
-		freed += int64(seg.size - segmentHeaderSize - endSize)
+		freed += int64(seg.size - seg.framing - segmentHeaderSize - endSize)
 	}
 	s.survey()
 	return freed - int64(s.moved.Load()-movedBefore), cmp.Or(err, s.dir.files.Sync())
@@ -179,7 +195,7 @@ func (s *Store) putOff(seg *segment, hidesTombstones bool) {
 func (s *Store) isPutOff(seg *segment) bool { return s.rounds < seg.retryRound }
 
 // postpone holds back a segment whose tombstones are damaged and so cannot be carried forward.
-func (s *Store) postpone(seg *segment, tolerated int64, done <-chan struct{}) (freed int64, err error) {
+func (s *Store) postpone(seg *segment, choose func() plan, done <-chan struct{}) (freed int64, err error) {
 	s.mu.Lock()
 	known := seg.damaged
 	seg.damaged = true
@@ -189,16 +205,16 @@ func (s *Store) postpone(seg *segment, tolerated int64, done <-chan struct{}) (f
 	} else if err := s.checkpoint(); err != nil { // a replay could not get past the damage
 		return 0, err
 	}
-	return s.reclaimBatch(tolerated, done)
+	return s.reclaim(choose, done)
 }
 
 // prepare returns a plan whose victims are finished and in their files.
-func (s *Store) prepare(tolerated int64) (plan, error) {
+func (s *Store) prepare(choose func() plan) (plan, error) {
 	for {
 		s.mu.Lock()
 		p, err := plan{}, s.broken
 		if err == nil {
-			p = s.choose(tolerated)
+			p = choose()
 		}
 		if len(p.victims) > 0 && slices.Contains(p.victims, s.active()) {
 			err = s.roll()
@@ -216,109 +232,4 @@ func (s *Store) prepare(tolerated int64) (plan, error) {
 			return p, err
 		}
 	}
-}
-
-// evacuate copies to the end of the log all that is still needed of a finished segment. It returns whether the
-// segment was intact, and the bytes of tombstones that it found. It fails if it cannot read what may be needed.
-func (s *Store) evacuate(seg *segment, horizon uint32, done <-chan struct{}) (intact bool, tombstones int, err error) {
-	if s.liveIn(seg) == 0 && (seg.tombstones == 0 || horizon > seg.number) {
-		return true, 0, nil
-	}
-	var value []byte
-	sc := s.scan(seg, segmentHeaderSize, seg.size, math.MaxInt)
-	for sc.next() {
-		select {
-		case <-done:
-			return false, 0, errInterrupted
-		default:
-		}
-		if sc.header.live() {
-			err = s.move(sc, &value)
-		} else if sc.header.kind == kindTombstone {
-			if tombstones += sc.header.size(); sc.header.aux >= horizon {
-				err = s.carryTombstone(sc)
-			}
-		}
-		if err != nil {
-			return false, 0, err
-		}
-	}
-	if err := s.failure(sc); err != nil {
-		if s.liveIn(seg) > 0 || tombstones < seg.tombstones && horizon < seg.number {
-			return false, tombstones, err
-		}
-		return true, tombstones, nil // only garbage went unread
-	}
-	if s.liveIn(seg) > 0 {
-		lost, err := s.replaceLost(seg)
-		if lost || err != nil {
-			return false, tombstones, err
-		}
-	}
-	return len(sc.gaps) == 0 && sc.readTo == seg.size, tombstones, nil
-}
-
-func (s *Store) liveIn(seg *segment) int {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return seg.live
-}
-
-// move copies the scanner's record if the table points at it. The value keeps its checksum, so that damage shows.
-func (s *Store) move(sc *scanner, value *[]byte) error {
-	h, old := sc.hash(), sc.location()
-	shard := s.table.lock(h)
-	defer shard.mu.Unlock()
-	p := s.table.probe(h)
-	found := p.next()
-	for found != nil && found.location() != old {
-		found = p.next()
-	}
-	if found == nil {
-		return nil
-	}
-	if !sc.touch(func() { *value = append((*value)[:0], sc.header.value(sc.seg.data[sc.offset:])...) }) {
-		return nil // the record stays live, for evacuate to find
-	}
-	return s.rewrite(found, sc.header, sc.key, *value)
-}
-
-// rewrite appends a record on behalf of reclaiming, and points the slot at it, if there is one.
-func (s *Store) rewrite(found *slot, h header, key, value []byte) error {
-	loc, err := s.append(h, key, value, found.location(), admitAlways)
-	if err != nil {
-		return err
-	}
-	if found != nil {
-		found.point(loc)
-	}
-	s.moved.Add(uint64(h.size()))
-	return nil
-}
-
-func (s *Store) carryTombstone(sc *scanner) error {
-	h := sc.hash()
-	shard := s.table.lock(h)
-	defer shard.mu.Unlock()
-	if found, err := s.find(h, sc.key); found != nil || err != nil {
-		return err // a newer record hides all that the tombstone did
-	}
-	return s.rewrite(nil, sc.header, sc.key, nil)
-}
-
-// replaceLost gives each damaged record of seg a stand-in, so that its key keeps failing rather than vanishing.
-func (s *Store) replaceLost(seg *segment) (lost bool, err error) {
-	for i := 0; i < shardCount && err == nil; i++ {
-		shard := &s.table.shards[i]
-		shard.mu.Lock()
-		slots := *shard.slots.Load()
-		for j := 0; j < len(slots) && err == nil; j++ {
-			if loc := slots[j].location(); loc != 0 && loc.index() == seg.index {
-				lost = true
-				err = s.rewrite(&slots[j], header{kind: kindLost, keyLen: hashSize}, hash{uint8(i), slots[j].tag}.encode(), nil)
-			}
-		}
-		shard.mu.Unlock()
-	}
-	return lost, err
 }

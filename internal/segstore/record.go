@@ -20,8 +20,11 @@ const (
 	endSize   = HeaderSize
 
 	// Lengths that stand for other kinds of record.
-	endCode  = 0xFFFFFF // a tombstone, or with no key an end record
-	lostCode = 0xFFFFFE
+	endCode           = 0xFFFFFF // a tombstone, or with no key an end record
+	lostCode          = 0xFFFFFE
+	lostTombstoneCode = 0xFFFFFD
+	// lengthFlag is set in the length of a value that is kept apart, and of a roster.
+	lengthFlag = 0x800000
 )
 
 var le = binary.LittleEndian
@@ -29,11 +32,20 @@ var le = binary.LittleEndian
 type kind uint8
 
 const (
-	kindValue     kind = iota
-	kindTombstone      // the key was deleted
-	kindLost           // stands in for a damaged record, with its hash in place of a key
-	kindFiller         // covers what a crash tore
-	kindEnd            // ends a segment
+	kindValue         kind = iota
+	kindTombstone          // the key was deleted
+	kindLost               // stands in for a damaged record, with its hash in place of a key
+	kindLostTombstone      // does that for a damaged tombstone
+	kindFiller             // holds nothing
+	kindRoster             // names the keys of earlier records
+	kindEnd                // ends a segment
+)
+
+// What a filler is for.
+const (
+	fillerOverHole     = iota // it covers what a crash tore
+	fillerToSector            // a record that is kept apart follows
+	fillerAfterLastKey        // only the segment's last rosters and its end record follow
 )
 
 // position is a place in the log: a segment's number, then an offset in it.
@@ -46,8 +58,10 @@ func (p position) offset() int                      { return int(uint32(p)) }
 type header struct {
 	kind             kind
 	keyLen, valueLen int
-	// aux is a value's checksum, or the number of the segment in which a tombstone was first written.
-	aux uint32
+	// aux is the checksum of a value or a roster, the number of the segment in which a tombstone was first written,
+	// or what a filler is for.
+	aux   uint32
+	apart bool // the record has its sectors to itself
 }
 
 func recordSize(payload int) int { return (HeaderSize + payload + alignment - 1) &^ (alignment - 1) }
@@ -57,6 +71,11 @@ func (h header) size() int    { return recordSize(h.payload()) }
 
 // live reports whether the table points at records of this kind.
 func (h header) live() bool { return h.kind == kindValue || h.kind == kindLost }
+
+func (h header) deletes() bool { return h.kind == kindTombstone || h.kind == kindLostTombstone }
+
+// hashed reports whether the record has a hash in place of its key.
+func (h header) hashed() bool { return h.kind == kindLost || h.kind == kindLostTombstone }
 
 func valueSum(value []byte) uint32 { return uint32(xxh3.Hash(value)) }
 
@@ -72,6 +91,11 @@ func (h header) encode(buf *headBuffer, key []byte, seed uint64, at position) []
 		length = endCode
 	case kindLost:
 		length = lostCode
+	case kindLostTombstone:
+		length = lostTombstoneCode
+	}
+	if h.apart || h.kind == kindRoster {
+		length |= lengthFlag
 	}
 	b := buf[:HeaderSize+copy(buf[HeaderSize:], key)]
 	le.PutUint32(b[4:], uint32(length)<<8|uint32(h.keyLen))
@@ -98,8 +122,14 @@ func decodeHeader(b []byte, seed uint64, at position) (h header, ok bool) {
 		h.kind = kindEnd
 	case length == lostCode && h.keyLen == hashSize:
 		h.kind = kindLost
-	default:
+	case length == lostTombstoneCode && h.keyLen == hashSize:
+		h.kind = kindLostTombstone
+	case length-lengthFlag > MaxValue || length < lengthFlag:
 		return h, false
+	case h.keyLen > 0:
+		h.apart, h.valueLen = true, length-lengthFlag
+	default:
+		h.kind, h.valueLen = kindRoster, length-lengthFlag
 	}
 	return h, h.size() <= len(b) && le.Uint32(b) == uint32(xxh3.HashSeed(b[4:HeaderSize+h.keyLen], seed^uint64(at)))
 }

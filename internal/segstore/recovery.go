@@ -2,9 +2,11 @@ package segstore
 
 import (
 	"cmp"
+	"errors"
 	"io"
 	"math"
 	"slices"
+	"syscall"
 
 	"github.com/kvrangedb/kvr/device"
 )
@@ -19,7 +21,10 @@ type recovery struct {
 	contents  []string // the entries that keep the directory from being empty
 	leftovers []string // files of ours, other than segments, that have no use
 
-	staleManifest bool // it is missing or damaged, or would expect a segment that a crash took
+	receipt receipt
+
+	staleManifest   bool // it is missing, damaged or of format 1, or would expect a segment that a crash took
+	needsCheckpoint bool // the one there is damaged, or does not reach past damage to the log
 }
 
 // read changes nothing in the directory.
@@ -33,18 +38,19 @@ func (r *recovery) read() error {
 	}
 	r.seed = m.seed
 	receiptBytes, err := r.dir.readReceipt()
-	if err != nil && !r.givesUp(err) {
+	if err != nil && !errors.Is(err, syscall.EIO) { // without it, recovery only trusts less
 		return err
 	}
-	receipt, cp := decodeReceipt(receiptBytes, r.seed), r.readCheckpoint()
-	r.durable = max(m.durable, receipt, cp.end)
+	r.receipt = decodeReceipt(receiptBytes, r.seed)
+	cp := r.readCheckpoint()
+	r.durable = max(m.durable, r.receipt.durable, cp.end)
 	if r.milestone > r.durable.number() {
 		r.durable = positionOf(r.milestone, segmentHeaderSize)
 	}
 	if err := r.openSegments(m); err != nil {
 		return err
 	}
-	if err := r.passOver(r.findMixture(receipt, cp)); err != nil {
+	if err := r.passOver(r.findMixture(r.receipt.durable, cp)); err != nil {
 		return err
 	}
 	if r.opts.Mode == device.OpenSalvage && r.endsBefore(cp.end) {
@@ -84,6 +90,7 @@ func (r *recovery) readCheckpoint() saved {
 	r.space.checkpointSize = info.Size
 	cp, err := decodeCheckpoint(io.NewSectionReader(f, 0, info.Size), info.Size, r.seed, &r.table)
 	if err != nil {
+		r.needsCheckpoint = true
 		r.table.reset()
 	}
 	return cp
@@ -104,8 +111,9 @@ func (r *recovery) openSegments(m manifest) error {
 	if len(numbers) > math.MaxUint16 || last == math.MaxUint32 {
 		return r.dir.damage("the segments are too many, or their numbers too high")
 	}
+	r.rostersFrom = cmp.Or(m.rostersFrom, last+1)
 	for i, number := range numbers {
-		seg := &segment{number: number, index: i}
+		seg := &segment{number: number, index: i, lastRoster: m.lastRosters[number]}
 		length, err := r.mapSegment(seg)
 		if err != nil {
 			return err
@@ -128,6 +136,7 @@ func (r *recovery) adopt(cp saved) {
 		if found {
 			current[i] = r.segments[at]
 			current[i].size, current[i].tombstones = old.size, old.tombstones
+			r.countFraming(current[i], old.framing)
 		}
 	}
 	for i := range r.table.shards {
@@ -139,88 +148,12 @@ func (r *recovery) adopt(cp saved) {
 				continue
 			}
 			if seg := current[loc.index()]; seg != nil {
-				slots[j].loc = uint64(locate(seg.index, loc.offset(), loc.payload()))
-				r.countLive(seg, loc.payload(), 1)
+				slots[j].loc = uint64(loc.in(seg))
+				r.countLive(seg, loc, 1)
 			} else {
 				slots[j].loc = 0
 				shard.live--
 			}
 		}
-	}
-}
-
-// replay applies a segment's records from an offset on. Past the durable position a crash may have kept any of
-// them, so it takes all that are whole. Before it, a gap hides writes to unknown keys.
-func (r *recovery) replay(seg *segment, from int) error {
-	trusted := 0
-	if seg.number == r.durable.number() {
-		trusted = r.durable.offset()
-	} else if seg.number < r.durable.number() {
-		trusted = math.MaxInt
-	}
-	if seed, err := r.segmentSeed(seg.number); err == nil && seed != r.seed {
-		if err := r.mixture("%s belongs to another store", segmentName(seg.number)); !r.readOnly() || r.passOver(err) != nil {
-			return err
-		}
-	}
-	length := r.lengths[seg.index]
-	sc := r.scan(seg, from, length, trusted)
-	var unsynced span
-	for sc.next() {
-		r.apply(sc)
-		if sc.offset >= trusted {
-			unsynced = span{cmp.Or(unsynced.from, sc.offset), sc.readTo}
-		}
-	}
-	if err := r.failure(sc); err != nil {
-		return err
-	}
-	seg.size, seg.finished = sc.readTo, sc.header.kind == kindEnd
-	damaged := sc.gaps[:len(sc.gaps):len(sc.gaps)]
-	if !seg.finished {
-		damaged = append(damaged, span{sc.readTo, length})
-	}
-	if len(damaged) > 0 && damaged[0].from < trusted {
-		if err := r.passOver(r.loss(seg, damaged[0].from)); err != nil {
-			return err
-		}
-		if !seg.finished {
-			seg.size = max(seg.size, min(trusted, max(length, r.durableIn(seg)))&^(alignment-1))
-		}
-	}
-	holes := slices.DeleteFunc(sc.gaps, func(gap span) bool { return gap.from < trusted })
-	if torn := length != seg.size || seg.size > trusted; torn || !seg.finished {
-		r.repairs = append(r.repairs, repair{seg, unsynced, holes, torn})
-	}
-	return nil
-}
-
-func (r *recovery) durableIn(seg *segment) int {
-	if seg.number == r.durable.number() {
-		return r.durable.offset()
-	}
-	return 0
-}
-
-func (r *recovery) apply(sc *scanner) {
-	r.replayed++
-	if !sc.header.live() && sc.header.kind != kindTombstone {
-		return
-	}
-	h := sc.hash()
-	var old *slot
-	if sc.header.kind == kindLost {
-		p := r.table.probe(h)
-		for old = p.next(); old != nil && old.location() == 0; {
-			old = p.next()
-		}
-	} else {
-		old, _ = r.find(h, sc.key) // it fails only after Close
-	}
-	r.account(sc.seg, sc.header, old.location())
-	if shard := &r.table.shards[h.shard]; sc.header.live() {
-		shard.set(old, h, sc.location())
-	} else if old != nil {
-		shard.remove(old)
 	}
 }

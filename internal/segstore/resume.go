@@ -4,6 +4,9 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"math"
+	"slices"
+	"syscall"
 
 	"github.com/kvrangedb/kvr/internal/base/vfs"
 )
@@ -33,10 +36,10 @@ func (r *recovery) resume() error {
 	repaired := false
 	for _, rep := range r.repairs {
 		last := rep.seg == r.active()
-		if err := r.dir.withRoom(func() error { return r.mend(rep, last) }); err != nil {
+		if err := r.mendOrLeave(rep, last); err != nil {
 			return fmt.Errorf("recovering %s: %w", r.dir.name, err)
 		}
-		repaired = repaired || rep.torn || !last
+		repaired = repaired || rep.torn || rep.seg.finished
 	}
 	// The last writer may have been killed after it made or renamed a file, such as the manifest that was just read.
 	if len(r.contents) > 0 {
@@ -52,8 +55,9 @@ func (r *recovery) resume() error {
 			return err
 		}
 	}
-	if repaired || r.salvaged() {
-		r.writeReceipt()
+	// A receipt that is missing or behind is made good too, since it alone names the last records a second time.
+	if len(r.segments) > 0 && r.durable == r.active().end() && (repaired || r.salvaged() || r.receiptLags()) {
+		r.writeReceipt(r.encodeReceipt())
 	}
 	r.ring = make([]byte, r.tune.ring)
 	if len(r.segments) == 0 || r.active().finished {
@@ -61,12 +65,17 @@ func (r *recovery) resume() error {
 	} else {
 		r.unsynced, r.tail = []*segment{r.active()}, int64(r.active().size)
 	}
-	if r.salvaged() {
-		if err := r.checkpoint(); err != nil {
+	// Only a salvage depends on the checkpoint.
+	if r.needsCheckpoint || r.salvaged() {
+		if err := r.checkpoint(); err != nil && r.salvaged() {
 			return err
 		}
 	}
 	return r.sweep()
+}
+
+func (r *recovery) receiptLags() bool {
+	return r.receipt.durable != r.durable || r.receipt.unlisted == nil && !r.active().finished
 }
 
 // takeDirectory completes the lock. For a new store it also finds out now, and not at the first flush, whether the
@@ -87,41 +96,103 @@ func (r *recovery) takeDirectory() error {
 	return r.dir.files.SyncPath()
 }
 
-// mend makes a segment durable as it was replayed, and finishes it unless it is the last, which it leaves open.
+// mendOrLeave mends a segment. If that would take writing to a page that cannot be read, and the file is whole as it is,
+// the segment ends there and the manifest gets its last roster.
+func (r *recovery) mendOrLeave(rep repair, last bool) error {
+	seg := rep.seg
+	if rep.torn || guard(seg.data, func() { _ = valueSum(seg.data[seg.size-1 : seg.size]) }) {
+		err := r.dir.withRoom(func() error { return r.mend(rep, last) })
+		if rep.torn || !errors.Is(err, errUnsharing) || !errors.Is(err, syscall.EIO) {
+			return err
+		}
+	}
+	seg.lastRoster = new(r.findUnlisted(seg).upTo(seg.size))
+	seg.finished, r.staleManifest = true, true
+	return nil
+}
+
+// mend makes a segment durable as it was replayed. It leaves the last open if that can grow, and finishes any other.
 func (r *recovery) mend(rep repair, last bool) (err error) {
 	seg := rep.seg
 	f, err := r.openToMend(seg)
 	if err != nil {
 		return err
 	}
-	grows, needsEnd := last && !seg.finished, !last && !seg.finished
 	defer func() {
-		if err != nil || !grows {
+		if seg.openFile() == nil {
 			err = errors.Join(err, f.Close())
 		}
 	}()
 	// The first mapping may show another file: a shared one, or the lower one of an overlay.
-	if err := seg.mapFile(f, seg.size+endSize); err != nil {
+	if err := seg.mapFile(f, seg.size); err != nil {
 		return err
 	}
-	if rep.torn || !last {
-		if err := r.rewriteTail(f, rep, needsEnd); err != nil {
+	if rep.torn {
+		if err := r.rewriteTail(f, rep); err != nil {
 			return err
 		}
+	}
+	var ending []byte
+	if !seg.finished {
+		r.unlisted = r.findUnlisted(seg)
+		if !last || r.isOutdated(seg) || len(r.unlisted.entries) > r.tune.maxUnlisted() {
+			ending = r.ending(seg, r.unlisted)
+		}
+	}
+	if ending != nil {
+		if _, err := f.WriteAt(ending, int64(seg.size)); err != nil {
+			return err
+		}
+	}
+	if rep.torn || ending != nil {
 		if err := f.Sync(); err != nil {
 			return err
 		}
 	}
-	if grows {
+	if !seg.finished && ending == nil {
 		return r.attach(seg, f)
 	}
-	if needsEnd {
-		seg.size, seg.finished = seg.size+endSize, true
+	if ending != nil {
+		if err := seg.mapFile(f, seg.size+len(ending)); err != nil {
+			return err
+		}
+		r.finish(seg, ending)
 		seg.written.Store(int64(seg.size))
-		r.space.total += endSize
 	}
 	r.dir.watch.expect(segmentName(seg.number), anyInode)
 	return nil
+}
+
+// maxUnlisted is the most records that wait for a roster in a log that no crash has torn.
+func (t tuning) maxUnlisted() int {
+	return t.rosterEntries + (t.sector+len(headBuffer{}))/recordSize(1) + 1
+}
+
+// findUnlisted returns the records at the end of an unfinished segment that no roster in it names. It starts from the
+// receipt's roster if it can, which spares it reading the segment.
+func (r *recovery) findUnlisted(seg *segment) roster {
+	if r.isOutdated(seg) {
+		return roster{span: span{from: seg.size}}
+	}
+	unlisted := roster{span: span{segmentHeaderSize, segmentHeaderSize}}
+	if known := r.receipt.unlisted; known != nil && r.receipt.durable.number() == seg.number && known.to <= seg.size {
+		unlisted = roster{known.span, slices.Clone(known.entries)}
+	}
+	at := unlisted.to
+	for sc := r.scan(seg, at, seg.size, math.MaxInt); sc.next(); at = sc.readTo {
+		if sc.offset > at {
+			unlisted.dropUpTo(sc.offset) // a roster must not claim to know what a gap held
+		}
+		if listed, ok := sc.roster(); ok {
+			unlisted.dropUpTo(listed.to)
+		} else if sc.header.keyLen > 0 {
+			unlisted.add(sc.hash(), sc.offset, sc.header)
+		}
+	}
+	if at < seg.size {
+		unlisted.dropUpTo(seg.size)
+	}
+	return unlisted
 }
 
 // openToMend returns a file that this directory shares with no other.
@@ -142,13 +213,15 @@ func (r *recovery) openToMend(seg *segment) (vfs.File, error) {
 
 // rewriteTail writes every byte that is not known to be durable: the records again, and fillers over the holes.
 // If an earlier sync failed, the records may be nowhere but in pages that the kernel takes to be clean.
-func (r *recovery) rewriteTail(f vfs.File, rep repair, needsEnd bool) error {
+func (r *recovery) rewriteTail(f vfs.File, rep repair) error {
 	seg := rep.seg
 	if err := f.Truncate(int64(seg.size)); err != nil {
 		return err
 	}
-	if _, err := f.WriteAt(encodeSegmentHeader(r.seed, seg.number), 0); err != nil {
-		return err
+	if r.durable <= positionOf(seg.number, segmentHeaderSize) || r.lengths[seg.index] < segmentHeaderSize {
+		if _, err := f.WriteAt(encodeSegmentHeader(r.versionOf(seg), r.seed, seg.number), 0); err != nil {
+			return err
+		}
 	}
 	for _, part := range rep.records() {
 		if err := copySpan(f, f, part); err != nil {
@@ -158,24 +231,18 @@ func (r *recovery) rewriteTail(f vfs.File, rep repair, needsEnd bool) error {
 			return err
 		}
 	}
-	put := func(h header, offset int) error {
-		_, err := f.WriteAt(h.encode(new(headBuffer), nil, r.seed, positionOf(seg.number, offset)), int64(offset))
-		return err
-	}
+	// A filler's zeros erase what is in the hole, which would otherwise be found if its header were damaged.
 	for _, hole := range rep.holes {
 		for hole.to-hole.from >= HeaderSize {
-			filler := header{kind: kindFiller, valueLen: hole.to - hole.from - HeaderSize}
-			if filler.valueLen > MaxValue {
-				filler.valueLen = MaxValue / 2
+			size := hole.to - hole.from
+			if size > MaxValue {
+				size = MaxValue / 2
 			}
-			if err := put(filler, hole.from); err != nil {
+			if _, err := f.WriteAt(r.filler(positionOf(seg.number, hole.from), size, fillerOverHole), int64(hole.from)); err != nil {
 				return err
 			}
-			hole.from += filler.size()
+			hole.from += size
 		}
-	}
-	if needsEnd {
-		return put(header{kind: kindEnd}, seg.size)
 	}
 	return nil
 }

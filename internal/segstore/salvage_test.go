@@ -53,7 +53,7 @@ func TestSalvageGoesAroundAnySegment(t *testing.T) {
 		})
 		for _, replacement := range [][]byte{nil, make([]byte, seg.size), killed(t, other)[segmentName(1)]} {
 			files := killed(t, s)
-			files[name] = replacement
+			files[name], files[receiptName] = replacement, files[receiptName][:receiptHeadSize]
 			s := openWith(t, files.restore(t), salvage, tiny())
 			want.check(t, s)
 			wantMention(t, s.PassedOver()[0], name)

@@ -1,5 +1,7 @@
 package segstore
 
+import "errors"
+
 const pageSize = 4096
 
 // span is a range of offsets in a segment.
@@ -9,6 +11,7 @@ type span struct{ from, to int }
 type scanner struct {
 	seg        *segment
 	seed       uint64
+	sector     int
 	end        int // of the bytes to read
 	verifyFrom int // values from here on are verified, since a crash may have torn them
 
@@ -17,14 +20,18 @@ type scanner struct {
 	header header
 	key    []byte // a copy, valid until the next call
 
-	readTo  int    // the end of the last record
-	gaps    []span // what was skipped before it
-	faultAt int    // the lowest offset that could not be read, or -1
-	keyBuf  [MaxKey]byte
+	readTo     int    // the end of the last record
+	gaps       []span // what was skipped before it
+	faults     []int  // an offset in each page that could not be read
+	lastKeyEnd int    // where the filler after the segment's last key starts, or 0 if none was met
+	// torn is set once a crash is seen to have lost something. Later rosters may name that, so they are skipped, and
+	// with them the end record.
+	torn   bool
+	keyBuf [MaxKey]byte
 }
 
 func (s *Store) scan(seg *segment, from, end, verifyFrom int) *scanner {
-	return &scanner{seg: seg, seed: s.seed, readTo: from, end: min(end, len(seg.data)), verifyFrom: verifyFrom, faultAt: -1}
+	return &scanner{seg: seg, seed: s.seed, sector: s.tune.sector, readTo: from, end: min(end, len(seg.data)), verifyFrom: verifyFrom}
 }
 
 // next finds the next intact record. There is none after an end record.
@@ -41,35 +48,45 @@ func (sc *scanner) next() bool {
 	if sc.offset > sc.readTo {
 		sc.gaps = append(sc.gaps, span{sc.readTo, sc.offset})
 	}
-	sc.readTo = sc.offset + sc.header.size()
+	sc.torn = sc.isPastTear(sc.offset)
+	if sc.header.kind == kindFiller && sc.header.aux == fillerOverHole && sc.offset >= sc.verifyFrom {
+		sc.torn = true
+	} else if sc.header.kind == kindFiller && sc.header.aux == fillerAfterLastKey {
+		sc.lastKeyEnd = sc.offset
+	}
+	sc.readTo = sc.offset + footprint(sc.header.payload(), sc.header.apart, sc.sector)
 	return true
+}
+
+func (sc *scanner) isPastTear(offset int) bool {
+	return sc.torn || offset > max(sc.readTo, sc.verifyFrom)
 }
 
 // touch runs read, and notes where the mapping faults under it, if it does.
 func (sc *scanner) touch(read func()) bool {
 	at, ok := guardAt(sc.seg.data, read)
-	if !ok && (sc.faultAt < 0 || at < sc.faultAt) {
-		sc.faultAt = at
+	if !ok && (len(sc.faults) == 0 || at/pageSize != sc.faults[len(sc.faults)-1]/pageSize) {
+		sc.faults = append(sc.faults, at)
 	}
 	return ok
 }
 
-// failure returns an error if the scan skipped bytes that may yet be read, unless the user has given those up.
-func (s *Store) failure(sc *scanner) error {
-	if sc.faultAt < 0 || s.opts.Salvage {
-		return nil
+// failure returns an error if the scan skipped bytes that may yet be read: any that have not been given up.
+func (s *Store) failure(sc *scanner) (first error) {
+	for _, at := range sc.faults {
+		failure, unread := errors.AsType[*readFailure](s.explainFault(sc.seg, span{at, at + 1}))
+		if unread && !failure.givenUp && first == nil {
+			first = failure
+		}
 	}
-	if err := s.explainFault(sc.seg, span{sc.faultAt, sc.faultAt + 1}); isReadFailure(err) {
-		return err
-	}
-	return nil
+	return first
 }
 
 func (sc *scanner) seek(at *int) bool {
 	for ; *at < sc.end; *at += alignment {
 		record := sc.seg.data[*at:sc.end]
 		h, ok := decodeHeader(record, sc.seed, positionOf(sc.seg.number, *at))
-		if ok && (h.kind != kindValue || *at < sc.verifyFrom || valueSum(h.value(record)) == h.aux) {
+		if ok && (*at < sc.verifyFrom || sc.survived(h, record, *at)) {
 			sc.key = sc.keyBuf[:copy(sc.keyBuf[:], h.key(record))]
 			sc.offset, sc.header = *at, h
 			return true
@@ -78,10 +95,26 @@ func (sc *scanner) seek(at *int) bool {
 	return false
 }
 
-func (sc *scanner) location() location { return locate(sc.seg.index, sc.offset, sc.header.payload()) }
+// survived reports whether a record that may not have been synced is to be believed.
+func (sc *scanner) survived(h header, record []byte, offset int) bool {
+	if (h.kind == kindRoster || h.kind == kindEnd) && sc.isPastTear(offset) {
+		return false
+	}
+	return h.kind != kindValue && h.kind != kindRoster || valueSum(h.value(record)) == h.aux
+}
+
+// roster returns the scanner's record, if that is an intact roster.
+func (sc *scanner) roster() (r roster, ok bool) {
+	if sc.header.kind == kindRoster {
+		sc.touch(func() { r, ok = sc.header.roster(sc.seg.data[sc.offset:]) })
+	}
+	return r, ok
+}
+
+func (sc *scanner) location() location { return locate(sc.seg.index, sc.offset, sc.header) }
 
 func (sc *scanner) hash() hash {
-	if sc.header.kind == kindLost {
+	if sc.header.hashed() {
 		return decodeHash(sc.key)
 	}
 	return hashKey(sc.key, sc.seed)

@@ -12,7 +12,8 @@ import (
 const (
 	segmentHeaderSize = envelopeSize + 4
 	maxSegmentSize    = 64 << 20 // what a location can address
-	maxSegments       = 60_000   // within a location's 16 bits, and Linux's default limit on mappings
+	maxFileSize       = maxSegmentSize - endSize - alignment
+	maxSegments       = 60_000 // within a location's 16 bits, and Linux's default limit on mappings
 )
 
 // segment is one file of the log.
@@ -35,9 +36,13 @@ type segment struct {
 		_     [60]byte
 	}
 
+	// lastRoster is set if the file could not be given an ending. The segment then ends where this roster does.
+	lastRoster *roster
+
 	// Under Store.mu:
-	size, live, tombstones int // bytes: all, of records that the table points at, and of tombstones
-	finished               bool
+	size, live, tombstones int  // bytes: all, of records that the table points at, and of tombstones
+	framing                int  // bytes of rosters and padding
+	finished               bool // it takes no more records
 	damaged                bool // it has unreadable tombstones, so it must be the oldest with garbage before it can go
 	// Reclaiming has failed to read it so many times, and leaves it alone until that round of upkeep.
 	readFailures, retryRound int
@@ -45,7 +50,7 @@ type segment struct {
 
 // garbage is the bytes of dead records and tombstones.
 func (seg *segment) garbage() int {
-	framing := segmentHeaderSize
+	framing := segmentHeaderSize + seg.framing
 	if seg.finished {
 		framing += endSize
 	}
@@ -134,6 +139,7 @@ func (s *Store) dropSegment(seg *segment) {
 	s.byIndex.Store(&byIndex)
 	s.segments = slices.DeleteFunc(slices.Clone(s.segments), func(other *segment) bool { return other == seg })
 	s.space.total -= int64(seg.size)
+	s.space.framing -= int64(seg.framing)
 }
 
 func (s *Store) segmentAt(loc location) *segment { return (*s.byIndex.Load())[loc.index()] }

@@ -1,13 +1,18 @@
 package segstore
 
-import "github.com/kvrangedb/kvr/internal/base/vfs"
+import (
+	"time"
+
+	"github.com/kvrangedb/kvr/internal/base/vfs"
+)
 
 // Simulation describes a small store that runs no goroutine, so that its every step follows from its caller's.
 type Simulation struct {
 	FS vfs.FS
 	// Seed is that of a new store.
 	Seed uint64
-	// Window scales all sizes. It is a power of two, and at least a fifth of the largest record.
+	// Window scales all sizes, and from 16 KiB on sectors have their real size.
+	// It is a power of two, and at least a fifth of the largest record.
 	Window int
 }
 
@@ -16,8 +21,10 @@ func (sim Simulation) Open(opts Options) (*Store, error) {
 	window := int64(sim.Window)
 	return open("simulation", opts, tuning{
 		window: sim.Window, ring: 8 * sim.Window, minSegment: 4 * window, maxSegment: 8 * window,
+		sector: min(sim.Window/4, sectorSize), rosterEntries: 8,
 		slack: 4 * window, tailBytes: 32 * window, tailRecords: 200,
 		fs: sim.FS, newSeed: func() uint64 { return sim.Seed }, manual: true,
+		now: func() time.Time { return time.Unix(1, 0) }, // time stands still, so no page is given up
 	})
 }
 

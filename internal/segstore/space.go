@@ -10,6 +10,7 @@ import (
 // space is the store's accounts, in bytes unless named otherwise. It is under Store.mu.
 type space struct {
 	total, live int64 // of all segments, and of the records that the table points at
+	framing     int64 // of all segments
 	used        int64 // the charge for those records
 	records     int64
 	capacity    int64 // the user's bound on used, or 0
@@ -33,7 +34,10 @@ const (
 	admitAlways                    // deletes and moves, which use the reserve
 )
 
-func (sp *space) garbage() int64 { return sp.total - sp.live }
+func (sp *space) garbage() int64 { return sp.total - sp.kept() }
+
+// kept is what reclaiming would leave.
+func (sp *space) kept() int64 { return sp.live + sp.framing }
 
 // budget is what segments may take. Beside the reserve it leaves room for two checkpoints, which is also enough
 // for a tombstone for each record.
@@ -55,16 +59,16 @@ func (s *Store) admit(h header, old location, rule admission) error {
 		return s.broken
 	}
 	sp := &s.space
-	size, charge := int64(h.size()), s.charge(h.payload())
+	size, charge := int64(s.footprint(h)), s.charge(h.payload())
 	growth := size
 	if old != 0 {
-		growth -= int64(old.size())
+		growth -= int64(footprint(old.payload(), old.apart(), s.tune.sector))
 		charge -= s.charge(old.payload())
 	}
 	if sp.capacity > 0 && charge > 0 && sp.used+charge > sp.capacity {
 		return fmt.Errorf("%w: %d of %d bytes are in use", device.ErrNoSpace, sp.used, sp.capacity)
 	}
-	fits := sp.total+size <= sp.budget() && (growth <= 0 || sp.live+growth <= sp.liveBudget())
+	fits := sp.total+size <= sp.budget() && (growth <= 0 || sp.kept()+growth <= sp.liveBudget())
 	switch {
 	case rule == admitStrictly && (!fits || sp.garbage() > sp.live/2+3*s.tune.slack):
 		return errCrowded
@@ -78,22 +82,23 @@ func (s *Store) admit(h header, old location, rule admission) error {
 
 // account counts a record of seg that replaces the one at old, if any. It needs mu.
 func (s *Store) account(seg *segment, h header, old location) {
-	s.space.tailBytes += int64(h.size())
+	s.space.tailBytes += int64(s.footprint(h))
 	s.space.tailRecords++
 	if old != 0 {
-		s.countLive(s.segmentAt(old), old.payload(), -1)
+		s.countLive(s.segmentAt(old), old, -1)
 	}
 	if h.live() {
-		s.countLive(seg, h.payload(), 1)
-	} else if h.kind == kindTombstone {
+		s.countLive(seg, locate(0, 0, h), 1)
+	} else if h.deletes() {
 		seg.tombstones += h.size()
 	}
 }
 
-func (s *Store) countLive(seg *segment, payload, sign int) {
-	seg.live += sign * recordSize(payload)
-	s.space.live += int64(sign * recordSize(payload))
-	s.space.used += int64(sign) * s.charge(payload)
+func (s *Store) countLive(seg *segment, loc location, sign int) {
+	size := sign * footprint(loc.payload(), loc.apart(), s.tune.sector)
+	seg.live += size
+	s.space.live += int64(size)
+	s.space.used += int64(sign) * s.charge(loc.payload())
 	s.space.records += int64(sign)
 }
 
@@ -127,7 +132,7 @@ func (s *Store) Usage() (device.Usage, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	sp := &s.space
-	capacity := max(1, sp.used+max(0, sp.liveBudget()-sp.live))
+	capacity := max(1, sp.used+max(0, sp.liveBudget()-sp.kept()))
 	if sp.capacity > 0 {
 		capacity = min(capacity, sp.capacity)
 	}

@@ -36,7 +36,7 @@ func TestOverwritesLevelOffAtModestCost(t *testing.T) {
 	wantWithin := func(percent int64) {
 		t.Helper()
 		must(t, s.Flush())
-		if use := diskUse(t, s.dir.name); use > live*percent/100+s.tune.slack+2*checkpointEntrySize*keys {
+		if use := diskUse(t, s.dir.name) - s.space.framing; use > live*percent/100+s.tune.slack+2*checkpointEntrySize*keys {
 			t.Fatalf("%d live bytes take %d, want about %d%%", live, use, percent)
 		}
 	}
@@ -61,7 +61,7 @@ func TestOverwritesLevelOffAtModestCost(t *testing.T) {
 	tidyFully(t, s, idle)
 	wantWithin(120)
 	must(t, s.Reclaim(nil))
-	if use := diskUse(t, s.dir.name) - checkpointEntrySize*keys; use > live*102/100 {
+	if use := diskUse(t, s.dir.name) - checkpointEntrySize*keys; use > live*104/100 {
 		t.Fatalf("%d live bytes take %d after Reclaim", live, use)
 	}
 	want.check(t, s)
@@ -93,7 +93,7 @@ func TestSpaceReturnsUnasked(t *testing.T) {
 	must(t, s.Close())
 	tune.tick = time.Millisecond
 	s = openWith(t, dir, Options{}, tune)
-	for deadline := time.Now().Add(time.Minute); diskUse(t, dir) > 135_000; time.Sleep(time.Millisecond) {
+	for deadline := time.Now().Add(time.Minute); diskUse(t, dir) > 145_000; time.Sleep(time.Millisecond) {
 		if time.Now().After(deadline) {
 			t.Fatalf("100 KB still take %d bytes", diskUse(t, dir))
 		}

@@ -9,7 +9,9 @@
 //  4. Reads take no shard lock, and nothing waits for a reader: a segment is unmapped by whoever leaves it last.
 //  5. Bytes count as durable only if this process wrote and then synced them, or the receipt says so. A failed sync
 //     leaves bytes in the kernel's cache that no later sync will write.
-//  6. A read that fails is not damage: nothing is dropped or covered because of it, unless the user asks for salvage.
+//  6. A read that fails is not damage: nothing is dropped or covered because of it, unless it has failed for minutes
+//     on a disk that works, or the user asks for salvage.
+//  7. The key of every flushed record is named in two sectors: in the record, and in a roster.
 //
 // Locks are taken in the order upkeep, shard, flushMu, writeMu, mu. The directory's watch takes none while it has its own.
 package segstore
@@ -26,11 +28,12 @@ import (
 // Store is an open directory. It is safe for many goroutines. Its callers keep keys within 1 to [MaxKey] bytes and
 // values within [MaxValue], and do not write to a store that was opened for reading.
 type Store struct {
-	opts Options
-	tune tuning
-	dir  *directory
-	seed uint64
-	ring []byte // the newest bytes of the log, at their stream position modulo its length
+	opts        Options
+	tune        tuning
+	dir         *directory
+	seed        uint64
+	rostersFrom uint32 // the number of the first segment of format 2
+	ring        []byte // the newest bytes of the log, at their stream position modulo its length
 
 	byIndex atomic.Pointer[[]*segment] // replaced, never changed, under mu
 	closed  atomic.Bool                // set under mu
@@ -46,6 +49,7 @@ type Store struct {
 	tail     int64           // the stream position up to which the ring is in files
 	fillers  *sync.WaitGroup // of those who are copying into the ring
 	broken   error           // the failure after which nothing can be promised
+	unlisted roster          // the records of the active segment that no roster in the log names yet
 	space    space
 	rounds   int // counts the rounds of upkeep
 
@@ -58,8 +62,11 @@ type Store struct {
 	receiptWritten bool   // the receipt was written since the store was opened
 	milestone      uint32 // the segment that the milestone names, or 0 if there is none
 
-	upkeep sync.Mutex // for reclaiming and checkpoints
-	moved  atomic.Uint64
+	upkeep    sync.Mutex // for reclaiming and checkpoints
+	moved     atomic.Uint64
+	journaled int // bytes of the log that ListSince has read
+
+	badPages badPages
 
 	replayed   int     // records read by Open
 	passedOver []error // the losses that a salvage accepted
@@ -70,15 +77,24 @@ var errCrowded = errors.New("too much garbage")
 
 // Store sets the value of key.
 func (s *Store) Store(key, value []byte, onlyIfAbsent bool) error {
+	return s.store(header{}, key, value, onlyIfAbsent)
+}
+
+// StoreApart is Store of a record that shares no sector with anything else, wherever reclaiming moves it.
+func (s *Store) StoreApart(key, value []byte, onlyIfAbsent bool) error {
+	return s.store(header{apart: true}, key, value, onlyIfAbsent)
+}
+
+func (s *Store) store(head header, key, value []byte, onlyIfAbsent bool) error {
 	h := hashKey(key, s.seed)
 	s.table.prefetch(h)
-	head := header{kind: kindValue, keyLen: len(key), valueLen: len(value), aux: valueSum(value)}
+	head.kind, head.keyLen, head.valueLen, head.aux = kindValue, len(key), len(value), valueSum(value)
 	for rule := admitStrictly; ; {
 		err := s.put(h, head, key, value, onlyIfAbsent, rule)
 		if !errors.Is(err, errCrowded) {
 			return err
 		}
-		if !s.makeRoom(head.size()) {
+		if !s.makeRoom(s.footprint(head)) {
 			rule = admitIfItFits
 		}
 	}
@@ -94,7 +110,7 @@ func (s *Store) put(h hash, head header, key, value []byte, onlyIfAbsent bool, r
 	if old != nil && onlyIfAbsent {
 		return device.ErrExists
 	}
-	loc, err := s.append(head, key, value, old.location(), rule)
+	loc, err := s.append(head, h, key, value, old.location(), rule)
 	if err == nil {
 		shard.set(old, h, loc)
 	}
@@ -110,7 +126,7 @@ func (s *Store) Delete(key []byte) error {
 	if old == nil {
 		return err
 	}
-	if _, err = s.append(header{kind: kindTombstone, keyLen: len(key)}, key, nil, old.location(), admitAlways); err == nil {
+	if _, err = s.append(header{kind: kindTombstone, keyLen: len(key)}, h, key, nil, old.location(), admitAlways); err == nil {
 		shard.remove(old)
 	}
 	return err

@@ -35,20 +35,30 @@ func prefixByte(key []byte) uint8 {
 	return uint8(prefix*0x9E3779B1>>8%255 + 1)
 }
 
-func (h hash) encode() []byte  { return le.AppendUint64([]byte{h.shard}, h.tag) }
-func decodeHash(b []byte) hash { return hash{b[0], le.Uint64(b[1:])} }
+func (h hash) appendTo(b []byte) []byte { return le.AppendUint64(append(b, h.shard), h.tag) }
+func decodeHash(b []byte) hash          { return hash{b[0], le.Uint64(b[1:])} }
 
-// location names a record: 16 bits of segment index, 24 of offset in units of alignment, and 24 of payload length.
-// It is 0 for none.
+// location names a record: 16 bits of segment index, 24 of offset in units of alignment, one that is set if it is kept
+// apart, and 23 of payload length. It is 0 for none.
 type location uint64
 
-func locate(index, offset, payload int) location {
-	return location(index)<<48 | location(offset/alignment)<<24 | location(payload)
+const apartBit = 1 << 23
+
+func locate(index, offset int, h header) location {
+	l := location(index)<<48 | location(offset/alignment)<<24 | location(h.payload())
+	if h.apart {
+		l |= apartBit
+	}
+	return l
 }
 func (l location) index() int   { return int(l >> 48) }
 func (l location) offset() int  { return int(l>>24&0xFFFFFF) * alignment }
-func (l location) payload() int { return int(l & 0xFFFFFF) }
+func (l location) apart() bool  { return l&apartBit != 0 }
+func (l location) payload() int { return int(l & (apartBit - 1)) }
 func (l location) size() int    { return recordSize(l.payload()) }
+
+// in returns the same place in seg.
+func (l location) in(seg *segment) location { return location(seg.index)<<48 | l&(1<<48-1) }
 
 // slot keeps its tag for the life of its array, which is what lets readers probe without a lock.
 // Once the array is published, both fields are written atomically.
@@ -133,6 +143,15 @@ func (p *probe) next() *slot {
 			p.at = 0
 		}
 		if tag == p.tag {
+			return s
+		}
+	}
+}
+
+// first returns the slot of a key of which only the hash is known, or nil.
+func (t *table) first(h hash) *slot {
+	for p := t.probe(h); ; {
+		if s := p.next(); s == nil || s.location() != 0 {
 			return s
 		}
 	}

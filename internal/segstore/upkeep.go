@@ -120,7 +120,7 @@ func (s *Store) makeRoom(need int) bool {
 	defer s.upkeep.Unlock()
 	s.survey()
 	s.mu.Lock()
-	hopeless := s.space.live+int64(need) > s.space.budget()
+	hopeless := s.space.kept()+int64(need) > s.space.budget()
 	s.mu.Unlock()
 	if hopeless {
 		return false
@@ -138,7 +138,7 @@ func (s *Store) tolerated(state activity, need int) int64 {
 	if state != busy {
 		garbage = sp.live/5 + s.tune.slack/16
 	}
-	return min(garbage, max((sp.budget()-sp.live-int64(need))/2, sp.live/100))
+	return min(garbage, max((sp.budget()-sp.kept()-int64(need))/2, sp.live/100))
 }
 
 // checkpointDue weighs the cost of a checkpoint against that of replaying the log since the last.

@@ -18,7 +18,7 @@ type watch struct {
 	// The files that must stay, each with its inode while it is being written, and else with anyInode.
 	files   map[string]uint64
 	stamp   int64  // of the directory, when its names were last as expected
-	receipt []byte // what the receipt holds, or nil if that is unknown
+	receipt []byte // how the receipt starts, or nil if that is unknown
 	failure error  // lasts until the store is closed
 }
 
@@ -82,7 +82,7 @@ func (d *directory) findChange() (change string, err error) {
 	}
 	w.stamp = stamp
 	// Copying over the store keeps names and inodes. A receipt that cannot be read proves nothing.
-	var found [receiptSize]byte
+	var found [receiptHeadSize]byte
 	n, err := d.receipt.ReadAt(found[:len(w.receipt)], 0)
 	if (err == nil || errors.Is(err, io.EOF)) && !bytes.Equal(found[:n], w.receipt) {
 		return receiptName + " was overwritten", nil
@@ -116,18 +116,21 @@ func (d *directory) readReceipt() ([]byte, error) {
 	if d.receipt == nil {
 		return nil, nil
 	}
-	b, err := io.ReadAll(io.NewSectionReader(d.receipt, 0, receiptSize))
+	b, err := io.ReadAll(io.NewSectionReader(d.receipt, 0, maxReceiptSize))
+	if d.receiptUnreadable = err != nil; err != nil {
+		return nil, err
+	}
 	d.watch.mu.Lock()
 	defer d.watch.mu.Unlock()
-	d.watch.receipt = b
-	return b, err
+	d.watch.receipt = b[:min(len(b), receiptHeadSize)]
+	return b, nil
 }
 
 func (d *directory) writeReceipt(b []byte) error {
 	d.watch.mu.Lock()
 	defer d.watch.mu.Unlock()
 	_, err := d.receipt.WriteAt(b, 0)
-	if d.watch.receipt = b; err != nil {
+	if d.watch.receipt = b[:receiptHeadSize]; err != nil {
 		d.watch.receipt = nil
 	}
 	return err
@@ -141,4 +144,12 @@ func (d *directory) syncReceipt() error {
 		d.watch.receipt = nil // the kernel may go back to the old bytes
 	}
 	return err
+}
+
+// works reports whether the disk takes a write and a sync.
+func (d *directory) works() bool {
+	d.watch.mu.Lock()
+	_, err := d.receipt.WriteAt(d.watch.receipt, 0)
+	d.watch.mu.Unlock()
+	return err == nil && d.syncReceipt() == nil
 }

@@ -88,6 +88,10 @@ func (f file) ReadAt(b []byte, offset int64) (n int, err error) {
 func (f file) WriteAt(b []byte, offset int64) (int, error) {
 	n := len(b)
 	err := f.call(Write, f.name, func(fault error) error {
+		if f.disk.needsBadPage(f.inode, int(offset), int(offset)+n) {
+			n = 0
+			return syscall.EIO
+		}
 		if fault != nil {
 			n = f.disk.rand.IntN(len(b) + 1)
 		}

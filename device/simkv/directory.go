@@ -1,0 +1,52 @@
+package simkv
+
+import "github.com/kvrangedb/kvr/device"
+
+// This file has what only a device in a directory can do. In memory, each method does the least that its interface allows.
+
+var (
+	_ device.Separator = (*Device)(nil)
+	_ device.Journal   = (*Device)(nil)
+	_ device.Salvager  = (*Device)(nil)
+)
+
+// Apart implements [device.Separator]. In a directory, each such record takes whole sectors of 4 KiB.
+func (d *Device) Apart() device.Records {
+	if d.dir == nil {
+		return d
+	}
+	return apartRecords{d}
+}
+
+type apartRecords struct{ *Device }
+
+func (a apartRecords) Store(key, value []byte) error  { return a.write(OpStore, key, value, true) }
+func (a apartRecords) Create(key, value []byte) error { return a.write(OpCreate, key, value, true) }
+
+// Position implements [device.Journal]. In memory it is always the start.
+func (d *Device) Position() device.Position {
+	if d.dir == nil {
+		return ""
+	}
+	return d.dir.Position()
+}
+
+// ListSince implements [device.Journal]. A hook sees it as a listing with no key.
+func (d *Device) ListSince(position device.Position, visit func(key []byte) error) error {
+	d.meter().Lists.Add(1)
+	if fault := d.admit(Command{Op: OpList}); fault.Err != nil {
+		return fault.Err
+	}
+	if d.dir == nil {
+		return d.medium.List(nil, visit)
+	}
+	return d.dir.ListSince(position, visit)
+}
+
+// PassedOver implements [device.Salvager].
+func (d *Device) PassedOver() []error {
+	if d.dir == nil {
+		return nil
+	}
+	return d.dir.PassedOver()
+}
