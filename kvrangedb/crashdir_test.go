@@ -125,17 +125,47 @@ func (d *directoryDevice) change(count *uint64, command func() error) error {
 	})
 }
 
-func (d *directoryDevice) put(key, value []byte, onlyIfAbsent bool) error {
+type storeCommand func(s *segstore.Store, key, value []byte, onlyIfAbsent bool) error
+
+func (d *directoryDevice) put(store storeCommand, key, value []byte, onlyIfAbsent bool) error {
 	limits := d.Limits()
 	if err := limits.Check(len(key), len(value)); err != nil {
 		return err
 	}
-	return d.change(&d.counters.Writes, func() error { return d.store.Store(key, value, onlyIfAbsent) })
+	return d.change(&d.counters.Writes, func() error { return store(d.store, key, value, onlyIfAbsent) })
 }
 
-func (d *directoryDevice) Store(key, value []byte) error  { return d.put(key, value, false) }
-func (d *directoryDevice) Create(key, value []byte) error { return d.put(key, value, true) }
-func (d *directoryDevice) Counters() device.Counters      { return d.counters }
+func (d *directoryDevice) Store(key, value []byte) error {
+	return d.put((*segstore.Store).Store, key, value, false)
+}
+func (d *directoryDevice) Create(key, value []byte) error {
+	return d.put((*segstore.Store).Store, key, value, true)
+}
+func (d *directoryDevice) Counters() device.Counters { return d.counters }
+
+func (d *directoryDevice) Apart() device.Records { return directoryCopies{d} }
+
+type directoryCopies struct{ *directoryDevice }
+
+func (d directoryCopies) Store(key, value []byte) error {
+	return d.put((*segstore.Store).StoreApart, key, value, false)
+}
+
+func (d directoryCopies) Create(key, value []byte) error {
+	return d.put((*segstore.Store).StoreApart, key, value, true)
+}
+
+func (d *directoryDevice) Position() device.Position {
+	if d.store == nil {
+		return ""
+	}
+	return d.store.Position()
+}
+
+func (d *directoryDevice) ListSince(position device.Position, visit func(key []byte) error) error {
+	d.counters.Lists++
+	return d.run(func() error { return d.store.ListSince(position, visit) })
+}
 
 func (d *directoryDevice) Delete(key []byte) error {
 	return d.change(&d.counters.Deletes, func() error { return d.store.Delete(key) })
