@@ -96,6 +96,22 @@ func TestConformance(t *testing.T) {
 	}
 }
 
+func TestSecondCopiesAreOnAnotherMember(t *testing.T) {
+	drives := newDrives(t, queued, queued, queued)
+	a := mustArray(t, drives...)
+	for i := range 100 {
+		key := fmt.Appendf(nil, "a-%06d", i)
+		second := append([]byte{key[0] ^ device.CopyBit}, key[1:]...)
+		must(t, errors.Join(a.Store(key, nil), device.Apart(a).Store(second, nil)))
+		for place, drive := range drives {
+			_, keyErr := drive.Retrieve(key, nil)
+			if _, err := drive.Retrieve(second, nil); err == nil && keyErr == nil {
+				t.Errorf("member %d has both %s and its copy", place+1, key)
+			}
+		}
+	}
+}
+
 // The counts are part of the format: with another hash, existing arrays would seem to have lost their keys.
 func TestSpreadIsEvenAndFixed(t *testing.T) {
 	drives := newDrives(t, queued, queued, queued, queued)

@@ -39,7 +39,7 @@ func (a *array) ListMany(prefixes []device.Prefix, visit func(key []byte) error)
 				return errStopped
 			}
 			// What other software left on a member is not the array's, unless the array would look for it there.
-			if isReserved(key) || a.place(key) != place {
+			if isReserved(key) || a.place(key) != place && a.copyPlace(key) != place {
 				return nil
 			}
 			p.joined = append(p.joined, key...)

@@ -29,9 +29,14 @@ func (a records) member(key []byte) device.Records {
 	if !a.copies {
 		return a.members[a.place(key)]
 	}
+	return device.Apart(a.members[a.copyPlace(key)])
+}
+
+// copyPlace is the place of the member that has key, if that is a second copy.
+func (a *array) copyPlace(key []byte) int {
 	original := slices.Clone(key)
 	original[0] ^= device.CopyBit
-	return device.Apart(a.members[(a.place(original)+1)%len(a.members)])
+	return (a.place(original) + 1) % len(a.members)
 }
 
 func (a records) Store(key, value []byte) error { return a.write(device.Records.Store, key, value) }
