@@ -6,7 +6,8 @@ import (
 )
 
 // evacuate copies to the end of the log all that is still needed of a finished segment. It returns whether the
-// segment was intact or lost only garbage, and the bytes of tombstones that it found. It fails if it cannot read what may be needed.
+// segment was intact or had lost only garbage, and the bytes of tombstones that it found. It fails if it cannot read
+// what may be needed.
 func (s *Store) evacuate(seg *segment, horizon uint32, done <-chan struct{}) (intact bool, tombstones int, err error) {
 	if s.liveIn(seg) == 0 && (seg.tombstones == 0 || horizon > seg.number) {
 		return true, 0, nil

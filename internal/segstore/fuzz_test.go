@@ -69,10 +69,10 @@ func FuzzRoster(f *testing.F) {
 	r.add(hash{1, 2}, 40, header{keyLen: 4, valueLen: 100})
 	r.add(hash{3, 4}, 4096, header{keyLen: 4, apart: true})
 	r.add(hash{5, 6}, 8192, header{kind: kindTombstone, keyLen: 4})
-	f.Add(r.encode(nil))
+	f.Add(r.encode())
 	f.Fuzz(func(t *testing.T, b []byte) {
 		if r, ok := decodeRoster(b); ok {
-			if again, _ := decodeRoster(r.encode(nil)); !reflect.DeepEqual(again, r) {
+			if again, _ := decodeRoster(r.encode()); !reflect.DeepEqual(again, r) {
 				t.Fatalf("%x decodes to %+v, which encodes to %+v", b, r, again)
 			}
 		}

@@ -32,7 +32,7 @@ func (m manifest) encode(sector int) []byte {
 		body = le.AppendUint32(body, number)
 	}
 	for _, number := range slices.Sorted(maps.Keys(m.lastRosters)) {
-		r := m.lastRosters[number].encode(nil)
+		r := m.lastRosters[number].encode()
 		body = append(le.AppendUint32(le.AppendUint32(body, number), uint32(len(r))), r...)
 	}
 	size := envelopeSize + len(body)

@@ -45,7 +45,8 @@ const (
 // maxRosterEntries keeps a roster far below the largest value.
 const maxRosterEntries = 1024
 
-func (r roster) encode(b []byte) []byte {
+func (r roster) encode() []byte {
+	b := make([]byte, 0, 8+(hashSize+3)*len(r.entries))
 	b = le.AppendUint32(le.AppendUint32(b, uint32(r.from)), uint32(r.to))
 	at := r.from
 	for _, e := range r.entries {
@@ -122,7 +123,7 @@ func (r *roster) dropUpTo(offset int) {
 
 // appendRoster adds to b the record of r, as it is at a position.
 func (s *Store) appendRoster(b []byte, r roster, at position) []byte {
-	body := r.encode(nil)
+	body := r.encode()
 	h := header{kind: kindRoster, valueLen: len(body), aux: valueSum(body)}
 	b = append(append(b, h.encode(new(headBuffer), nil, s.seed, at)...), body...)
 	return append(b, zeros[:h.size()-HeaderSize-len(body)]...)

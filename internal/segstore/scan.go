@@ -31,7 +31,9 @@ type scanner struct {
 }
 
 func (s *Store) scan(seg *segment, from, end, verifyFrom int) *scanner {
-	return &scanner{seg: seg, seed: s.seed, sector: s.tune.sector, readTo: from, end: min(end, len(seg.data)), verifyFrom: verifyFrom}
+	return &scanner{
+		seg: seg, seed: s.seed, sector: s.tune.sector, readTo: from, end: min(end, len(seg.data)), verifyFrom: verifyFrom,
+	}
 }
 
 // next finds the next intact record. There is none after an end record.
