@@ -74,7 +74,7 @@ func TestEveryStudy(t *testing.T) {
 					t.Errorf("implausible sample %+v", sample)
 				}
 			}
-			checkReport(t, out, !slices.Contains([]string{"growth", "open", "directory"}, s.Name))
+			checkReport(t, out, !slices.Contains([]string{"growth", "open", "ranges", "directory"}, s.Name))
 		})
 	}
 }

@@ -145,7 +145,7 @@ func (f *fixture) carryOn() error {
 			return err
 		}
 	}
-	if err := f.compactNow(); err != nil && !storeerr.IsDamage(err) {
+	if err := f.compactNow(); err != nil {
 		return err
 	}
 	if err := errors.Join(f.Close(), f.tryStart()); err != nil {

@@ -113,7 +113,7 @@ func (db *DB) Stats() Stats {
 		Gets: reads.Gets, Seeks: reads.Seeks,
 		Index: IndexStats{
 			Partitions: x.Partitions, Layers: x.Layers, Runs: x.Runs, Entries: x.Entries, Tombstones: x.Tombstones,
-			RangeTombstones: x.RangeTombstones, LostRanges: x.Gaps,
+			RangeTombstones: x.RangeTombstones, LostRanges: x.LostRanges,
 			DirectEntries: x.DirectEntries, StaleEntries: x.StaleEntries, StoredBytes: x.StoredBytes,
 			ViewBytes: x.ViewBytes, RangeFilterBytes: x.RangeFilterBytes, TranslationFilterBytes: x.TranslationFilterBytes,
 		},

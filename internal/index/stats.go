@@ -17,8 +17,8 @@ type Stats struct {
 	Partitions, Layers, Runs int
 	// Entries includes tombstones, what a waiting layer supersedes, and what a range tombstone hides.
 	Entries, Tombstones int64
-	// RangeTombstones wait for Edit.Expand, and Gaps are the ranges in which Edit.Excise has given entries up.
-	RangeTombstones, Gaps int
+	// RangeTombstones wait for Edit.Expand, and LostRanges are those in which Edit.Excise has given entries up.
+	RangeTombstones, LostRanges int
 	// DirectEntries have their values at home, and StaleEntries wait for write-back.
 	DirectEntries, StaleEntries int64
 	// StoredBytes is the size of the index on the device.

@@ -65,6 +65,7 @@ func New(files ...*results.File) *Report {
 		storeTable(all), loadCostTable(all), overwriteTable(all))
 	add("YCSB", []string{"ycsb"}, []*chart{ycsbChart(all, host), ycsbChart(all, model)}, ycsbTable(all, host), ycsbTable(all, model))
 	add("Growth", []string{"growth", "open"}, nil, growthTable(all), openTable(all))
+	add("Range deletes", []string{"ranges"}, nil, rangesTable(all))
 	add("The paper's ratios", nil, nil, claimsTable(all))
 	add("Load, Get and scans", []string{"paper"},
 		[]*chart{pointChart(all, model), pointChart(all, host), scanChart(all, model), scanChart(all, host), prefetchChart(all)},

@@ -146,6 +146,8 @@ const (
 	FilterBits = "FilterBits"
 	// ShareThatRead is the fraction of queries that read the device.
 	ShareThatRead = "ShareThatRead"
+	// LongestSeconds is the time of the slowest operation.
+	LongestSeconds = "LongestSeconds"
 	// IndexBytes is the size of the stored index, and CacheLimit that of its cache.
 	IndexBytes = "IndexBytes"
 	CacheLimit = "CacheLimit"

@@ -149,7 +149,8 @@ const longQuiet = 1300 * time.Millisecond
 // quiet is how long nothing must happen for background work to count as ended. Small runs wait less, except for
 // KVRangeDB after a phase that leaves garbage, and outside tests.
 func (r *run) quiet(phase string) time.Duration {
-	if _, ours := r.engine.(*systems.KVRangeDB); ours && r.Scale >= 0.01 && (phase == "aging" || phase == "overwrite") {
+	leavesGarbage := phase == "aging" || phase == "overwrite" || phase == "reopen"
+	if _, ours := r.engine.(*systems.KVRangeDB); ours && r.Scale >= 0.01 && leavesGarbage {
 		return longQuiet
 	}
 	return min(r.Phase*2/3, longQuiet)

@@ -52,8 +52,8 @@ type Study struct {
 
 // All lists the studies in the order in which they run.
 var All = []Study{
-	storeStudy, overwriteStudy, ycsbStudy, growthStudy, openStudy, paperStudy, agingStudy, filterStudy, remixStudy,
-	tablefsStudy, directoryStudy, mountStudy,
+	storeStudy, overwriteStudy, ycsbStudy, growthStudy, openStudy, rangesStudy, paperStudy, agingStudy, filterStudy,
+	remixStudy, tablefsStudy, directoryStudy, mountStudy,
 }
 
 // Find returns the study of that name.

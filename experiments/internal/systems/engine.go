@@ -36,6 +36,11 @@ type Collector interface {
 	Collect() error
 }
 
+// RangeDeleter is an engine that deletes the keys from start up to end in one write.
+type RangeDeleter interface {
+	DeleteRange(start, end []byte) error
+}
+
 // Change is one write of a batch.
 type Change struct {
 	Key, Value []byte

@@ -93,6 +93,10 @@ func (e pebbleEngine) Put(key, value []byte) error { return e.db.Set(key, value,
 func (e pebbleEngine) Delete(key []byte) error     { return e.db.Delete(key, pebble.NoSync) }
 func (e pebbleEngine) Sync() error                 { return e.db.LogData(nil, pebble.Sync) }
 
+func (e pebbleEngine) DeleteRange(start, end []byte) error {
+	return e.db.DeleteRange(start, end, pebble.NoSync)
+}
+
 // Close flushes first, so that the next open has no log to replay.
 func (e pebbleEngine) Close() error { return errors.Join(e.db.Flush(), e.db.Close()) }
 

@@ -160,16 +160,22 @@ func (p *partition) remadeAs(pieces ...*partition) []*partition {
 func (e *Edit) rewrite(p *partition, c index.Cursor, pieceBytes, pieces int) ([]*partition, error) {
 	e.retire(p.layers, nil)
 	var result []*partition
+	var filled spans[lostKeys]
 	lower := p.lower
 	for entry := c.Seek(nil, index.Forward); ; {
 		b := e.index.newLayerBuilder(nil)
 		var last []byte
 		for ; entry != nil; entry = c.Step() {
-			if spent(entry) && !mayLack(p.gaps, entry.Key) {
-				continue
-			}
-			if b.layer.bytes >= pieceBytes && len(result)+1 < pieces {
+			fills := len(p.gaps) > 0 && isWholeGap(p.gaps, entry.Key)
+			needless := spent(entry) && (fills || !mayLack(p.gaps, entry.Key))
+			if !needless && b.layer.bytes >= pieceBytes && len(result)+1 < pieces {
 				break
+			}
+			if fills {
+				filled = append(filled, *p.gaps.at(entry.Key))
+			}
+			if needless {
+				continue
 			}
 			b.layer.count(entry, 1)
 			b.write(entry)
@@ -201,7 +207,10 @@ func (e *Edit) rewrite(p *partition, c index.Cursor, pieceBytes, pieces int) ([]
 	default:
 		e.compactions.Minor++
 	}
-	return p.remadeAs(result...), nil
+	for _, piece := range p.remadeAs(result...) {
+		piece.gaps = without(piece.gaps, filled)
+	}
+	return result, nil
 }
 
 // join makes one partition of two neighbours, which have no range tombstones.

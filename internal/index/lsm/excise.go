@@ -92,7 +92,7 @@ func (x *Index) readRemains(l *layer, keys index.Range) (remains, error) {
 			}
 			gap := index.Range{End: end}
 			if previous != nil {
-				gap.Start = justAfter(nil, previous)
+				gap.Start = justAfter(previous)
 			}
 			if gap = gap.Intersect(bounds); !gap.Empty() {
 				r.gaps = append(r.gaps, span[lostKeys]{cloneRange(gap), missing})

@@ -25,7 +25,7 @@ func (e *Edit) Expand() error {
 		if covered := p.covered(keys); covered > 0 {
 			return e.dropCovered(p, covered, unread)
 		}
-		if 2*p.estimateHidden() >= p.keys {
+		if 2*p.estimateHidden() >= p.keys || len(p.gaps) > 0 {
 			return e.consolidate(p, nil, true)
 		}
 		return e.deleteOneByOne(p)

@@ -26,6 +26,12 @@ func mayLack(gaps spans[lostKeys], key []byte) bool {
 
 func gapError(gap *span[lostKeys]) error { return fmt.Errorf("%w: %v", index.ErrLost, gap.Range) }
 
+// isWholeGap reports whether key is the only one in a gap. An entry for it then leaves nothing in doubt.
+func isWholeGap(gaps spans[lostKeys], key []byte) bool {
+	gap := gaps.at(key)
+	return gap != nil && bytes.Equal(gap.Start, key) && bytes.Equal(gap.End, justAfter(key))
+}
+
 // unite returns the gaps of a and b, with those that overlap made one.
 func unite(a, b spans[lostKeys]) (united spans[lostKeys]) {
 	for _, gap := range inKeyOrder(a, b) {
@@ -53,8 +59,8 @@ func (n *notes) flagStrays(entries []index.Entry) {
 	}
 }
 
-// justAfter appends to buf the least key above key.
-func justAfter(buf, key []byte) []byte { return append(append(buf, key...), 0) }
+// justAfter returns the least key above key.
+func justAfter(key []byte) []byte { return append(slices.Clip(key), 0) }
 
 // gapGuard is a cursor that fails rather than cross a gap.
 type gapGuard struct {
@@ -81,7 +87,7 @@ func (g *gapGuard) arrive(e *index.Entry) *index.Entry {
 	}
 	var before, after []byte
 	if e != nil {
-		before, after = e.Key, justAfter(nil, e.Key)
+		before, after = e.Key, justAfter(e.Key)
 	}
 	crossed, next := index.Range{Start: g.from, End: before}, after
 	if g.dir == index.Backward {
@@ -107,7 +113,7 @@ func (x *Index) nextBesideGaps(p *partition, key []byte) []byte {
 	for _, l := range p.layers {
 		var c layerCursor
 		c.open(x, l, nil)
-		if e := c.Seek(justAfter(nil, key), index.Forward); e != nil {
+		if e := c.Seek(justAfter(key), index.Forward); e != nil {
 			r = r.Intersect(index.Range{End: e.Key})
 		}
 	}

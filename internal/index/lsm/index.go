@@ -55,7 +55,7 @@ func (v *Version) Stats() index.Stats {
 	for _, p := range v.partitions {
 		s.Layers += len(p.layers)
 		s.RangeTombstones += len(p.tombstones)
-		s.Gaps += len(p.gaps)
+		s.LostRanges += len(p.gaps)
 		s.Entries += int64(p.keys)
 		s.Tombstones += int64(p.deleted)
 		s.DirectEntries += int64(p.direct)

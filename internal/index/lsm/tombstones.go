@@ -30,7 +30,8 @@ func (e *Edit) deleteRanges(p *partition, ranges []index.Range) *partition {
 		t := span[depth]{cloneRange(r), p.level(0)}
 		all = append(all, t)
 		mayHaveKeys := func(l *layer) bool { return r.End == nil || l.mayContainRange(r.Start, r.End, nil) }
-		if slices.ContainsFunc(p.layers, mayHaveKeys) {
+		// Expansion also tidies what is left of a gap.
+		if slices.ContainsFunc(p.layers, mayHaveKeys) || len(p.layers) > 0 && p.gaps.firstIn(r) != nil {
 			needed = append(needed, t)
 		}
 	}

@@ -134,8 +134,8 @@ func (c *Catalog) account(change *Change) {
 
 // logLoss tells of the entries that next has given up.
 func (c *Catalog) logLoss(next index.Version) {
-	if gaps := next.Stats().Gaps; gaps > c.Index().Stats().Gaps {
-		c.config.Logger.Error("gave up index entries that are damaged beyond repair; a check names their keys", "ranges", gaps)
+	if lost := next.Stats().LostRanges; lost > c.Index().Stats().LostRanges {
+		c.config.Logger.Error("gave up index entries that are damaged beyond repair; a check names their keys", "ranges", lost)
 	}
 }
 

@@ -171,7 +171,7 @@ func (c *checker) checkIndex(ctx context.Context, known []Damage) error {
 		return c.pacer.pay(ctx, len(e.Key)+len(e.Payload))
 	}
 	report := func(d index.Damage) {
-		whole = whole && errors.Is(d.Err, index.ErrLost) // a gap hides no entry that the ledger counts
+		whole = whole && errors.Is(d.Err, index.ErrLost) // a lost range hides no entry that the ledger counts
 		overlaps := func(k Damage) bool { return k.Range != nil && !d.Range.Intersect(*k.Range).Empty() }
 		if !slices.ContainsFunc(known, overlaps) {
 			c.report.addRange(d.Range, d.Err)

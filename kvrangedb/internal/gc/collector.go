@@ -86,9 +86,9 @@ func (c *Collector) Waiting() bool { return c.waiting }
 // Step takes a step of collection. While garbage is out of hand it takes more, and so holds writers back.
 func (c *Collector) Step(goal Goal) (did bool, err error) {
 	c.waiting = false
-	// The ledger does not count the values of lost entries, which a salvage could still find. So while there are gaps,
+	// The ledger does not count the values of lost entries, which a salvage could still find. So while any are lost,
 	// a dead stretch is read like any other, and keeps the packs that may have such a value.
-	if c.config.Catalog.Index().Stats().Gaps == 0 {
+	if c.config.Catalog.Index().Stats().LostRanges == 0 {
 		did = c.DropDeadStretches()
 	}
 	slack := int64(c.config.Values.Layout.PackSize)

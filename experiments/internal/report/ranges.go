@@ -1,0 +1,31 @@
+package report
+
+import (
+	"github.com/kvrangedb/kvr/experiments/internal/results"
+	"github.com/kvrangedb/kvr/experiments/internal/systems"
+)
+
+func rangesTable(all samples) *table {
+	all = all.study("ranges")
+	t := &table{
+		Title: "Range deletes", Head: []string{"Figure", "Keys", label(systems.Ours), label(systems.Pebble), "Pebble ÷ ours"},
+		Note: "Values of 100 B on the host's disk, and one client. The large delete takes the middle three quarters of the " +
+			"keys. The small ones are up to 5,000 of ten keys each, with one sync at the end.",
+	}
+	millis := func(s sample) float64 { return 1000 * s.Seconds }
+	longest := func(s sample) float64 { return 1000 * extra(results.LongestSeconds)(s) }
+	for _, f := range []figure{
+		{phase: "delete and close", title: "Large delete, sync and close, ms", metric: millis},
+		{phase: "reopen", title: "Space amplification once reopened and quiet", metric: spaceAmp},
+		{phase: "alone", title: "A writer's longest Put, ms", metric: longest},
+		{phase: "beside", title: "The same beside a large delete, ms", metric: longest},
+		{phase: "small", title: "Small deletes, ms", metric: millis},
+		{phase: "small and get", title: "Small deletes, each with a Get, ms", metric: millis},
+	} {
+		if row := all.phase(f.phase); len(row) > 0 {
+			ours, theirs := row.system(systems.Ours).spread(f.metric), row.system(systems.Pebble).spread(f.metric)
+			t.add(f.title, row.spread(keysOf).String(), ours.String(), theirs.String(), number(theirs.median/ours.median))
+		}
+	}
+	return t
+}
