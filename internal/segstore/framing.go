@@ -20,7 +20,7 @@ func footprint(payload int, apart bool, sector int) int {
 	return recordSize(payload)
 }
 
-func (s *Store) footprint(h header) int { return footprint(h.payload(), h.apart, s.tune.sector) }
+func (s *Store) footprint(h header) int { return footprint(h.payload(), h.apart(), s.tune.sector) }
 
 // filler returns a record of so many bytes that says nothing.
 func (s *Store) filler(at position, size int, purpose uint32) []byte {

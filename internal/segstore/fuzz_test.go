@@ -67,7 +67,7 @@ func FuzzManifestAndReceipt(f *testing.F) {
 func FuzzRoster(f *testing.F) {
 	r := roster{span: span{segmentHeaderSize, 9000}}
 	r.add(hash{1, 2}, 40, header{keyLen: 4, valueLen: 100})
-	r.add(hash{3, 4}, 4096, header{keyLen: 4, apart: true})
+	r.add(hash{3, 4}, 4096, header{kind: kindApart, keyLen: 4})
 	r.add(hash{5, 6}, 8192, header{kind: kindTombstone, keyLen: 4})
 	f.Add(r.encode())
 	f.Fuzz(func(t *testing.T, b []byte) {

@@ -84,7 +84,7 @@ func (s *Store) reserve(h header, keyHash hash, old location, rule admission) (s
 		return nil, 0, err
 	}
 	var padding []byte
-	if h.apart && seg.size%s.tune.sector != 0 {
+	if h.apart() && seg.size%s.tune.sector != 0 {
 		padding = s.padding(seg.end(), fillerToSector)
 	}
 	size := s.footprint(h)

@@ -41,7 +41,7 @@ func (s *Store) open(seg *segment, loc location, whole bool, use func(h header, 
 	intact := false
 	faultAt, ok := guardAt(record, func() {
 		h, ok := decodeHeader(record, s.seed, positionOf(seg.number, offset))
-		if intact = ok && h.kind == kindValue && h.payload() == loc.payload(); intact {
+		if intact = ok && h.hasValue() && h.payload() == loc.payload(); intact {
 			use(h, record)
 		}
 	})

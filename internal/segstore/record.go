@@ -33,6 +33,7 @@ type kind uint8
 
 const (
 	kindValue         kind = iota
+	kindApart              // a value that has its sectors to itself
 	kindTombstone          // the key was deleted
 	kindLost               // stands in for a damaged record, with its hash in place of a key
 	kindLostTombstone      // does that for a damaged tombstone
@@ -55,13 +56,13 @@ func positionOf(number uint32, offset int) position { return position(number)<<3
 func (p position) number() uint32                   { return uint32(p >> 32) }
 func (p position) offset() int                      { return int(uint32(p)) }
 
+// header has no more than four fields, so that the compiler keeps it in registers.
 type header struct {
 	kind             kind
 	keyLen, valueLen int
 	// aux is the checksum of a value or a roster, the number of the segment in which a tombstone was first written,
 	// or what a filler is for.
-	aux   uint32
-	apart bool // the record has its sectors to itself
+	aux uint32
 }
 
 func recordSize(payload int) int { return (HeaderSize + payload + alignment - 1) &^ (alignment - 1) }
@@ -70,7 +71,10 @@ func (h header) payload() int { return h.keyLen + h.valueLen }
 func (h header) size() int    { return recordSize(h.payload()) }
 
 // live reports whether the table points at records of this kind.
-func (h header) live() bool { return h.kind == kindValue || h.kind == kindLost }
+func (h header) live() bool { return h.hasValue() || h.kind == kindLost }
+
+func (h header) hasValue() bool { return h.kind == kindValue || h.kind == kindApart }
+func (h header) apart() bool    { return h.kind == kindApart }
 
 func (h header) deletes() bool { return h.kind == kindTombstone || h.kind == kindLostTombstone }
 
@@ -93,8 +97,7 @@ func (h header) encode(buf *headBuffer, key []byte, seed uint64, at position) []
 		length = lostCode
 	case kindLostTombstone:
 		length = lostTombstoneCode
-	}
-	if h.apart || h.kind == kindRoster {
+	case kindApart, kindRoster:
 		length |= lengthFlag
 	}
 	b := buf[:HeaderSize+copy(buf[HeaderSize:], key)]
@@ -127,7 +130,7 @@ func decodeHeader(b []byte, seed uint64, at position) (h header, ok bool) {
 	case length-lengthFlag > MaxValue || length < lengthFlag:
 		return h, false
 	case h.keyLen > 0:
-		h.apart, h.valueLen = true, length-lengthFlag
+		h.kind, h.valueLen = kindApart, length-lengthFlag
 	default:
 		h.kind, h.valueLen = kindRoster, length-lengthFlag
 	}

@@ -20,9 +20,11 @@ type entry struct {
 
 // header returns one that is counted as the record's would be.
 func (e entry) header() header {
-	h := header{kind: kindValue, valueLen: e.loc.payload(), apart: e.loc.apart()}
+	h := header{kind: kindValue, valueLen: e.loc.payload()}
 	if e.deletes {
 		h.kind = kindTombstone
+	} else if e.loc.apart() {
+		h.kind = kindApart
 	}
 	return h
 }
@@ -86,7 +88,10 @@ func decodeRoster(b []byte) (r roster, ok bool) {
 		if at >= r.to || length > MaxKey+MaxValue || len(rest) < hashSize || decodeHash(rest).tag == 0 {
 			return roster{}, false
 		}
-		loc := locate(0, at, header{valueLen: length, apart: item == itemApart})
+		loc := locate(0, at, header{valueLen: length})
+		if item == itemApart {
+			loc |= apartBit
+		}
 		r.entries = append(r.entries, entry{decodeHash(rest), loc, item == itemTombstone})
 		at, rest = at+loc.size(), rest[hashSize:]
 	}

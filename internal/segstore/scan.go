@@ -56,7 +56,7 @@ func (sc *scanner) next() bool {
 	} else if sc.header.kind == kindFiller && sc.header.aux == fillerAfterLastKey {
 		sc.lastKeyEnd = sc.offset
 	}
-	sc.readTo = sc.offset + footprint(sc.header.payload(), sc.header.apart, sc.sector)
+	sc.readTo = sc.offset + footprint(sc.header.payload(), sc.header.apart(), sc.sector)
 	return true
 }
 
@@ -102,7 +102,7 @@ func (sc *scanner) survived(h header, record []byte, offset int) bool {
 	if (h.kind == kindRoster || h.kind == kindEnd) && sc.isPastTear(offset) {
 		return false
 	}
-	return h.kind != kindValue && h.kind != kindRoster || valueSum(h.value(record)) == h.aux
+	return !h.hasValue() && h.kind != kindRoster || valueSum(h.value(record)) == h.aux
 }
 
 // roster returns the scanner's record, if that is an intact roster.

@@ -77,18 +77,18 @@ var errCrowded = errors.New("too much garbage")
 
 // Store sets the value of key.
 func (s *Store) Store(key, value []byte, onlyIfAbsent bool) error {
-	return s.store(header{}, key, value, onlyIfAbsent)
+	return s.store(kindValue, key, value, onlyIfAbsent)
 }
 
 // StoreApart is Store of a record that shares no sector with anything else, wherever reclaiming moves it.
 func (s *Store) StoreApart(key, value []byte, onlyIfAbsent bool) error {
-	return s.store(header{apart: true}, key, value, onlyIfAbsent)
+	return s.store(kindApart, key, value, onlyIfAbsent)
 }
 
-func (s *Store) store(head header, key, value []byte, onlyIfAbsent bool) error {
+func (s *Store) store(k kind, key, value []byte, onlyIfAbsent bool) error {
 	h := hashKey(key, s.seed)
 	s.table.prefetch(h)
-	head.kind, head.keyLen, head.valueLen, head.aux = kindValue, len(key), len(value), valueSum(value)
+	head := header{kind: k, keyLen: len(key), valueLen: len(value), aux: valueSum(value)}
 	for rule := admitStrictly; ; {
 		err := s.put(h, head, key, value, onlyIfAbsent, rule)
 		if !errors.Is(err, errCrowded) {

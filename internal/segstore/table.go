@@ -46,7 +46,7 @@ const apartBit = 1 << 23
 
 func locate(index, offset int, h header) location {
 	l := location(index)<<48 | location(offset/alignment)<<24 | location(h.payload())
-	if h.apart {
+	if h.apart() {
 		l |= apartBit
 	}
 	return l
