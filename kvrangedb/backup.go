@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/kvrangedb/kvr/internal/index"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/check"
@@ -28,6 +29,9 @@ func (db *DB) Salvage(ctx context.Context, location string, progress Progress) (
 	return db.copyTo(ctx, location, progress, true)
 }
 
+// copyIndexCache is small, as a copy is read only where a salvage keeps notes in it.
+const copyIndexCache = 16 << 20
+
 func (db *DB) copyTo(ctx context.Context, location string, progress Progress, pastDamage bool) (report *Report, err error) {
 	var from query.Snapshot
 	if err := from.Open(db.queries, nil); err != nil {
@@ -38,7 +42,8 @@ func (db *DB) copyTo(ctx context.Context, location string, progress Progress, pa
 	if err := c.stopAtDamage(); err != nil {
 		return nil, err
 	}
-	opts, err := (&Options{Shared: db.super.Shared, ValueCacheSize: -1, Logger: db.opts.Logger}).resolve()
+	given := Options{Shared: db.super.Shared, IndexCacheSize: copyIndexCache, ValueCacheSize: -1, Logger: db.opts.Logger}
+	opts, err := given.resolve()
 	if err != nil {
 		return nil, err
 	}
@@ -147,20 +152,35 @@ func (d *destination) Commit() error {
 
 func (d *destination) AppendValue(dst, key []byte) ([]byte, error) { return d.db.AppendValue(dst, key) }
 
-func (d *destination) Scan(keys index.Range, visit func(key, value []byte) error) error {
+// keysPerIterator keeps a scan from holding on to all the index and the tables that its visit replaces.
+const keysPerIterator = 1 << 14
+
+func (d *destination) Scan(keys index.Range, visit func(key, value []byte) error) (err error) {
+	for more := true; more && err == nil; {
+		keys.Start, err = d.scanSome(keys, visit)
+		more = keys.Start != nil
+	}
+	return err
+}
+
+// scanSome returns the first key that it did not visit, or nil at the end.
+func (d *destination) scanSome(keys index.Range, visit func(key, value []byte) error) (next []byte, err error) {
 	it, err := d.db.NewIter(&IterOptions{LowerBound: keys.Start, UpperBound: keys.End})
 	if err != nil {
-		return err
+		return nil, err
 	}
 	defer it.Close()
-	for ok := it.First(); ok; ok = it.Next() {
+	for ok, left := it.First(), keysPerIterator; ok; ok, left = it.Next(), left-1 {
+		if left == 0 {
+			return slices.Clone(it.Key()), nil
+		}
 		value, err := it.Value()
 		if err == nil {
 			err = visit(it.Key(), value)
 		}
 		if err != nil {
-			return err
+			return nil, err
 		}
 	}
-	return it.Err()
+	return nil, it.Err()
 }

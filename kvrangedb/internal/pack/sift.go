@@ -47,6 +47,15 @@ func Sift(dev device.Device, ids ...record.ID) ([]Sifted, error) {
 	return sifted, reads.Wait()
 }
 
+// EntryAt verifies one entry in a private copy of a plain record, and no other. If it fails, Sift may still find it.
+func EntryAt(value []byte, id record.ID, offset uint32) (Survivor, bool) {
+	s, start := Sifted{ID: id}, HeaderSize+int(offset)
+	if start >= len(value) || !s.add(value[start:], int(offset)) {
+		return Survivor{}, false
+	}
+	return s.Entries[0], true
+}
+
 // note returns err, unless it is damage, which becomes a fault.
 func (s *Sifted) note(err error) error {
 	if !storeerr.IsDamage(err) {

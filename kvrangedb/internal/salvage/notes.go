@@ -16,7 +16,7 @@ type Destination interface {
 	Commit() error
 	// AppendValue returns device.ErrNotFound for an absent key.
 	AppendValue(dst, key []byte) ([]byte, error)
-	// Scan visits the keys of a range as they are at the call.
+	// Scan visits the keys of a range in order. Visit may write to those that it has been given.
 	Scan(keys index.Range, visit func(key, value []byte) error) error
 }
 

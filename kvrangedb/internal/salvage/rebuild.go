@@ -52,8 +52,8 @@ type rebuilder struct {
 	notes            notes
 	tickets          ticketBook
 	withRangeDeletes Inventory
-	// lastPack is the one that a value was last taken from. The next key's is often there too.
-	lastPack pack.Sifted
+	// buf holds the value that was read last.
+	buf []byte
 }
 
 func newRebuilder(ctx context.Context, config Config) *rebuilder {
@@ -223,15 +223,16 @@ func (r *rebuilder) read(key []byte, c candidate, unsure bool) (*chosen, error) 
 		}
 		return &chosen{home, true, unsure}, nil
 	case packed:
-		if r.lastPack.ID != c.id {
-			sifted, err := pack.Sift(r.Values.Device, c.id)
-			if err != nil {
-				return nil, err
-			}
-			r.lastPack = sifted[0]
+		r.buf, _ = r.Values.Device.Retrieve(c.id.Key(), r.buf[:0]) // Sift reports a failure
+		if e, ok := pack.EntryAt(r.buf, c.id, c.offset); ok && bytes.Equal(e.Key, key) {
+			return &chosen{e.Entry, e.From.Away, unsure}, nil
 		}
-		for i := range r.lastPack.Entries {
-			if e := &r.lastPack.Entries[i]; e.From.Offset == c.offset && bytes.Equal(e.Key, key) {
+		sifted, err := pack.Sift(r.Values.Device, c.id)
+		if err != nil {
+			return nil, err
+		}
+		for _, e := range sifted[0].Entries {
+			if e.From.Offset == c.offset && bytes.Equal(e.Key, key) {
 				return &chosen{e.Entry, e.From.Away, unsure}, nil
 			}
 		}
