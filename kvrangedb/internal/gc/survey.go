@@ -1,6 +1,8 @@
 package gc
 
 import (
+	"slices"
+
 	"github.com/kvrangedb/kvr/internal/base/record"
 	"github.com/kvrangedb/kvr/internal/base/storeerr"
 	"github.com/kvrangedb/kvr/internal/index"
@@ -73,6 +75,9 @@ func (v *survey) lookUp(version index.Version) error {
 		l := values.Locate(current)
 		if !found || l.ID != e.From.ID || l.Offset != e.From.Offset {
 			*current = index.Entry{}
+		} else {
+			// Left as it is, each entry would keep a block of the index in memory for the whole step.
+			current.Key, current.Payload = e.Key, slices.Clone(current.Payload)
 		}
 	}
 	return nil
