@@ -20,7 +20,8 @@ import (
 //
 // Its files, from the top down, are crashlife (opening, crashing, recovering), crashactor with crashwrite, crashread
 // and crashwalk (the workload), crashmodel and crashleak (what the store should hold), crashexcuse (which errors it
-// may give), crashreach (what it was made to do), and crashprobe, crashtime, crashrig and crashdir (the machine).
+// may give), crashreach (what it was made to do), crashdamage and crashheal (lasting damage), and crashprobe,
+// crashtime, crashrig and crashdir (the machine).
 
 // simulate runs one seed, and returns the first violation.
 func simulate(t *testing.T, seed uint64, sabotage string, reach *reach) error {

@@ -19,6 +19,8 @@ import (
 type evidence struct {
 	mu     sync.Mutex
 	events []event
+	// reads, if set, collects the records that are read.
+	reads *[]record.ID
 }
 
 type event struct {
@@ -61,6 +63,22 @@ func (e *evidence) noteReply(err error) {
 	}
 }
 
+func (e *evidence) noteRead(key []byte) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if id, ok := record.ParseKey(key); ok && e.reads != nil && !slices.Contains(*e.reads, id) {
+		*e.reads = append(*e.reads, id)
+	}
+}
+
+// recordsReadBy is for a store that nothing else uses.
+func (e *evidence) recordsReadBy(do func()) (read []record.ID) {
+	e.reads = &read
+	do()
+	e.reads = nil
+	return read
+}
+
 func (e *evidence) noteRoom(room int64) { e.add(event{room: room}) }
 
 func (e *evidence) has(since instant, match func(event) bool) bool {
@@ -78,6 +96,9 @@ type call struct {
 	refusedSince instant
 	// needs is the room that a commit may ask for. Other calls are refused only by the device.
 	needs int64
+	// harm is the store's lasting damage, and meetsHarm is set if the call needs what that may have cost.
+	harm      *harm
+	meetsHarm bool
 	// closed is set if the store was closed by the time that the call returned.
 	closed bool
 }
@@ -100,7 +121,10 @@ func (e *evidence) explains(c call, cause error, message string) bool {
 	case errors.Is(cause, errWrong):
 		return false
 	case errors.Is(cause, ErrCorrupt):
-		return e.has(c.began, func(what event) bool { return what.garbled.Kind != 0 && namesRecord(message, what.garbled) })
+		// A flipped bit may also have spoilt a repair. The error then names what was to be repaired.
+		return c.meetsHarm || e.has(c.began, func(what event) bool {
+			return what.garbled.Kind != 0 && (namesRecord(message, what.garbled) || c.harm.isNamedBy(cause))
+		})
 	case isInjected(cause):
 		return e.has(c.began, func(what event) bool { return what.failed })
 	case errors.Is(cause, ErrNoSpace):

@@ -11,6 +11,7 @@ import (
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/device/simkv"
+	"github.com/kvrangedb/kvr/internal/base/record"
 	"github.com/kvrangedb/kvr/internal/testing/testclock"
 	"github.com/kvrangedb/kvr/internal/testing/testgen"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/commit"
@@ -24,7 +25,9 @@ type setup struct {
 	drive         simkv.Config
 	drives, depth int
 	// roomy is set for a capacity that the store will not fill.
-	roomy    bool
+	roomy bool
+	// damaging is set if records are spoilt for good.
+	damaging bool
 	sabotage string
 }
 
@@ -36,6 +39,11 @@ type simulation struct {
 	clock *testclock.Clock
 	model *model
 	reach *reach
+
+	harm *harm
+	// A home stays on the device if it was damaged while no entry led to it, or if its entry was lost.
+	everDamaged []record.ID
+	lostEntries bool
 
 	db *DB
 	// solo does everything, in a life that has only one actor.
@@ -70,6 +78,7 @@ func drawSetup(g *testgen.Gen, seed uint64, sabotage string) setup {
 		ValueCacheSize: oneOf[int64](g, -1, -1, -1, -1, 4<<20, 4<<20, 4<<20, evictingValueCache),
 		Shared:         g.IntN(6) == 0, SyncWrites: g.IntN(10) == 0, DisableRangeFilter: g.IntN(3) == 0,
 	}
+	s.damaging = seed%3 == 2 && sabotage == ""
 	if seed%8 == 7 && sabotage == "" {
 		s.drives = 3
 		s.drive.Capacity /= 2
@@ -105,7 +114,7 @@ func runSeed(seed uint64, sabotage string, reach *reach) error {
 	defer s.kill()
 	for crash := range crashesPerSeed {
 		if err := s.life(); err != nil {
-			return fmt.Errorf("before crash %d: %w", crash, err)
+			return fmt.Errorf("before crash %d, with %v: %w", crash, s.harm, err)
 		}
 	}
 	reach.add(overlaps, s.rig.timeline.overlapped.Load())
@@ -147,6 +156,9 @@ func (s *simulation) life() error {
 	if err := s.recover(false); err != nil {
 		return err
 	}
+	if err := s.harmOrHeal(); err != nil || s.db == nil {
+		return err
+	}
 	s.rig.arm(s.IntN(oneOf(s.Gen, 30, 300, 1000)), oneOf(s.Gen, 0, 0, 0.002, 0.03))
 	if err := s.perform(s.drawCast()); err != nil {
 		return err
@@ -154,11 +166,28 @@ func (s *simulation) life() error {
 	return s.crash()
 }
 
+// harmOrHeal may damage a sound store, and heals a damaged one after a few lives. It may end in a crash.
+func (s *simulation) harmOrHeal() error {
+	switch {
+	case s.harm != nil && s.harm.livesLeft == 0:
+		return s.heal()
+	case s.harm != nil:
+		s.harm.livesLeft--
+	case s.damaging && s.IntN(2) == 0:
+		if err := s.doHarm(); err != nil || s.IntN(2) == 0 {
+			return err
+		}
+		return s.crash()
+	}
+	return nil
+}
+
 func (s *simulation) recoverAmidFaults() error {
 	s.rig.arm(s.IntN(oneOf(s.Gen, 12, 12, 60)), oneOf(s.Gen, 0, 0.05))
 	began := s.beginCall()
 	db, err := s.open(s.opts)
 	s.use(db)
+	began.meetsHarm = s.harm.stopsOpen(err)
 	if err == nil {
 		err = db.sweep()
 	}
@@ -167,7 +196,7 @@ func (s *simulation) recoverAmidFaults() error {
 
 func (s *simulation) beginCall() call {
 	now := s.rig.evidence.now()
-	return call{began: now, refusedSince: now}
+	return call{began: now, refusedSince: now, harm: s.harm}
 }
 
 // excuse passes over the errors that the faults explain.
@@ -180,7 +209,8 @@ func (s *simulation) excuse(c call, err error) error {
 		s.failedCalls.Add(1)
 		s.reach.add(excusedFailures, 1)
 	}
-	s.reach.countIf(excusedFlips, errors.Is(err, ErrCorrupt))
+	s.reach.countIf(excusedFlips, errors.Is(err, ErrCorrupt) && !c.meetsHarm)
+	s.reach.countIf(excusedHarm, errors.Is(err, ErrCorrupt) && c.meetsHarm)
 	s.reach.countIf(excusedNoSpace, errors.Is(err, ErrNoSpace))
 	return nil
 }
@@ -239,9 +269,16 @@ func (s *simulation) recover(readOnly bool) error {
 	opts.ReadOnly = readOnly
 	before := s.rig.dev.Counters()
 	db, err := s.open(opts)
-	if readOnly && errors.Is(err, ErrNoStore) && len(s.model.synced) == 0 {
+	switch {
+	case readOnly && errors.Is(err, ErrNoStore) && len(s.model.synced) == 0:
 		return s.recover(false)
-	} else if err != nil {
+	case s.harm.stopsOpen(err):
+		s.reach.add(reportedLogs, 1)
+		if err := s.undoHarm(); err != nil {
+			return err
+		}
+		return s.recover(readOnly)
+	case err != nil:
 		return fmt.Errorf("open: %w\n%s", err, s.rig.census())
 	}
 	s.use(db)
@@ -255,7 +292,7 @@ func (s *simulation) recover(readOnly bool) error {
 
 func (s *simulation) verifyRecovered(durable bool) error {
 	defer s.rig.timeline.set(false)() // it only reads, and goes faster so
-	found, err := readTagged(s.db)
+	found, _, err := s.readAroundHarm(s.db)
 	if err != nil {
 		return fmt.Errorf("scan: %w", err)
 	}
@@ -269,21 +306,35 @@ func (s *simulation) verifyRecovered(durable bool) error {
 		keys = append(keys, s.Key())
 	}
 	for _, key := range keys {
-		if err := found.agrees(s.db, key); err != nil {
+		err := found.agrees(s.db, key)
+		if err != nil && (!errors.Is(err, ErrCorrupt) || !s.harm.mayLose(found, key)) {
 			return err
 		}
+	}
+	if s.harm != nil {
+		return nil // a check would repair it before the store has had to work with it
 	}
 	return s.check()
 }
 
-// check returns the damage that the checker finds as errors.
+// check returns as errors what the checker finds, but for the cost of lasting damage.
 func (s *simulation) check() error {
+	var atRisk contents
+	if s.harm != nil {
+		atRisk = s.harm.atRisk // commits may go on meanwhile, so which of these are left is not known
+	}
 	report, err := s.db.Check(context.Background(), nil)
 	if err != nil {
 		return err
 	}
-	for _, damage := range report.Damage {
-		err = errors.Join(err, fmt.Errorf("the checker finds %w", damage.Err))
+	return s.judgeReport(report, atRisk)
+}
+
+func (s *simulation) judgeReport(report *Report, held contents) (err error) {
+	for _, d := range report.Damage {
+		if !s.harm.explains(d, held) {
+			err = errors.Join(err, fmt.Errorf("the checker finds %w", d.Err))
+		}
 	}
 	return err
 }
@@ -295,6 +346,11 @@ func (s *simulation) end() error {
 	}
 	db := s.db
 	defer db.Close()
+	if s.harm != nil {
+		if err := s.heal(); err != nil {
+			return err
+		}
+	}
 	if s.bounded() {
 		for _, key := range slices.Sorted(maps.Keys(s.model.current)) {
 			if err := db.Delete([]byte(key)); err != nil {
@@ -309,6 +365,9 @@ func (s *simulation) end() error {
 		return err
 	}
 	leaked, err := leaks(db)
+	leaked = slices.DeleteFunc(leaked, func(id record.ID) bool {
+		return id.Kind == record.Home && (s.lostEntries || slices.Contains(s.everDamaged, id))
+	})
 	if len(leaked) > 0 {
 		return fmt.Errorf("leaked %v", leaked)
 	}

@@ -1,6 +1,7 @@
 package kvrangedb
 
 import (
+	"bytes"
 	"fmt"
 	"maps"
 	"slices"
@@ -110,6 +111,16 @@ func (m *model) unsyncedKeys() (keys [][]byte) {
 	return keys
 }
 
+// possibleKeys returns, in order, the keys that a recovery may find or may have dropped.
+func (m *model) possibleKeys() [][]byte {
+	keys := m.unsyncedKeys()
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	keys = append(keys, m.synced.keys()...)
+	slices.SortFunc(keys, bytes.Compare)
+	return slices.CompactFunc(keys, bytes.Equal)
+}
+
 // recover accepts what a recovery found, if the contract allows it. With durable, that can no longer be lost.
 func (m *model) recover(found contents, durable bool) error {
 	m.mu.Lock()
@@ -148,6 +159,13 @@ func (c contents) ofKeys(keys ...[]byte) contents {
 		}
 	}
 	return part
+}
+
+func (c contents) keys() (keys [][]byte) {
+	for key := range c {
+		keys = append(keys, []byte(key))
+	}
+	return keys
 }
 
 func (c contents) within(r index.Range) contents {

@@ -79,6 +79,7 @@ func (p *probe) Delete(key []byte) error {
 }
 
 func (p *probe) Retrieve(key, buf []byte) ([]byte, error) {
+	p.rig.evidence.noteRead(key)
 	err := p.send(simkv.OpRetrieve, key, func() (err error) {
 		buf, err = p.records.Retrieve(key, buf)
 		return err

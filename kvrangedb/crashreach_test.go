@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"strings"
 	"sync"
+
+	"github.com/kvrangedb/kvr/internal/base/record"
 )
 
 // mechanism is something that the simulator is meant to make the store do. A test fails if one never ran.
@@ -41,7 +43,22 @@ var (
 	commitsInCommits  = newMechanism("commits within another's call")
 	commitsInReads    = newMechanism("commits within a read")
 	manifestsInReads  = newMechanism("manifests within a read")
+
+	excusedHarm        = newMechanism("calls that met lasting damage")
+	damageToCopies     = newMechanism("second copies damaged")
+	reportedLogs       = newMechanism("opens that reported a damaged log")
+	lostValues         = newMechanism("lost values overwritten or deleted")
+	lostToAnIndexBlock = newMechanism("index blocks that cost keys")
 )
+
+var damageTo = func() map[record.Kind]mechanism {
+	other := newMechanism("other records damaged")
+	byKind := map[record.Kind]mechanism{record.Ballast: other, record.Lease: other}
+	for kind := record.Super; kind <= record.Home; kind++ {
+		byKind[kind] = newMechanism(kind.String() + "s damaged")
+	}
+	return byKind
+}()
 
 // These are in a store's statistics.
 var inStats = map[mechanism]func(*Stats) uint64{
@@ -59,6 +76,7 @@ var inStats = map[mechanism]func(*Stats) uint64{
 	newMechanism("packs deleted"):         func(s *Stats) uint64 { return s.Maintenance.PacksDeleted },
 	newMechanism("packs trimmed"):         func(s *Stats) uint64 { return s.Maintenance.PacksTrimmed },
 	newMechanism("bytes moved"):           func(s *Stats) uint64 { return s.Maintenance.BytesMoved },
+	newMechanism("repairs"):               func(s *Stats) uint64 { return s.Maintenance.Repaired },
 	newMechanism("index cache hits"):      func(s *Stats) uint64 { return s.IndexCache.Hits },
 	newMechanism("value cache hits"):      func(s *Stats) uint64 { return s.ValueCache.Hits },
 	newMechanism("reads a filter spared"): func(s *Stats) uint64 { return s.FilterSkips },

@@ -29,15 +29,19 @@ func (a *actor) read() error {
 	return a.readFrom(a.db, a.sim.model)
 }
 
-func (a *actor) readFrom(r Reader, want truth) error {
-	get := func() error {
-		key := a.Key()
-		return a.sim.try(func() error { return want.ofKeys(key).agrees(r, key) })
-	}
-	appendValue := func() error { return a.sim.try(func() error { return a.appendValue(r, want) }) }
-	getMany := func() error { return a.sim.try(func() error { return a.getMany(r, want) }) }
-	scan := func() error { return a.startWalk(r, want) }
+func (a *actor) readFrom(r Reader, truth truth) error {
+	get := func() error { return a.get(r, truth) }
+	appendValue := func() error { return a.get(appending{r, oneOf(a.Gen, 0, 64, 1024)}, truth) }
+	getMany := func() error { return a.getMany(r, truth) }
+	scan := func() error { return a.startWalk(r, truth) }
 	return choose(a.Rand, choice{8, get}, choice{2, appendValue}, choice{2, getMany}, choice{3, scan})
+}
+
+func (a *actor) get(r Reader, truth truth) error {
+	key := a.Key()
+	want, c := truth.ofKeys(key), a.sim.beginCall()
+	c.meetsHarm = a.sim.harm.mayLose(want, key)
+	return a.sim.excuse(c, want.agrees(r, key))
 }
 
 // appending is a reader whose Get is AppendValue into a buffer that has something in it, and some room.
@@ -56,20 +60,16 @@ func (r appending) Get(key []byte) ([]byte, error) {
 	return value, err
 }
 
-func (a *actor) appendValue(r Reader, want truth) error {
-	key := a.Key()
-	return want.ofKeys(key).agrees(appending{r, oneOf(a.Gen, 0, 64, 1024)}, key)
-}
-
 func (a *actor) getMany(r Reader, truth truth) error {
 	keys := make([][]byte, a.IntN(12))
 	for i := range keys {
 		keys[i] = a.Key()
 	}
-	want := truth.ofKeys(keys...)
+	want, c := truth.ofKeys(keys...), a.sim.beginCall()
+	c.meetsHarm = a.sim.harm.mayLose(want, keys...)
 	values, err := r.GetMany(keys)
 	if err != nil {
-		return err
+		return a.sim.excuse(c, err)
 	}
 	for i, key := range keys {
 		value, present := want[string(key)]
@@ -83,41 +83,53 @@ func (a *actor) getMany(r Reader, truth truth) error {
 
 // hold takes a snapshot, or reads the oldest one whole and lets it go.
 func (a *actor) hold() error {
-	return a.sim.try(func() error {
-		if a.IntN(3) == 0 {
-			want := a.sim.model.all()
-			snapshot, err := a.db.NewSnapshot()
-			if err == nil {
-				a.snapshots = append(a.snapshots, heldSnapshot{snapshot, want})
-			}
-			return err
+	c := a.sim.beginCall()
+	if a.IntN(3) == 0 {
+		want := a.sim.model.all()
+		snapshot, err := a.db.NewSnapshot()
+		if err == nil {
+			a.snapshots = append(a.snapshots, heldSnapshot{snapshot, want})
 		}
-		if len(a.snapshots) == 0 {
-			return nil
-		}
-		held := a.snapshots[0]
-		a.snapshots = a.snapshots[1:]
-		found, err := readTagged(held)
-		if err == nil && !maps.Equal(found, held.contents) {
-			err = fmt.Errorf("%w: in a snapshot %s", errWrong, difference(found, held.contents))
-		}
-		return errors.Join(err, held.Close())
-	})
+		return a.sim.excuse(c, err)
+	}
+	if len(a.snapshots) == 0 {
+		return nil
+	}
+	held := a.snapshots[0]
+	a.snapshots = a.snapshots[1:]
+	if h := a.sim.harm; h != nil {
+		c.meetsHarm = h.stopsScans() || h.mayLose(held.contents, h.atRisk.keys()...)
+	}
+	found, _, err := readTagged(held, nil)
+	if err == nil && !maps.Equal(found, held.contents) {
+		err = fmt.Errorf("%w: in a snapshot %s", errWrong, difference(found, held.contents))
+	}
+	return a.sim.excuse(c, errors.Join(err, held.Close()))
 }
 
-// readTagged is readContents of a store whose every value was put with its tag.
-func readTagged(r Reader) (contents, error) {
+// readTagged is readContents of a store whose every value was put with its tag. For a value that h has made
+// unreadable, it takes the one that was at risk.
+func readTagged(r Reader, h *harm) (found contents, lost [][]byte, err error) {
 	it, err := r.NewIter(nil)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
-	found, last := contents{}, ""
-	for key, value := range it.All() {
-		if string(key) <= last || !bytes.Equal(it.Tag(), tagOf(string(value))) {
-			return nil, errors.Join(fmt.Errorf("%w: key %q follows %q, with the tag %x", errWrong, key, last, it.Tag()), it.Close())
+	defer it.Close()
+	found = contents{}
+	last := ""
+	for ok := it.First(); ok; ok = it.Next() {
+		key := string(it.Key())
+		value, err := it.Value()
+		if errors.Is(err, ErrCorrupt) && h != nil && h.mayLose(h.atRisk, it.Key()) {
+			value, lost = []byte(h.atRisk[key]), append(lost, []byte(key))
+			it.Seek([]byte(key)) // this clears the error
+		} else if err != nil {
+			return nil, nil, err
 		}
-		last = string(key)
-		found[last] = string(value)
+		if key <= last || !bytes.Equal(it.Tag(), tagOf(string(value))) {
+			return nil, nil, fmt.Errorf("%w: key %q follows %q, with the tag %x", errWrong, key, last, it.Tag())
+		}
+		found[key], last = string(value), key
 	}
-	return found, it.Close()
+	return found, lost, it.Err()
 }

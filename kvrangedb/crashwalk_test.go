@@ -67,6 +67,7 @@ func (a *actor) resume(i int) (err error) {
 		a.sim.reach.countIf(tagsRead, len(w.it.Tag()) > 0)
 		err = w.verify(valid, a.IntN(8) > 0)
 	}
+	w.call.meetsHarm = a.sim.harm.stopsScans() || w.it.Valid() && a.sim.harm.mayLose(w.want, w.it.Key())
 	if err != nil || len(a.walks) > mostWalks || a.IntN(3) > 0 {
 		_ = w.it.Close() // verify has seen its error
 		a.walks = slices.Delete(a.walks, i, i+1)
