@@ -75,8 +75,7 @@ func (o *opening) joinReading(origin record.Origin, manifests *manifest.Writer) 
 		db.tenure = shared.NewTenure(shared.TenureConfig{
 			Device: db.dev, Origin: origin, Clock: o.env.clock, Term: o.opts.Lease, Claimed: o.claimed,
 		})
-		queries.ExplainMissing, cat.ExplainMissing = db.tenure.ExplainMissing, db.tenure.ExplainMissing
-		cat.Sharing, onFailure = db.family, db.tenure.NoteFailure
+		queries.ExplainMissing, cat.Sharing, onFailure = db.tenure.ExplainMissing, db.family, db.tenure.NoteFailure
 	}
 	db.queries, db.catalog, db.background = query.New(queries), catalog.New(cat), background.New(o.opts.Logger, onFailure)
 }

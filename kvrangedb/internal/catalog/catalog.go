@@ -9,7 +9,6 @@
 package catalog
 
 import (
-	"errors"
 	"log/slog"
 	"sync/atomic"
 
@@ -43,8 +42,6 @@ type Config struct {
 	Tight func() bool
 	// Sharing is nil unless the store is shared.
 	Sharing Sharing
-	// ExplainMissing, if set, is asked why a piece of maintenance found a record missing. It returns the error to report.
-	ExplainMissing func(*readstate.State, error) error
 }
 
 // Catalog is what the next manifest will say, beside the current state.
@@ -96,11 +93,7 @@ func (c *Catalog) DoEvenIfClosed(piece func() error) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	defer c.publishFigures()
-	err := piece()
-	if c.config.ExplainMissing != nil && errors.Is(err, record.ErrMissing) {
-		return c.config.ExplainMissing(c.config.States.Current(), err)
-	}
-	return err
+	return piece()
 }
 
 // AssertInside panics outside Do, in a build with invariants.
