@@ -47,7 +47,10 @@ func (s *simulation) doHarm() error {
 	return s.harmOneOf(oneOf(s.Gen, candidates...))
 }
 
-// records returns those of the store, by kind. It leaves out the kinds that it has none of.
+// damageWeights is how much more often than the roots the other kinds of record are damaged.
+var damageWeights = map[record.Kind]int{record.Object: 4, record.Object.Copy(): 3, record.Log: 6, record.Cold: 3, record.Home: 4}
+
+// records returns those of the store by kind, and each kind that it has as often as its weight says.
 func (s *simulation) records() (byKind [][]record.ID, err error) {
 	for original := record.Super; original <= record.Lease; original++ {
 		for _, kind := range []record.Kind{original, original.Copy()} {
@@ -58,12 +61,7 @@ func (s *simulation) records() (byKind [][]record.ID, err error) {
 				return nil
 			}))
 			slices.SortFunc(ids, record.ID.Compare)
-			// Most of a store is these, and so are most of its kinds of damage.
-			times := 1
-			if original >= record.Object && original <= record.Home {
-				times = 3
-			}
-			for i := 0; i < times && len(ids) > 0; i++ {
+			for i := 0; i < max(1, damageWeights[kind]) && len(ids) > 0; i++ {
 				byKind = append(byKind, ids)
 			}
 		}
@@ -73,8 +71,8 @@ func (s *simulation) records() (byKind [][]record.ID, err error) {
 
 func (s *simulation) harmOneOf(ids []record.ID) (err error) {
 	victim := oneOf(s.Gen, ids...)
-	// Of manifests and hints, the newest matter most.
-	if kind := victim.Kind.Original(); (kind == record.Manifest || kind == record.Hint) && s.IntN(2) == 0 {
+	// The newest manifest, hint and log record are those that an open needs.
+	if s.IntN(2) == 0 {
 		victim = ids[len(ids)-1]
 	}
 	s.harm.atRisk, err = s.valuesIn(victim)
@@ -178,7 +176,8 @@ func (s *simulation) spoil(id record.ID) error {
 	if value == nil || errors.Is(dev.Store(id.Key(), value), ErrNoSpace) {
 		err = dev.Delete(id.Key())
 	}
-	s.reach.add(damageTo[id.Kind.Original()], 1)
+	damaged, counted := damageTo[id.Kind.Original()]
+	s.reach.countIf(damaged, counted)
 	s.reach.countIf(damageToCopies, id.Kind.IsCopy())
 	return errors.Join(err, s.rig.dev.Flush())
 }

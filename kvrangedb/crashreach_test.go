@@ -51,9 +51,9 @@ var (
 	lostToAnIndexBlock = newMechanism("index blocks that cost keys")
 )
 
+// damageTo leaves out ballast and leases, which too few stores have for every run to reach them.
 var damageTo = func() map[record.Kind]mechanism {
-	other := newMechanism("other records damaged")
-	byKind := map[record.Kind]mechanism{record.Ballast: other, record.Lease: other}
+	byKind := map[record.Kind]mechanism{}
 	for kind := record.Super; kind <= record.Home; kind++ {
 		byKind[kind] = newMechanism(kind.String() + "s damaged")
 	}

@@ -144,14 +144,14 @@ func (e *Edit) fold(p *partition, entries []index.Entry, incoming int) ([]*parti
 	return p.remadeAs(newPartition(p.lower, []*layer{l}, p.changed)), nil
 }
 
-// remadeAs gives the new partitions that replace p their parts of its notes, and returns them.
-func (p *partition) remadeAs(pieces ...*partition) []*partition {
+// remadeAs gives the new partitions that replace one their parts of its notes, and returns them.
+func (n *notes) remadeAs(pieces ...*partition) []*partition {
 	for i, piece := range pieces {
 		keys := index.Range{Start: piece.lower}
 		if i+1 < len(pieces) {
 			keys.End = pieces[i+1].lower
 		}
-		piece.notes = p.rewritten(keys)
+		piece.notes = n.rewritten(keys)
 	}
 	return pieces
 }
@@ -160,19 +160,19 @@ func (p *partition) remadeAs(pieces ...*partition) []*partition {
 func (e *Edit) rewrite(p *partition, c index.Cursor, pieceBytes, pieces int) ([]*partition, error) {
 	e.retire(p.layers, nil)
 	var result []*partition
-	var filled spans[lostKeys]
+	gaps := p.gaps
 	lower := p.lower
 	for entry := c.Seek(nil, index.Forward); ; {
 		b := e.index.newLayerBuilder(nil)
 		var last []byte
 		for ; entry != nil; entry = c.Step() {
-			fills := len(p.gaps) > 0 && isWholeGap(p.gaps, entry.Key)
+			fills := len(gaps) > 0 && startsGap(gaps, entry.Key)
 			needless := spent(entry) && (fills || !mayLack(p.gaps, entry.Key))
 			if !needless && b.layer.bytes >= pieceBytes && len(result)+1 < pieces {
 				break
 			}
 			if fills {
-				filled = append(filled, *p.gaps.at(entry.Key))
+				gaps = without(gaps, onlyKey(entry.Key))
 			}
 			if needless {
 				continue
@@ -207,10 +207,8 @@ func (e *Edit) rewrite(p *partition, c index.Cursor, pieceBytes, pieces int) ([]
 	default:
 		e.compactions.Minor++
 	}
-	for _, piece := range p.remadeAs(result...) {
-		piece.gaps = without(piece.gaps, filled)
-	}
-	return result, nil
+	left := notes{gaps: gaps, strays: p.strays}
+	return left.remadeAs(result...), nil
 }
 
 // join makes one partition of two neighbours, which have no range tombstones.

@@ -26,10 +26,14 @@ func mayLack(gaps spans[lostKeys], key []byte) bool {
 
 func gapError(gap *span[lostKeys]) error { return fmt.Errorf("%w: %v", index.ErrLost, gap.Range) }
 
-// isWholeGap reports whether key is the only one in a gap. An entry for it then leaves nothing in doubt.
-func isWholeGap(gaps spans[lostKeys], key []byte) bool {
+// startsGap reports whether key is the first of a gap. An entry for it then leaves that much less in doubt.
+func startsGap(gaps spans[lostKeys], key []byte) bool {
 	gap := gaps.at(key)
-	return gap != nil && bytes.Equal(gap.Start, key) && bytes.Equal(gap.End, justAfter(key))
+	return gap != nil && bytes.Equal(gap.Start, key)
+}
+
+func onlyKey(key []byte) spans[struct{}] {
+	return spans[struct{}]{{Range: index.Range{Start: key, End: justAfter(key)}}}
 }
 
 // unite returns the gaps of a and b, with those that overlap made one.

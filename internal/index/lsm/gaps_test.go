@@ -124,6 +124,23 @@ func TestLostBlockCostsItsOwnKeysUntilTheyAreWritten(t *testing.T) {
 	m.checkWhole()
 }
 
+// A check names the ranges between the keys that can be read, and there is none between a key and its successor.
+func TestDeletingAroundNeighbouringKeysLeavesNoGap(t *testing.T) {
+	m, _ := newLarge(t, 1000, 0)
+	lost := m.destroy(m.partitions[0].bottom().runs[0], 3)
+	m.excise()
+	gaps, first, second := m.gaps(), []byte(lost[2]), justAfter([]byte(lost[2]))
+	m.add(map[string]index.Entry{
+		string(first): {Key: first, Payload: []byte("new")}, string(second): {Key: second, Payload: []byte("new")},
+	})
+	m.add(nil, index.Range{Start: gaps[0].Start, End: first}, index.Range{Start: justAfter(second), End: gaps[len(gaps)-1].End})
+	m.expand()
+	if left := m.gaps(); len(left) > 0 {
+		t.Errorf("%v are left", left)
+	}
+	m.checkWhole()
+}
+
 func TestLostBlockOfAWaitingLayerSparesTheKeysUnderIt(t *testing.T) {
 	m, _ := newLarge(t, 10_000, 0)
 	m.add(numbered(0, 100_000, 500))
