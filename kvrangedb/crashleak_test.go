@@ -56,3 +56,13 @@ func leaks(db *DB) (leaked []record.ID, err error) {
 	}
 	return leaked, scanner.Err()
 }
+
+// mayStay reports whether damage explains why a record is left: a home that no entry leads to any more, or a fence
+// that no longer looks like one.
+func (s *simulation) mayStay(id record.ID) bool {
+	damaged := slices.Contains(s.everDamaged, id)
+	if id.Kind == record.Home {
+		return damaged || s.lostEntries
+	}
+	return damaged && id.Kind == record.Log && s.opts.Shared
+}

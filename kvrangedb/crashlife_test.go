@@ -41,7 +41,7 @@ type simulation struct {
 	reach *reach
 
 	harm *harm
-	// A home stays on the device if it was damaged while no entry led to it, or if its entry was lost.
+	// What the seed has damaged so far, and whether that has cost index entries.
 	everDamaged []record.ID
 	lostEntries bool
 
@@ -365,9 +365,7 @@ func (s *simulation) end() error {
 		return err
 	}
 	leaked, err := leaks(db)
-	leaked = slices.DeleteFunc(leaked, func(id record.ID) bool {
-		return id.Kind == record.Home && (s.lostEntries || slices.Contains(s.everDamaged, id))
-	})
+	leaked = slices.DeleteFunc(leaked, s.mayStay)
 	if len(leaked) > 0 {
 		return fmt.Errorf("leaked %v", leaked)
 	}
