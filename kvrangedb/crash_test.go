@@ -60,10 +60,11 @@ func simulateMany(t *testing.T, first uint64, more func(seedsStarted uint64) boo
 	}
 	group.Wait()
 	t.Logf("%d crashes with no violation, on %d seeds from %d:\n%v", passed.Load()*crashesPerSeed, passed.Load(), first, &reached)
-	missed := reached.missed()
+	outOfReach := onlyOnADirectory
 	if first >= firstDirectorySeed {
-		missed = slices.DeleteFunc(missed, func(m mechanism) bool { return slices.Contains(onlyOnDrives, m) })
+		outOfReach = onlyOnDrives
 	}
+	missed := slices.DeleteFunc(reached.missed(), func(m mechanism) bool { return slices.Contains(outOfReach, m) })
 	if passed.Load() >= seedsToReachAll && len(missed) > 0 {
 		t.Errorf("no seed reached %q", missed)
 	}

@@ -126,7 +126,7 @@ func (s *simulation) open(opts Options) (*DB, error) {
 	env.pinOwner = s.Uint64
 	env.committed = func(b *commit.Batch) { s.model.committed(b) }
 	dev := &probe{Device: s.rig.dev, records: s.rig.dev, rig: s.rig, reach: s.reach, depth: s.depth, sabotage: s.sabotage}
-	db, err := openDevice(dev, &opts, env)
+	db, err := openDevice(dev.asDevice(), &opts, env)
 	if !opts.ReadOnly {
 		dev.writer = db
 	}

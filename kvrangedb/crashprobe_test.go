@@ -113,11 +113,15 @@ func (p *probe) View(keys [][]byte, visit device.Visit) {
 	})
 }
 
-// List names its keys once the device is free again, since visit may use that.
 func (p *probe) List(prefix device.Prefix, visit func(key []byte) error) error {
+	return p.list(prefix[:], func(collect func([]byte) error) error { return p.Device.List(prefix, collect) }, visit)
+}
+
+// list names the keys once the device is free again, since visit may use that.
+func (p *probe) list(prefix []byte, command func(collect func([]byte) error) error, visit func(key []byte) error) error {
 	var keys [][]byte
-	err := p.send(simkv.OpList, prefix[:], func() error {
-		return p.Device.List(prefix, func(key []byte) error {
+	err := p.send(simkv.OpList, prefix, func() error {
+		return command(func(key []byte) error {
 			keys = append(keys, bytes.Clone(key))
 			return nil
 		})
@@ -157,4 +161,26 @@ func (p *probe) Counters() (counters device.Counters) {
 		return nil
 	})
 	return counters
+}
+
+// journalProbe is the probe of a directory, which can list what was stored lately.
+type journalProbe struct{ *probe }
+
+func (p journalProbe) Position() device.Position {
+	p.rig.mu.Lock()
+	defer p.rig.mu.Unlock()
+	return p.rig.directory.Position()
+}
+
+func (p journalProbe) ListSince(position device.Position, visit func(key []byte) error) error {
+	p.reach.countIf(journalSweeps, position != "")
+	return p.list(nil, func(collect func([]byte) error) error { return p.rig.directory.ListSince(position, collect) }, visit)
+}
+
+// asDevice returns the probe with all the methods that its device has.
+func (p *probe) asDevice() device.Device {
+	if p.rig.directory != nil {
+		return journalProbe{p}
+	}
+	return p
 }

@@ -26,6 +26,7 @@ var (
 	lostCommits       = newMechanism("recoveries that lost commits")
 	lostHomes         = newMechanism("logs cut at a lost home")
 	ticketHoles       = newMechanism("recoveries with tickets out of order")
+	journalSweeps     = newMechanism("sweeps of only what was stored lately")
 	reclaims          = newMechanism("device flushes while reclaiming")
 	droppedBallast    = newMechanism("ballast records dropped")
 	excusedFailures   = newMechanism("calls that met a failed command")
@@ -85,6 +86,8 @@ var inStats = map[mechanism]func(*Stats) uint64{
 
 // A directory flips no bits, needs no ballast, and keeps a prefix of its writes, so never loses a home before its log.
 var onlyOnDrives = []mechanism{excusedFlips, droppedBallast, lostHomes}
+
+var onlyOnADirectory = []mechanism{journalSweeps}
 
 // reach counts how often each mechanism ran. It is safe for many goroutines, and the zero value is ready.
 type reach struct {
