@@ -236,3 +236,22 @@ func TestAnOustedWriterTakesNothingForDamage(t *testing.T) {
 		t.Errorf("its Check gives %v, %v", report, err)
 	}
 }
+
+// The next writer may be deleting or replacing them, and a repair would bring back what it has got rid of.
+func TestAnOustedWriterRepairsNoRootsOfTheNext(t *testing.T) {
+	old := startManual(t, simkv.Config{}, Options{Shared: true, Lease: time.Hour})
+	next, err := openDevice(old.drive, &old.given, manualWorld(testclock.At(time.Now().Add(2*time.Hour)), 1))
+	old.must(err)
+	defer next.Close()
+	old.must(errors.Join(next.Put([]byte("k"), nil), next.Compact(context.Background())))
+	head, m := old.newest()
+	old.must(errors.Join(old.drive.Delete(head.ID.Key()), old.drive.Delete(m.Directory[0].ID().Key())))
+	did := old.cost(func() {
+		if _, err := old.Check(context.Background(), nil); err != nil {
+			old.mustFail(err, ErrFenced)
+		}
+	})
+	if did.Writes > 0 {
+		t.Errorf("its Check took %+v", did)
+	}
+}

@@ -120,6 +120,10 @@ func (c *checker) checkRoots() error {
 	}
 	head, m, err := manifest.Newest(c.Device, c.Objects, c.Store)
 	if err == nil && c.Repairs != nil {
+		// Another writer has taken over, and a repair could bring back what that one is deleting or replacing.
+		if head.ID.Epoch > c.Catalog.Horizon().Epoch {
+			return nil
+		}
 		err = manifest.Scrub(c.Device, c.Objects, c.Repairs, head, m)
 	}
 	if err != nil {
