@@ -162,3 +162,20 @@ func TestLostKeysComeBackAsTheyAreWrittenOrDeleted(t *testing.T) {
 		}
 	}
 }
+
+// No range delete reaches past a store's keys, so nothing could remove a lost range there.
+func TestLostRangeStaysWithinTheKeysOfASplitStore(t *testing.T) {
+	f := startManual(t, simkv.Config{}, Options{Shared: true, MemtableSize: 8 << 10, IndexCacheSize: -1, ValueCacheSize: -1})
+	f.setAll(500, 100, Cold)
+	f.must(f.Split(context.Background(), []byte(numberedKey(500)), "right"))
+	f.compact()
+	f.damageBlockOf(numberedKey(499), true)
+	f.set(numberedKey(498), 10, Cold) // so that there is something to compact
+	f.compact()
+	if f.Stats().Index.LostRanges == 0 {
+		t.Fatal("nothing was lost")
+	}
+	f.unsetRange(numberedKey(300), "z")
+	f.compact()
+	f.verify()
+}

@@ -44,8 +44,9 @@ type Edit interface {
 	// Expand does one edit's share of replacing range tombstones by their effect. Damage is as for Compact.
 	Expand() error
 	// Excise does one edit's share of rewriting the partitions in which damage was met. It gives up for good the entries
-	// that it cannot read: their keys then give ErrLost until they are written or deleted.
-	Excise() error
+	// that it cannot read: their keys then give ErrLost until they are written or deleted. Owned is the keys that
+	// the index may have, and no others count as lost.
+	Excise(owned Range) error
 	// Cut makes a partition start at key, so that another index can share either side. No entry of the partition
 	// that has key may be Direct or Stale.
 	Cut(key []byte) error

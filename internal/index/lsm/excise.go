@@ -21,10 +21,10 @@ func (v *Version) NeedsExcision() bool {
 }
 
 // Excise rewrites the partitions in which damage was met, up to the edit's share of rewriting.
-func (e *Edit) Excise() error {
+func (e *Edit) Excise(owned index.Range) error {
 	old := e.index.newVersion(e.partitions, 0, index.Compactions{})
 	return e.change(old, (*partition).needsExcision, func(p *partition, keys index.Range) ([]*partition, error) {
-		result, err := e.excise(p, keys)
+		result, err := e.excise(p, keys.Intersect(owned))
 		p.incurable.Store(storeerr.IsDamage(err))
 		return result, err
 	})

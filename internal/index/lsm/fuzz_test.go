@@ -85,7 +85,7 @@ func fuzzObject(f *testing.F, specimen *modelled, kind func(*modelled) []record.
 		m.must(v.Check(func(*index.Entry) error { return nil }, func(d index.Damage) { tolerate(d.Err) }))
 		fold := func(e index.Edit) error { return e.Compact(index.FoldAll) }
 		rewrite := func(e index.Edit) error { return e.Compact(index.Rewrite) }
-		for _, change := range []func(index.Edit) error{index.Edit.Expand, fold, rewrite, index.Edit.Excise} {
+		for _, change := range []func(index.Edit) error{index.Edit.Expand, fold, rewrite, exciseAnywhere} {
 			e := v.Edit(func(*index.Entry) {})
 			tolerate(change(e))
 			e.Discard()

@@ -34,10 +34,12 @@ func (m *modelled) meetDamage() {
 	}
 }
 
+func exciseAnywhere(e index.Edit) error { return e.Excise(index.Range{}) }
+
 func (m *modelled) excise() {
 	m.Helper()
 	for m.meetDamage(); m.NeedsExcision(); {
-		m.change(index.Edit.Excise)
+		m.change(exciseAnywhere)
 	}
 }
 
@@ -178,12 +180,12 @@ func TestFailedOrGarbledReadLosesNothing(t *testing.T) {
 				return c.fault
 			})
 			if c.fault.Err != nil {
-				if err := m.Edit(func(*index.Entry) {}).Excise(); !errors.Is(err, c.fault.Err) {
+				if err := m.Edit(func(*index.Entry) {}).Excise(index.Range{}); !errors.Is(err, c.fault.Err) {
 					t.Fatalf("got %v", err)
 				}
 				m.dev.SetHook(nil)
 			}
-			m.change(index.Edit.Excise)
+			m.change(exciseAnywhere)
 			m.checkWhole()
 		})
 	}

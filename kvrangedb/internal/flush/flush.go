@@ -95,7 +95,8 @@ func (f *Flusher) flush(t *logtable.Table) error {
 // Damage and range tombstones come first, as either keeps its partition from the rest.
 func (f *Flusher) CompactIndex(urge index.Urge) (more bool, err error) {
 	cat := f.config.Catalog
-	excised, exciseErr := f.step(cat.Index().NeedsExcision(), index.Edit.Excise)
+	family := cat.Family()
+	excised, exciseErr := f.step(cat.Index().NeedsExcision(), func(e index.Edit) error { return e.Excise(family.Keys()) })
 	expanded, expandErr := f.step(cat.Index().NeedsExpansion(), index.Edit.Expand)
 	folded, foldErr := f.Fold(urge)
 	return excised || expanded || folded, errors.Join(exciseErr, expandErr, foldErr)
