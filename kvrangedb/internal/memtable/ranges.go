@@ -2,7 +2,10 @@ package memtable
 
 import (
 	"bytes"
+	"cmp"
 	"slices"
+	"sync"
+	"sync/atomic"
 
 	"github.com/tidwall/btree"
 
@@ -15,22 +18,19 @@ type interval struct {
 	at ref
 }
 
-// rangeSet is a table's range deletes, as disjoint intervals. It is never changed.
+// rangeSet is a table's range deletes up to one of them. What it holds never changes.
+//
+// A delete only links a new set to the last. As with keys, order is made when a reader first asks for it.
 type rangeSet struct {
-	tree *btree.BTreeG[interval]
-	// The end of the commit that made it.
+	last interval
+	// The end of the commit that made it, which is set before it is published.
 	end ref
-}
+	// tree has all the deletes as disjoint intervals, once it is built.
+	tree atomic.Pointer[btree.BTreeG[interval]]
 
-// rangeDraft is the writer's copy of the set, with which it shares the nodes that have not changed.
-type rangeDraft struct {
-	tree    *btree.BTreeG[interval]
-	changed bool
-}
-
-func (d *rangeDraft) publish(end ref) *rangeSet {
-	d.changed = false
-	return &rangeSet{d.tree.Copy(), end}
+	// building is the table's, and guards earlier, which is dropped once there is a tree.
+	building *sync.Mutex
+	earlier  *rangeSet
 }
 
 // DeleteRange deletes the keys of r, in this table and in all that is older. It counts as one entry, of
@@ -39,16 +39,45 @@ func (t *Table) DeleteRange(r index.Range) {
 	if r.Empty() {
 		return
 	}
-	if t.draft == nil {
-		less := func(a, b interval) bool { return bytes.Compare(a.Start, b.Start) < 0 }
-		t.draft = &rangeDraft{tree: btree.NewBTreeGOptions(less, btree.Options{Degree: 8, NoLocks: true})}
-	}
-	placeholder := new(index.Entry)
-	at := t.append(t.makeRoom(placeholder), 0, placeholder)
-	added := interval{index.Range{Start: append([]byte{}, r.Start...), End: slices.Clone(r.End)}, at}
+	var placeholder index.Entry
+	at := t.append(t.makeRoom(&placeholder), 0, &placeholder)
 	t.charged += RangeOverhead - headerSize + len(r.Start) + len(r.End)
+	own := index.Range{Start: append([]byte{}, r.Start...), End: slices.Clone(r.End)}
+	t.draft = &rangeSet{last: interval{own, at}, building: &t.buildingRanges, earlier: cmp.Or(t.draft, t.ranges.Load())}
+}
 
-	tree := t.draft.tree
+// intervals returns the deletes as disjoint intervals, which are read-only.
+func (s *rangeSet) intervals() *btree.BTreeG[interval] {
+	if tree := s.tree.Load(); tree != nil {
+		return tree
+	}
+	s.building.Lock()
+	defer s.building.Unlock()
+	var missing []interval
+	built := s
+	for ; built != nil && built.tree.Load() == nil; built = built.earlier {
+		missing = append(missing, built.last)
+	}
+	if built == s {
+		return s.tree.Load()
+	}
+	var tree *btree.BTreeG[interval]
+	if built != nil {
+		tree = built.tree.Load().Copy() // it shares the nodes that do not change
+	} else {
+		less := func(a, b interval) bool { return bytes.Compare(a.Start, b.Start) < 0 }
+		tree = btree.NewBTreeGOptions(less, btree.Options{Degree: 8, NoLocks: true})
+	}
+	for _, added := range slices.Backward(missing) {
+		layOver(tree, added)
+	}
+	s.earlier = nil
+	s.tree.Store(tree)
+	return tree
+}
+
+// layOver adds an interval that is newer than all in the tree.
+func layOver(tree *btree.BTreeG[interval], added interval) {
 	from, _ := covering(tree, added.Start)
 	if from.at == 0 {
 		from = added
@@ -71,7 +100,6 @@ func (t *Table) DeleteRange(r index.Range) {
 		}
 	}
 	tree.Set(added)
-	t.draft.changed = true
 }
 
 func covering(tree *btree.BTreeG[interval], key []byte) (found interval, ok bool) {
@@ -90,7 +118,7 @@ func (s *rangeSet) deletedAt(key []byte) ref {
 	if s == nil {
 		return 0
 	}
-	found, _ := covering(s.tree, key)
+	found, _ := covering(s.intervals(), key)
 	return found.at
 }
 
@@ -111,7 +139,7 @@ func (m *masked) Step() *index.Entry { return m.skip(m.Cursor.Step()) }
 
 func (m *masked) skip(e *index.Entry) *index.Entry {
 	for e != nil {
-		deleted, ok := covering(m.ranges.tree, e.Key)
+		deleted, ok := covering(m.ranges.intervals(), e.Key)
 		if !ok {
 			break
 		}

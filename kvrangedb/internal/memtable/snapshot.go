@@ -58,7 +58,7 @@ func (t *Table) Changed(since Snapshot, hash uint64, key []byte) bool {
 func (s Snapshot) Ranges() []index.Range {
 	var ranges []index.Range
 	if s.ranges != nil {
-		s.ranges.tree.Scan(func(i interval) bool {
+		s.ranges.intervals().Scan(func(i interval) bool {
 			ranges = append(ranges, i.Range)
 			return true
 		})

@@ -33,6 +33,8 @@ type Table struct {
 	// It is full at either of these.
 	maxUsed, maxEntries int
 
+	buildingRanges sync.Mutex
+
 	sortMu sync.Mutex
 	order  atomic.Pointer[order]
 
@@ -43,7 +45,8 @@ type Table struct {
 	entries int
 	// roomFor is how many entries the storage has slots for.
 	roomFor int
-	draft   *rangeDraft
+	// draft has the range deletes of a commit that is not published yet, if it has any.
+	draft *rangeSet
 }
 
 const (
@@ -138,8 +141,10 @@ func (t *Table) append(s *storage, previous ref, e *index.Entry) ref {
 
 // Publish shows readers, at one stroke, all that was added since it was last called.
 func (t *Table) Publish() {
-	if t.draft != nil && t.draft.changed {
-		t.ranges.Store(t.draft.publish(t.used))
+	if t.draft != nil {
+		t.draft.end = t.used
+		t.ranges.Store(t.draft)
+		t.draft = nil
 	}
 	t.published.Store(t.used)
 }

@@ -2,6 +2,7 @@ package memtable
 
 import (
 	"bytes"
+	"encoding/binary"
 	"fmt"
 	"maps"
 	"math/bits"
@@ -242,6 +243,28 @@ func TestAnOldVersionIsFoundInFewSteps(t *testing.T) {
 		var e index.Entry
 		if !s.Get(Hash(key), key, &e) || string(e.Payload) != strconv.Itoa(i) || steps > 3*digits {
 			t.Fatalf("version %d reads as %q, in %d steps", i, e.Payload, steps)
+		}
+	}
+}
+
+func TestARangeDeleteLeavesOrderToItsReaders(t *testing.T) {
+	const deletes = 5000
+	table := New(4<<20, deletes+1)
+	var start, end [4]byte
+	var snapshots []Snapshot
+	allocations := testing.AllocsPerRun(deletes, func() {
+		binary.BigEndian.PutUint32(start[:], uint32(2*len(snapshots)))
+		binary.BigEndian.PutUint32(end[:], uint32(2*len(snapshots)+1))
+		table.DeleteRange(index.Range{Start: start[:], End: end[:]})
+		table.Publish()
+		snapshots = append(snapshots, table.Snapshot())
+	})
+	if allocations > 3 {
+		t.Errorf("a range delete takes %v allocations", allocations)
+	}
+	for _, i := range []int{3000, 10, deletes, 2999, 0} {
+		if got := len(snapshots[i].Ranges()); got != i+1 {
+			t.Errorf("snapshot %d has %d ranges", i, got)
 		}
 	}
 }
