@@ -124,6 +124,30 @@ func TestLogThatFindsTheDeviceFullHasRoomReclaimed(t *testing.T) {
 	f.verify()
 }
 
+// So can a flush that a writer waits for.
+func TestFlushThatFindsTheDeviceFullHasRoomReclaimed(t *testing.T) {
+	f := startManual(t, simkv.Config{}, Options{MemtableSize: 4 << 10})
+	f.setAll(1000, 10, Cold)
+	f.must(f.Sync())
+	leftover := f.origin.First(record.Object).Plus(1 << 20)
+	f.stopDead(true)
+	f.must(f.drive.Store(leftover.Key(), []byte("leftover")))
+	f.start()
+	full := true
+	f.drive.SetHook(func(c simkv.Command) (fault simkv.Fault) {
+		id, _ := record.ParseKey(c.Key)
+		full = full && id != leftover
+		if full && c.Op == simkv.OpStore && id.Kind == record.Object {
+			fault.Err = ErrNoSpace
+		}
+		return fault
+	})
+	for i := range 1000 {
+		f.unset(numberedKey(i))
+	}
+	f.verify()
+}
+
 func TestWritesResumeWhenOthersMakeRoom(t *testing.T) {
 	t.Parallel()
 	for _, misleading := range []bool{false, true} {

@@ -101,8 +101,18 @@ func (s *Scheduler) reach(ctx context.Context, goal Goal) error {
 	return nil
 }
 
-// CatchUp does maintenance on behalf of a writer that finds every memtable full.
+// CatchUp does maintenance on behalf of a writer that finds every memtable full. It reclaims before it gives up for
+// want of room, which what a crash left behind may have taken.
 func (s *Scheduler) CatchUp() error {
+	err := s.flushIfBehind()
+	if !errors.Is(err, device.ErrNoSpace) {
+		return err
+	}
+	_ = s.Reclaim() // if that was not enough, the flush says so
+	return s.flushIfBehind()
+}
+
+func (s *Scheduler) flushIfBehind() error {
 	c := &s.config
 	return c.Catalog.Do(func() error {
 		if !c.Commits.Behind() {
@@ -125,7 +135,7 @@ func (s *Scheduler) Reclaim() error {
 	c := &s.config
 	err := c.Sweep()
 	// The deletes that free room may be in the active table, which can be rotated only if another may wait.
-	_ = s.CatchUp() // the rounds below meet its failure again
+	_ = s.flushIfBehind() // the rounds below meet its failure again
 	if !c.Commits.Behind() {
 		c.Commits.Rotate()
 	}
