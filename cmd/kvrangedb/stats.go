@@ -46,6 +46,7 @@ func contentSections(stats *control.Stats) sheet {
 		}},
 		{"index", []row{
 			countRow("entries", index.Entries), countRow("tombstones", index.Tombstones),
+			countRow("range tombstones", index.RangeTombstones), countRow("lost ranges", index.LostRanges),
 			countRow("direct entries", index.DirectEntries), countRow("stale entries", index.StaleEntries),
 			countRow("partitions", index.Partitions), countRow("layers", index.Layers), countRow("runs", index.Runs),
 			sizeRow("stored", index.StoredBytes),

@@ -37,6 +37,8 @@ func families(s *kvrangedb.Stats) []family {
 		gauge("index_runs", "Sorted runs in all partitions of the index.", index.Runs),
 		gauge("index_entries", "Entries in the index, tombstones and superseded ones included.", index.Entries),
 		gauge("index_tombstones", "Entries that record a delete.", index.Tombstones),
+		gauge("index_range_tombstones", "Range deletes that compaction has not spent yet.", index.RangeTombstones),
+		gauge("index_lost_ranges", "Ranges of keys whose index entries were damaged beyond repair.", index.LostRanges),
 		gauge("index_direct_entries", "Entries whose values have a device record of their own.", index.DirectEntries),
 		gauge("index_stale_entries", "Entries that wait for write-back.", index.StaleEntries),
 		gauge("index_stored_bytes", "Size of the index on the device.", index.StoredBytes),
