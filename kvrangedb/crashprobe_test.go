@@ -150,7 +150,8 @@ func (p *probe) Usage() (usage device.Usage, err error) {
 		return err
 	})
 	if err == nil && usage.Capacity > 0 && p.writer != nil {
-		p.rig.evidence.noteRoom(usage.Capacity - usage.Used - p.writer.commits.Owed() - sizing.Reserve(usage.Capacity))
+		reserve := sizing.Reserve(usage.Capacity)
+		p.rig.evidence.noteRoom(usage.Capacity - usage.Used - p.writer.commits.Owed() - reserve - p.writer.gauge.LayerRoom(reserve))
 	}
 	return usage, err
 }

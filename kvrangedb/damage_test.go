@@ -56,7 +56,7 @@ func eachDamage(records image, visit func(id record.ID, how string, damaged imag
 			{"swapped", image{id: records[next], next: value}},
 			{"dropped", image{id: nil}},
 		} {
-			if testing.Short() && n != i%4 {
+			if testing.Short() && n != i%4 && (damage.how != "dropped" || i%4 != 2) { // a swap does not count as trying a record
 				continue
 			}
 			damaged := maps.Clone(records)

@@ -3,9 +3,13 @@ package kvrangedb
 import (
 	"errors"
 	"fmt"
+	"maps"
+	"math/rand/v2"
+	"slices"
 	"strings"
 	"testing"
 
+	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/device/simkv"
 	"github.com/kvrangedb/kvr/internal/base/record"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/sizing"
@@ -236,5 +240,26 @@ func TestDeletesOnAFullDeviceDoNotEachTryTheBallast(t *testing.T) {
 	})
 	if f.verify(); int64(did.BytesWritten) > 2*sizing.Reserve(capacity) {
 		t.Errorf("100 deletes wrote %d bytes", did.BytesWritten)
+	}
+}
+
+// Each flush of scattered deletes adds a layer to most partitions, with its parity and second copies.
+func TestScatteredDeletesEmptyAFullDevice(t *testing.T) {
+	limits := &device.Limits{OptimalValue: 128, MaxValue: 400, MinCharge: 64}
+	for seed := range uint64(6) {
+		random := rand.New(rand.NewPCG(seed, 1))
+		f := startManual(t, simkv.Config{Capacity: 96 << 10, Limits: limits}, Options{MemtableSize: 1 << 10})
+		for refused := 0; refused < 3; {
+			if err := f.trySet(numberedKey(random.IntN(5000)), random.IntN(20), Auto); err != nil {
+				f.mustFail(err, ErrNoSpace)
+				refused++
+			}
+		}
+		keys := slices.Sorted(maps.Keys(f.want))
+		for _, i := range random.Perm(len(keys)) {
+			f.unset(keys[i])
+		}
+		f.set("again", 1000, Auto)
+		f.verify()
 	}
 }

@@ -38,7 +38,7 @@ func (o *opening) load() error {
 		}
 	case o.super.Shared && !m.Checkpoint:
 		o.joinFollowing()
-		return db.follower.Start()
+		return db.follower.Refresh()
 	}
 	if err := o.loadFrom(head, o.asOpened(head, m)); err != nil {
 		return err

@@ -33,7 +33,8 @@ func (o *opening) measureDevice() (err error) {
 	db.sizes = sizing.New(o.opts.MemtableSize, o.super.Shared)
 	db.gauge, err = admission.NewGauge(admission.GaugeConfig{
 		Device: o.dev, Store: o.store, Sizes: db.sizes, MayUseBallast: o.by == nil && !o.opts.ReadOnly,
-		Owed: func() int64 { return db.commits.Owed() },
+		Owed:       func() int64 { return db.commits.Owed() },
+		Partitions: func() int { return db.catalog.Index().Stats().Partitions },
 		BallastDropped: func() {
 			if db.commits != nil { // a fence is written before there is a committer
 				db.commits.SetBudget(0)

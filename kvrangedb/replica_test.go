@@ -13,6 +13,8 @@ import (
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/device/simkv"
+	"github.com/kvrangedb/kvr/internal/base/record"
+	"github.com/kvrangedb/kvr/internal/testing/testclock"
 )
 
 // A replica looks at the store in the middle of any command of its writer's, which also dies and is replaced.
@@ -183,5 +185,26 @@ func TestCollectionWaitsForAReplicaButNotForEver(t *testing.T) {
 		if stats := writer.Stats(); stats.Space.Used > 2*stats.LiveBytes {
 			t.Errorf("once the replica lets go, %d bytes hold %d", stats.Space.Used, stats.LiveBytes)
 		}
+	}
+}
+
+func TestARefreshThatTheWriterOvertakesFindsNoDamage(t *testing.T) {
+	dev, writer, replica := sharedPair(t, Options{}, manualWorld(testclock.New(), 1))
+	drive := dev.(*simkv.Device)
+	write := func(key string) error { return errors.Join(writer.Put([]byte(key), nil), writer.Sync()) }
+	if err := write("first"); err != nil {
+		t.Fatal(err)
+	}
+	// The replica has just found the log's second record absent.
+	third := writer.origin.First(record.Log).Plus(2)
+	drive.SetHook(func(c simkv.Command) simkv.Fault {
+		if id, _ := record.ParseKey(c.Key); c.Op != simkv.OpRetrieve || id != third {
+			return simkv.Fault{}
+		}
+		drive.SetHook(nil)
+		return simkv.Fault{Err: errors.Join(write("second"), write("third"))}
+	})
+	if err := errors.Join(replica.Refresh(), failure(replica.Get([]byte("third")))); err != nil {
+		t.Error(err)
 	}
 }

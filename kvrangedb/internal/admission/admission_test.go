@@ -48,16 +48,18 @@ type rig struct {
 	// Each reclaim frees reclaimable bytes.
 	reclaimable     int64
 	reclaims, drops int
+	partitions      int
 }
 
 func start(t *testing.T, unreliable bool) *rig {
 	memory, err := simkv.NewMemory(simkv.Config{Capacity: capacity})
-	r := &rig{t: t, sizes: sizing.New(16<<20, false), clock: testclock.New()}
+	r := &rig{t: t, sizes: sizing.New(16<<20, false), clock: testclock.New(), partitions: 1}
 	r.expect(err, nil)
 	r.drive = &drive{Device: memory, unreliable: unreliable, usage: device.Usage{Capacity: capacity}}
 	r.gauge, err = NewGauge(GaugeConfig{
 		Device: r.drive, Sizes: r.sizes, MayUseBallast: true,
-		Owed: func() int64 { return r.owed }, BallastDropped: func() { r.drops++ },
+		Partitions: func() int { return r.partitions },
+		Owed:       func() int64 { return r.owed }, BallastDropped: func() { r.drops++ },
 	})
 	r.expect(err, nil)
 	r.Gate = NewGate(GateConfig{
@@ -125,6 +127,23 @@ func TestTheFullDeviceRule(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestRoomIsKeptForALayerInEachPartition(t *testing.T) {
+	r := start(t, false)
+	r.partitions = 40
+	layers := r.gauge.LayerRoom(reserve)
+	if layers < 39*recordsInLayer*smallRecord {
+		t.Fatalf("%d bytes are kept", layers)
+	}
+	r.leave(layers + 10)
+	r.ask(put(10), nil, 0)
+	r.ask(put(11), device.ErrNoSpace, 1)
+	// Many deletes could touch every partition, so only one that follows a reclaim may use that room.
+	r.leave(0)
+	r.ask(deletes(reserve/2), nil, 2)
+	r.activity.Commits++
+	r.ask(removal(reserve/4), nil, 3)
 }
 
 func TestTheBudgetIsAShareOfWhatIsNotOwed(t *testing.T) {

@@ -126,9 +126,13 @@ func (g *Gate) isRemoval(r Request) bool {
 // mayBorrow returns how much of the reserve a commit may use. The rest is for maintenance. The less that anything
 // else could free room, the deeper it may go.
 func (g *Gate) mayBorrow(r Request, reserve int64, justReclaimed bool) int64 {
+	// Just after reclaiming, the next flush has little but this commit, and so adds few layers.
+	layerRoom := g.config.Gauge.layerRoom.Load()
 	switch {
 	case r.onlyDeletes() && justReclaimed:
-		return reserve * lastDeleteQuarters / 4
+		return layerRoom + reserve*lastDeleteQuarters/4
+	case g.isRemoval(r) && justReclaimed:
+		return layerRoom + reserve*removalQuarters/4
 	case r.onlyDeletes():
 		return reserve * deleteQuarters / 4
 	case g.isRemoval(r):

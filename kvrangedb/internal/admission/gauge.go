@@ -10,6 +10,7 @@ import (
 	"sync/atomic"
 
 	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/internal/base/record"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/ballast"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/sizing"
 )
@@ -27,6 +28,8 @@ type GaugeConfig struct {
 	MayUseBallast bool
 	// Owed returns the bytes that acknowledged commits will yet add to the device's usage.
 	Owed func() int64
+	// Partitions returns how many the index has.
+	Partitions func() int
 	// BallastDropped is called when a write has found the device full.
 	BallastDropped func()
 }
@@ -37,7 +40,9 @@ type Gauge struct {
 	ballast *ballast.Device // nil if the device's figures can be trusted
 	// borrowed is what deletes have written since the last reclaim, while the ballast was gone.
 	borrowed atomic.Int64
-	last     atomic.Pointer[reading]
+	// layerRoom is what LayerRoom last returned.
+	layerRoom atomic.Int64
+	last      atomic.Pointer[reading]
 }
 
 // reading is a usage, and the bytes that the device had been sent by then.
@@ -111,18 +116,41 @@ func (g *Gauge) Space() Space {
 	if last.Capacity > 0 {
 		used = max(last.Used, min(used, last.Capacity))
 	}
-	return Space{last.Capacity, used, max(0, last.Capacity-used-sizing.Reserve(last.Capacity))}
+	return Space{last.Capacity, used, max(0, last.Capacity-used-sizing.Reserve(last.Capacity)-g.layerRoom.Load())}
 }
 
 const unbounded = math.MaxInt64
 
-// room returns what is free besides the reserve, which may be negative, and the reserve.
+const (
+	// The smallest layer has a block, parity, a view, filters and two copies of its run list.
+	recordsInLayer, smallRecord = 6, 64
+	// On a device that separates copies, two of them take a sector each.
+	recordsApart, sectorSize = 2, 4 << 10
+	// The room for layers is at most this many reserves.
+	maxLayerReserves = 2
+)
+
+// LayerRoom returns what is kept beside a reserve so that a flush can add a layer to every partition. A few scattered
+// keys can do that, which is far more than their commits were charged.
+func (g *Gauge) LayerRoom(reserve int64) int64 {
+	limits := g.config.Device.Limits()
+	layer := recordsInLayer * limits.Charge(record.KeySize, smallRecord)
+	if _, separates := g.config.Device.(device.Separator); separates {
+		layer += recordsApart * sectorSize
+	}
+	// The reserve itself allows for one.
+	room := min(int64(g.config.Partitions()-1)*layer, maxLayerReserves*reserve)
+	g.layerRoom.Store(room)
+	return room
+}
+
+// room returns what is free besides the reserve and the room for layers, which may be negative, and the reserve.
 func (g *Gauge) room() (free, reserve int64, err error) {
 	if g.ballast != nil {
 		if g.ballast.Held() {
 			return unbounded, g.ballast.Size(), nil
 		}
-		return -g.borrowed.Load(), g.ballast.Size(), nil
+		return -g.borrowed.Load() - g.LayerRoom(g.ballast.Size()), g.ballast.Size(), nil
 	}
 	// In this order, what reaches the device meanwhile is counted twice, and never missed.
 	owed := g.config.Owed()
@@ -131,7 +159,7 @@ func (g *Gauge) room() (free, reserve int64, err error) {
 		return unbounded, sizing.MaxReserve, err
 	}
 	reserve = sizing.Reserve(usage.Capacity)
-	return usage.Capacity - usage.Used - owed - reserve, reserve, nil
+	return usage.Capacity - usage.Used - owed - reserve - g.LayerRoom(reserve), reserve, nil
 }
 
 // A step of maintenance can hold its old records and its new ones at once.

@@ -26,7 +26,9 @@ type rig struct {
 
 func start(t *testing.T) *rig {
 	r := &rig{Rig: parttest.Start(t, parttest.Options{})}
-	gauge, err := admission.NewGauge(admission.GaugeConfig{Device: r.Drive, Sizes: r.Sizes, Owed: r.Commits.Owed})
+	gauge, err := admission.NewGauge(admission.GaugeConfig{
+		Device: r.Drive, Sizes: r.Sizes, Owed: r.Commits.Owed, Partitions: func() int { return 1 },
+	})
 	r.Must(err)
 	r.Scheduler = scheduler.New(scheduler.Config{
 		Catalog: r.Catalog, States: r.States, Sizes: r.Sizes, Clock: r.Clock, Gauge: gauge, Commits: r.Commits,

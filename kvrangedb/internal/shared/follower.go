@@ -66,7 +66,7 @@ type Follower struct {
 	pinnedAt time.Time
 }
 
-// NewFollower returns a follower that shows an empty store until Start.
+// NewFollower returns a follower that shows an empty store until its first Refresh.
 func NewFollower(config FollowerConfig) *Follower {
 	config.States.Publish(func(s *readstate.State) {
 		s.Index, s.Tables = config.Index.Empty(), []*logtable.Table{logtable.Empty()}
@@ -74,13 +74,14 @@ func NewFollower(config FollowerConfig) *Follower {
 	return &Follower{config: config, pin: lease.NewPin(config.Device, config.Store, config.PinOwner)}
 }
 
-// A log that is being written can look damaged for a moment, so the first refresh is tried this often.
-const firstRefreshes = 5
+// A log that is being written can look damaged for a moment: a record is read as absent, and then a later one that
+// says it was durable. So a refresh is tried this often.
+const refreshTries = 5
 
-// Start makes the first refresh.
-func (f *Follower) Start() (err error) {
-	for range firstRefreshes {
-		err = f.Refresh()
+// Refresh shows all that the writer has put on the device.
+func (f *Follower) Refresh() (err error) {
+	for range refreshTries {
+		err = f.refresh()
 		if !storeerr.IsDamage(err) {
 			break
 		}
@@ -88,8 +89,7 @@ func (f *Follower) Start() (err error) {
 	return err
 }
 
-// Refresh shows all that the writer has put on the device.
-func (f *Follower) Refresh() error {
+func (f *Follower) refresh() error {
 	return f.config.Catalog.Do(func() error {
 		start := f.config.Clock.Now()
 		// What is dropped after the pin is in place is kept, so the pin comes before the manifest is looked for.

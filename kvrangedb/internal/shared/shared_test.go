@@ -77,7 +77,7 @@ func follow(writer *parttest.Rig) (*parttest.Rig, *shared.Follower) {
 		Device: r.Drive, Layout: r.Super.Layout, Store: r.Origin.Store, Objects: r.Objects, Index: r.Index, Catalog: r.Catalog,
 		States: r.States, Replayer: r.Replayer, Clock: r.Clock, Term: time.Hour, Report: func(_ string, err error) { r.Must(err) },
 	})
-	r.Must(f.Start())
+	r.Must(f.Refresh())
 	return r, f
 }
 
