@@ -47,7 +47,7 @@ func (a *Assembler) Add(id record.ID, r *Record, visit func(Survivor) error) err
 			// Only a full record is continued. Otherwise a damaged length would pass for a commit cut short.
 			a.partial = nil
 			if len(r.Payload) < a.Span {
-				return id.Damaged("has a malformed entry")
+				return p.ID.Damaged("has a malformed entry")
 			}
 			a.partial, a.from = raw[:len(raw):len(raw)], p
 			return nil
@@ -61,8 +61,10 @@ func (a *Assembler) Add(id record.ID, r *Record, visit func(Survivor) error) err
 		return visit(s)
 	}
 	switch {
-	case a.Midway() != (r.Form == Continued):
+	case a.Midway() && r.Form != Continued:
 		a.partial = nil
+		return a.from.ID.Damaged("starts an entry that " + id.String() + " does not go on with")
+	case !a.Midway() && r.Form == Continued:
 		return id.Damaged("does not go with the record before it")
 	case a.Midway():
 		return complete(a.from, append(a.partial, r.Payload...))
