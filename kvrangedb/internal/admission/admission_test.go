@@ -271,3 +271,19 @@ func TestTightMeansNoRoomForTwoSteps(t *testing.T) {
 		t.Errorf("tight: %v, and with a byte less: %v", withRoom, r.gauge.Tight())
 	}
 }
+
+func TestTheBallastGrowsByTheRoomForLayers(t *testing.T) {
+	r := start(t, true)
+	used := func() int64 {
+		usage, err := r.drive.Device.Usage()
+		r.expect(err, nil)
+		return usage.Used
+	}
+	r.ask(put(1), nil, 0)
+	before := used()
+	r.partitions = 40
+	r.ask(put(1), nil, 0)
+	if grown, want := used()-before, r.gauge.LayerRoom(reserve); grown < want || want == 0 {
+		t.Errorf("it grew by %d bytes, want %d", grown, want)
+	}
+}

@@ -172,6 +172,9 @@ func (g *Gate) grant(r Request, justReclaimed bool) error {
 // commit over what the ballast can vouch for.
 func (g *Gate) restoreBallast(excess int64, justReclaimed bool) error {
 	b := g.config.Gauge.ballast
+	if b.Grow(g.config.Gauge.LayerRoom(b.Size())) {
+		g.triedBallast = false
+	}
 	due := excess > 0
 	if !b.Held() {
 		due = justReclaimed || !g.triedBallast

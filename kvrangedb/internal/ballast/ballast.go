@@ -36,8 +36,22 @@ func New(dev device.Device, store uint32, size int64, onDrop func()) *Device {
 	}
 }
 
-// Size returns the bytes of ballast.
+// Size returns the bytes of ballast that it began with.
 func (d *Device) Size() int64 { return d.size }
+
+// Grow makes the ballast at least extra bytes larger than Size. If that adds to it, it is not held until the next
+// Restore, and the result is true.
+func (d *Device) Grow(extra int64) bool {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	records := uint64(d.size/d.recordSize + (extra+d.recordSize-1)/d.recordSize)
+	if records <= d.records {
+		return false
+	}
+	d.records = records
+	d.held.Store(false)
+	return true
+}
 
 // Held reports whether the ballast is in place.
 func (d *Device) Held() bool { return d.held.Load() }
