@@ -15,9 +15,12 @@ const (
 	Stale
 	// WrittenBack is set on an entry that inherits nothing, because its home was just put right. It is never stored.
 	WrittenBack
+	// Reference and Inline tell the caller how it laid the payload out. An index only keeps them.
+	Reference
+	Inline
 
 	// StoredFlags is those that an index keeps.
-	StoredFlags = Deleted | Direct | Stale
+	StoredFlags = Deleted | Direct | Stale | Reference | Inline
 )
 
 // Entry is what the index holds for a key. Its slices are read-only. A memtable's last until it is recycled, and the
