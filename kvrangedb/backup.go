@@ -42,7 +42,9 @@ func (db *DB) copyTo(ctx context.Context, location string, progress Progress, pa
 	if err := c.stopAtDamage(); err != nil {
 		return nil, err
 	}
-	given := Options{Shared: db.super.Shared, IndexCacheSize: copyIndexCache, ValueCacheSize: -1, Logger: db.opts.Logger}
+	given := Options{
+		Shared: db.super.Shared, Memory: db.opts.Memory, IndexCacheSize: copyIndexCache, ValueCacheSize: -1, Logger: db.opts.Logger,
+	}
 	opts, err := given.resolve()
 	if err != nil {
 		return nil, err

@@ -6,6 +6,7 @@ import (
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/internal/base/clock"
+	"github.com/kvrangedb/kvr/internal/base/memory"
 	"github.com/kvrangedb/kvr/internal/base/record"
 	"github.com/kvrangedb/kvr/internal/index"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/admission"
@@ -39,6 +40,7 @@ type DB struct {
 	clock    clock.Clock
 	salvaged salvaged
 
+	memory     *memory.Account
 	states     *readstate.States
 	sizes      *sizing.Current
 	gauge      *admission.Gauge
@@ -146,6 +148,7 @@ func (db *DB) Close() error {
 		err = db.scheduler.ShutDown()
 	}
 	db.values.Cache.Close()
+	db.memory.Close()
 	return errors.Join(err, db.leave(), db.release())
 }
 

@@ -88,8 +88,9 @@ func (o *opening) open(closeDevice func() error) (*DB, error) {
 		unclaim()
 		return closeDevice()
 	}}
-	o.db = db
+	o.db, db.memory = db, o.opts.Memory.shared().NewAccount()
 	if err := o.start(); err != nil {
+		db.memory.Close()
 		_ = db.leave() // a lease that stays runs out
 		unclaim()
 		return nil, err
@@ -141,7 +142,7 @@ func (o *opening) valueCacheSize() int64 {
 	if o.dev.Limits().QueueDepth <= 1 {
 		return o.opts.ValueCacheSize
 	}
-	return cmp.Or(o.opts.ValueCacheSize, defaultValueCache)
+	return cmp.Or(o.opts.ValueCacheSize, o.opts.cacheSize(defaultValueCache))
 }
 
 const (

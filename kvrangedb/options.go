@@ -7,12 +7,17 @@ import (
 	"time"
 
 	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/internal/base/memory"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/sizing"
 	"github.com/kvrangedb/kvr/rangefilter"
 )
 
 // Options configures a store as it is opened. The zero value is the defaults. Only Shared is stored.
 type Options struct {
+	// Memory bounds the store's memory, together with that of the other stores that have the same [Budget]. The three
+	// sizes below then need not be set: a cache takes what is left, and memtables are sized to fit. With nil there is no
+	// bound on the whole: each has its default size, and the index's views and filters stay in memory once they are read.
+	Memory *Budget
 	// IndexCacheSize is the memory for index blocks, in bytes. 0 means 128 MiB, and a negative size none.
 	IndexCacheSize int64
 	// ValueCacheSize is the memory for values, in bytes. A negative size means none. 0 means 32 MiB, but none on a
@@ -67,6 +72,8 @@ const (
 	defaultMemtable   = 16 << 20
 	minMemtable       = sizing.MinMemtable
 	maxMemtable       = 512 << 20
+	// Four memtables with their hash tables, and the work of a flush, then take about half of a budget.
+	memtablesInBudget = 16
 
 	defaultLease       = 10 * time.Second
 	defaultReplicaHold = 5 * time.Minute
@@ -78,8 +85,15 @@ func (o *Options) resolve() (Options, error) {
 	if o != nil {
 		r = *o
 	}
-	r.IndexCacheSize = max(0, cmp.Or(r.IndexCacheSize, defaultIndexCache))
-	r.MemtableSize = cmp.Or(r.MemtableSize, defaultMemtable)
+	if r.Memory == nil {
+		r.Memory = NewBudget(memory.Unlimited)
+	}
+	budget := r.Memory.shared().Limit()
+	if budget < MinBudget {
+		return r, fmt.Errorf("%w: the memory budget is %d bytes, and must be at least %d (4 MiB)", ErrOptions, budget, MinBudget)
+	}
+	r.IndexCacheSize = max(0, cmp.Or(r.IndexCacheSize, r.cacheSize(defaultIndexCache)))
+	r.MemtableSize = cmp.Or(r.MemtableSize, int(min(defaultMemtable, budget/memtablesInBudget)))
 	r.Salvage = r.Salvage || r.SalvagePastGaps
 	r.ReadOnly = r.ReadOnly || r.Salvage
 	r.Shared = r.Shared || r.Name != ""
@@ -96,6 +110,14 @@ func (o *Options) resolve() (Options, error) {
 	return r, checkName(r.Name)
 }
 
+// cacheSize returns the limit of a cache whose size was not given. Under a budget it needs none of its own.
+func (o *Options) cacheSize(withoutBudget int64) int64 {
+	if budget := o.Memory.shared().Limit(); budget != memory.Unlimited {
+		return budget
+	}
+	return withoutBudget
+}
+
 const maxName = 32
 
 func checkName(name string) error {
@@ -107,8 +129,6 @@ func checkName(name string) error {
 
 func (o *Options) mode() device.Mode {
 	switch {
-	case o.Salvage:
-		return device.OpenSalvage
 	case o.Salvage:
 		return device.OpenSalvage
 	case o.ReadOnly:

@@ -91,6 +91,7 @@ func (o *opening) newIndex() index.Index {
 	db := o.db
 	config := lsm.Config{
 		Objects:         db.objects,
+		Memory:          db.memory,
 		CacheSize:       o.opts.IndexCacheSize,
 		Sizes:           func() *index.Sizes { return &db.sizes.Load().Index },
 		LoadParallelism: 1,

@@ -26,6 +26,8 @@ type Stats struct {
 	Gets, Seeks uint64
 
 	Index IndexStats
+	// Memory is the use of the store's budget, by the stores that share it too.
+	Memory MemoryStats
 	// MemtableBytes is the memory of the memtables.
 	MemtableBytes          int64
 	IndexCache, ValueCache CacheStats
@@ -110,7 +112,7 @@ func (db *DB) Stats() Stats {
 	s := Stats{
 		Device: db.dev.Counters().Since(db.atOpen), ValueReads: reads.Values.Reads, IndexReads: db.objects.Reads(),
 		Space: db.Space(), LiveBytes: figures.LiveBytes, GarbageBytes: figures.GarbageBytes,
-		Gets: reads.Gets, Seeks: reads.Seeks,
+		Gets: reads.Gets, Seeks: reads.Seeks, Memory: db.opts.Memory.Stats(),
 		Index: IndexStats{
 			Partitions: x.Partitions, Layers: x.Layers, Runs: x.Runs, Entries: x.Entries, Tombstones: x.Tombstones,
 			RangeTombstones: x.RangeTombstones, LostRanges: x.LostRanges,

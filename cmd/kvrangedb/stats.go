@@ -52,6 +52,8 @@ func contentSections(stats *control.Stats) sheet {
 			sizeRow("stored", index.StoredBytes),
 		}},
 		{"memory", []row{
+			boundRow("budget", s.Memory.Budget), sizeRow("used", s.Memory.Used()), sizeRow("buffers", s.Memory.Buffers),
+			sizeRow("device", s.Memory.Device), sizeRow("file caches", s.Memory.Files),
 			sizeRow("views", index.ViewBytes), sizeRow("range filter", index.RangeFilterBytes),
 			sizeRow("translation filter", index.TranslationFilterBytes), sizeRow("memtables", s.MemtableBytes),
 			sizeRow("index cache", s.IndexCache.Bytes), sizeRow("value cache", s.ValueCache.Bytes),

@@ -47,6 +47,11 @@ func families(s *kvrangedb.Stats) []family {
 			"memtables": s.MemtableBytes, "index_cache": s.IndexCache.Bytes, "value_cache": s.ValueCache.Bytes,
 			"views": index.ViewBytes, "range_filter": index.RangeFilterBytes, "translation_filter": index.TranslationFilterBytes,
 		}),
+		gauge("budget_bytes", "The memory budget, or 0 if there is no limit.", s.Memory.Budget),
+		gauges("budget_used_bytes", "Use of the memory budget, by all the stores that share it.", "use", map[string]int64{
+			"memtables": s.Memory.Memtables, "buffers": s.Memory.Buffers, "device": s.Memory.Device, "values": s.Memory.Values,
+			"index_blocks": s.Memory.IndexBlocks, "index_views": s.Memory.IndexViews, "files": s.Memory.Files,
+		}),
 		counters("cache_hits", "Reads that a cache answered.", "cache", map[string]uint64{
 			"index": s.IndexCache.Hits, "value": s.ValueCache.Hits,
 		}),

@@ -8,6 +8,7 @@
 package lsm
 
 import (
+	"github.com/kvrangedb/kvr/internal/base/memory"
 	"github.com/kvrangedb/kvr/internal/base/record"
 	"github.com/kvrangedb/kvr/internal/index"
 	"github.com/kvrangedb/kvr/rangefilter"
@@ -16,6 +17,8 @@ import (
 // Config is what an index is made with.
 type Config struct {
 	Objects *record.Objects
+	// Memory is charged for all that the index keeps. It may be nil.
+	Memory *memory.Account
 	// CacheSize bounds the data blocks held in memory. Views, filters and the partition being compacted are held besides.
 	CacheSize int64
 	// Sizes returns the sizes in force, which may change.
