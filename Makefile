@@ -3,8 +3,8 @@ SOAK ?= 10m
 FUZZ ?= 10s
 BENCH ?=
 
-# The RocksDB baselines are built where its headers are installed (Debian: librocksdb-dev).
-ROCKSDB := $(if $(wildcard /usr/include/rocksdb/c.h),-tags rocksdb)
+# The peers that are C libraries are built where their headers are installed (Debian: librocksdb-dev, liblmdb-dev).
+PEERS := $(if $(wildcard /usr/include/rocksdb/c.h),rocksdb),$(if $(wildcard /usr/include/lmdb.h),lmdb)
 
 .PHONY: build test lint soak crashes fuzz bench dist api freeze
 
@@ -26,14 +26,14 @@ test:
 	$(TEST) $(TAGS) ./...
 	GOEXPERIMENT=cgocheck2 $(TEST) ./device/samsungkv
 	$(TEST) $(TAGS) -race -short $(CONCURRENT)
-	cd experiments && $(TEST) $(ROCKSDB) ./...
-	$(if $(ROCKSDB),cd experiments && $(TEST) ./...)
+	cd experiments && $(TEST) -tags $(PEERS) ./...
+	$(if $(findstring rocksdb,$(PEERS)),cd experiments && $(TEST) ./...)
 
 lint:
 	go vet ./...
 	golangci-lint run ./...
 	golangci-lint run --build-tags invariants ./internal/base/invariants
-	cd experiments && go vet $(ROCKSDB) ./... && golangci-lint run $(if $(ROCKSDB),--build-tags rocksdb) ./...
+	cd experiments && go vet -tags $(PEERS) ./... && golangci-lint run --build-tags $(PEERS) ./...
 
 soak:
 	KVR_SOAK=$(SOAK) go test $(TAGS) -p 1 -timeout 0 -v -run '^TestSoak' ./...
@@ -52,7 +52,7 @@ fuzz:
 	done
 
 bench:
-	cd experiments && go run $(ROCKSDB) . run $(BENCH)
+	cd experiments && go run -tags $(PEERS) . run $(BENCH)
 
 dist:
 	packaging/dist.sh

@@ -64,7 +64,8 @@ func TestEveryStudy(t *testing.T) {
 			}
 			for _, c := range s.Cases(file.Settings.Scale) {
 				c.Study = s.Name
-				absent := !systems.HasRocksDB && (c.System == systems.RocksDB || c.System == systems.BlobDB)
+				_, err := systems.Find(c.System)
+				absent := err != nil && !slices.Contains(study.OtherSystems, c.System)
 				if slices.ContainsFunc(file.Samples, func(s results.Sample) bool { return s.Case == c }) == absent {
 					t.Errorf("%+v: the build lacks it is %v, and the results say otherwise", c, absent)
 				}
@@ -74,7 +75,7 @@ func TestEveryStudy(t *testing.T) {
 					t.Errorf("implausible sample %+v", sample)
 				}
 			}
-			checkReport(t, out, !slices.Contains([]string{"growth", "open", "ranges", "directory"}, s.Name))
+			checkReport(t, out, !slices.Contains([]string{"growth", "open", "ranges", "directory", "uncached", "synced", "steady", "cached"}, s.Name))
 		})
 	}
 }

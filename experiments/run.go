@@ -47,7 +47,7 @@ func newRunCommand() *cobra.Command {
 	flags := cmd.Flags()
 	flags.StringSliceVar(&f.Studies, "study", nil, "the studies to run (default all)")
 	flags.StringSliceVar(&f.Systems, "systems", nil, "the systems to run (default all of each study)")
-	flags.IntSliceVar(&f.ValueSizes, "sizes", nil, "the value sizes to run, of 100, 1000 and 4000 (default all of each study)")
+	flags.IntSliceVar(&f.ValueSizes, "sizes", nil, "the value sizes to run, such as 100, 1000 and 4000 (default all of each study)")
 	flags.StringVar(&f.medium, "medium", "", "run only on the host's disk (host) or the drive model (model)")
 	flags.StringVar(&f.scale, "scale", "quick", "tiny, quick, full, or a multiple of the full size")
 	flags.DurationVar(&f.Phase, "phase", 0, "the length of a timed phase (default 2s at full size, and less below)")

@@ -20,6 +20,9 @@ type Set struct {
 	Records   uint64
 	ValueSize int
 
+	// events says that the values are JSON, of about ValueSize bytes. Otherwise they do not compress.
+	events bool
+
 	seed, stride uint64
 	// jitter masks the random part of a key's first word, which leaves a gap of at least stride/2 after each key.
 	jitter uint64
@@ -82,33 +85,6 @@ func (s *Set) Shuffled(i uint64) uint64 {
 			return i
 		}
 	}
-}
-
-// NewValue returns a value of random bytes, for Stamp.
-func (s *Set) NewValue(r *Random) []byte {
-	value := make([]byte, s.ValueSize)
-	for i := range value {
-		value[i] = byte(r.Uint64())
-	}
-	return value
-}
-
-func stamp(key []byte) uint64 {
-	return binary.LittleEndian.Uint64(key) ^ binary.BigEndian.Uint64(key[len(key)-8:])*3
-}
-
-// Stamp marks both ends of value as belonging to key, which has at least 8 bytes.
-func Stamp(value, key []byte) {
-	mark := stamp(key)
-	binary.LittleEndian.PutUint64(value, mark)
-	binary.LittleEndian.PutUint64(value[len(value)-8:], ^mark)
-}
-
-// IsValue reports whether value has the right length and was stamped for key.
-func (s *Set) IsValue(value, key []byte) bool {
-	mark := stamp(key)
-	return len(value) == s.ValueSize &&
-		binary.LittleEndian.Uint64(value) == mark && binary.LittleEndian.Uint64(value[len(value)-8:]) == ^mark
 }
 
 // Random is a small generator for one goroutine. Any value is a seed.

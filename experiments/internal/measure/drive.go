@@ -14,6 +14,8 @@ type Op func(i uint64) error
 type Load struct {
 	Count uint64
 	Limit time.Duration
+	// Enough, if set, ends the work before Limit. It is asked after each timed operation.
+	Enough func() bool
 	// Stride is how many operations go by for each one that is timed. A prime keeps out of step with the engine.
 	Stride int
 }
@@ -66,7 +68,7 @@ func Drive(load Load, ops []Op) (*Outcome, error) {
 						after := time.Since(began)
 						own.Latency.Add(after - before)
 						// A timer would be late when the clients keep every processor busy.
-						if load.Limit > 0 && after >= load.Limit {
+						if load.Limit > 0 && after >= load.Limit || load.Enough != nil && load.Enough() {
 							stop.Store(true)
 						}
 					}

@@ -11,8 +11,9 @@ const subBits = 5
 
 // Histogram counts latencies. The zero value is empty. It is for one goroutine.
 type Histogram struct {
-	counts [64 << subBits]uint32
-	total  int64
+	counts  [64 << subBits]uint32
+	total   int64
+	longest time.Duration
 }
 
 // Add counts one latency.
@@ -21,6 +22,7 @@ func (h *Histogram) Add(d time.Duration) {
 	shift := max(bits.Len64(ns)-subBits-1, 0)
 	h.counts[uint64(shift)<<subBits+ns>>shift]++
 	h.total++
+	h.longest = max(h.longest, d)
 }
 
 // Merge adds other's counts.
@@ -29,7 +31,11 @@ func (h *Histogram) Merge(other *Histogram) {
 		h.counts[i] += n
 	}
 	h.total += other.total
+	h.longest = max(h.longest, other.longest)
 }
+
+// Longest returns the highest latency, exactly.
+func (h *Histogram) Longest() time.Duration { return h.longest }
 
 // Micros returns the latency that the fraction q of all do not exceed, in microseconds, or 0 if there are none.
 func (h *Histogram) Micros(q float64) float64 {

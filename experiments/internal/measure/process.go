@@ -55,6 +55,7 @@ func IO(earlier results.HostIO) results.HostIO {
 		ReadCalls:    Number(f["syscr"]) - earlier.ReadCalls,
 		WriteCalls:   Number(f["syscw"]) - earlier.WriteCalls,
 		BytesRead:    Number(f["rchar"]) - earlier.BytesRead,
+		DiskRead:     Number(f["read_bytes"]) - earlier.DiskRead,
 		BytesWritten: Number(f["write_bytes"]) - earlier.BytesWritten,
 	}
 }
@@ -70,17 +71,17 @@ func Memory(process string) int64 {
 	return (Number(pages[1]) - Number(pages[2])) * int64(os.Getpagesize())
 }
 
-// WatchMemory samples Memory until the returned function is called, which gives the peak.
-func WatchMemory(process string) (finish func() int64) {
+// WatchPeak samples a level until the returned function is called, which gives the peak.
+func WatchPeak(level func() int64) (finish func() int64) {
 	done, result := make(chan struct{}), make(chan int64)
 	go func() {
 		tick := time.NewTicker(50 * time.Millisecond)
 		defer tick.Stop()
-		for peak := Memory(process); ; peak = max(peak, Memory(process)) {
+		for peak := level(); ; peak = max(peak, level()) {
 			select {
 			case <-tick.C:
 			case <-done:
-				result <- max(peak, Memory(process))
+				result <- max(peak, level())
 				return
 			}
 		}

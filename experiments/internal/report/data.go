@@ -105,12 +105,12 @@ func (all samples) spread(m metric) spread {
 
 func (all samples) median(m metric) float64 { return all.spread(m).median }
 
-// bestPeer returns the peer with the highest median, or with lowest set the lowest.
-func (all samples) bestPeer(m metric, lowest bool) (name string, best float64) {
+// best returns the system with the highest median, or with lowest set the lowest.
+func (all samples) best(m metric, lowest bool) (name string, best float64) {
 	best = missing
-	for _, peer := range all.system(systems.Peers...).systems() {
-		if v := all.system(peer).median(m); math.IsNaN(best) || !math.IsNaN(v) && v < best == lowest {
-			name, best = peer, v
+	for _, system := range all.systems() {
+		if v := all.system(system).median(m); math.IsNaN(best) || !math.IsNaN(v) && v < best == lowest {
+			name, best = system, v
 		}
 	}
 	return name, best

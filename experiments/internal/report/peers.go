@@ -30,7 +30,7 @@ func (all samples) compare(columns []string, m metric, lowerIsBetter bool) (cell
 }
 
 func (all samples) advantage(m metric, lowerIsBetter bool) float64 {
-	_, best := all.bestPeer(m, lowerIsBetter)
+	_, best := all.system(systems.Peers...).best(m, lowerIsBetter)
 	if lowerIsBetter {
 		return best / all.system(systems.Ours).median(m)
 	}

@@ -1,7 +1,6 @@
 package report
 
 import (
-	"github.com/kvrangedb/kvr/experiments/internal/results"
 	"github.com/kvrangedb/kvr/experiments/internal/systems"
 )
 
@@ -13,12 +12,11 @@ func rangesTable(all samples) *table {
 			"keys. The small ones are up to 5,000 of ten keys each, with one sync at the end.",
 	}
 	millis := func(s sample) float64 { return 1000 * s.Seconds }
-	longest := func(s sample) float64 { return 1000 * extra(results.LongestSeconds)(s) }
 	for _, f := range []figure{
 		{phase: "delete and close", title: "Large delete, sync and close, ms", metric: millis},
 		{phase: "reopen", title: "Space amplification once reopened and quiet", metric: spaceAmp},
-		{phase: "alone", title: "A writer's longest Put, ms", metric: longest},
-		{phase: "beside", title: "The same beside a large delete, ms", metric: longest},
+		{phase: "alone", title: "A writer's longest Put, ms", metric: longestMillis},
+		{phase: "beside", title: "The same beside a large delete, ms", metric: longestMillis},
 		{phase: "small", title: "Small deletes, ms", metric: millis},
 		{phase: "small and get", title: "Small deletes, each with a Get, ms", metric: millis},
 	} {

@@ -61,6 +61,7 @@ func New(files ...*results.File) *Report {
 		}
 	}
 	const host, model = results.Host, results.Model
+	add("Targets", []string{"uncached", "synced", "steady", "cached"}, nil, targetTables(all)...)
 	add("Peers", []string{"store", "overwrite"}, []*chart{headlineChart(all), storeChart(all), overwriteChart(all)},
 		storeTable(all), loadCostTable(all), overwriteTable(all))
 	add("YCSB", []string{"ycsb"}, []*chart{ycsbChart(all, host), ycsbChart(all, model)}, ycsbTable(all, host), ycsbTable(all, model))
@@ -82,7 +83,7 @@ func New(files ...*results.File) *Report {
 func runsTable(files []*results.File) *table {
 	t := &table{
 		Title: "Runs", Head: []string{"Started", "Took", "Commit", "Machine", "Settings"},
-		Note: "A figure is the median of the repeats, and ± is half their range.",
+		Note: "A figure is the median of the repeats and their rounds, and ± is half their range.",
 	}
 	for _, f := range files {
 		m, s, index := f.Machine, f.Settings, "Pebble"

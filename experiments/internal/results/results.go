@@ -77,6 +77,8 @@ type Sample struct {
 	Case
 	Repeat int
 	Phase  string
+	// Round counts from 1 in a phase that is measured in several.
+	Round int `json:",omitempty"`
 	// X is the parameter of a phase that is run for several, such as the length of a scan.
 	X float64 `json:",omitempty"`
 
@@ -108,6 +110,8 @@ type Sample struct {
 type HostIO struct {
 	// ReadCalls and BytesRead count system calls, and so nothing that is read through a mapping.
 	ReadCalls, WriteCalls, BytesRead int64
+	// DiskRead counts the bytes that came from a disk, by any means.
+	DiskRead int64 `json:",omitempty"`
 	// BytesWritten counts the pages made dirty, by any means.
 	BytesWritten int64
 }
@@ -146,8 +150,10 @@ const (
 	FilterBits = "FilterBits"
 	// ShareThatRead is the fraction of queries that read the device.
 	ShareThatRead = "ShareThatRead"
-	// LongestSeconds is the time of the slowest operation.
+	// LongestSeconds is the time of the slowest operation that was timed.
 	LongestSeconds = "LongestSeconds"
+	// PeakStored is the most space taken during the phase.
+	PeakStored = "PeakStored"
 	// IndexBytes is the size of the stored index, and CacheLimit that of its cache.
 	IndexBytes = "IndexBytes"
 	CacheLimit = "CacheLimit"

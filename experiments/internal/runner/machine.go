@@ -55,19 +55,21 @@ func commit() string {
 	return fmt.Sprintf("%.12s", revision)
 }
 
-// checkRoom refuses a run whose largest job would fill the disk, or under the model the memory.
-func checkRoom(dir string, jobs []study.Job) error {
+// checkRoom refuses a run whose largest group of jobs would fill the disk, or under the model the memory.
+func checkRoom(dir string, groups [][]study.Job) error {
 	var disk unix.Statfs_t
 	if err := unix.Statfs(dir, &disk); err != nil {
 		return err
 	}
 	memory := measure.Number(measure.Fields("/proc/meminfo")["MemAvailable"])
-	for _, job := range jobs {
+	for _, group := range groups {
+		job := group[0]
+		resting, peak := job.Footprint()
 		free, what := int64(disk.Bavail)*disk.Bsize, "disk in "+dir
 		if job.Medium == results.Model && memory > 0 {
 			free, what = memory, "memory"
 		}
-		if need := job.Footprint(); need > free {
+		if need := peak + int64(len(group)-1)*resting; need > free {
 			return fmt.Errorf("job %q needs about %d MiB of free %s, and there are %d: lower --scale", job, need>>20, what, free>>20)
 		}
 	}

@@ -97,7 +97,7 @@ func Run(ctx context.Context, opts Options) (*results.File, error) {
 	if scratch, err = filepath.Abs(scratch); err != nil {
 		return nil, err
 	}
-	if err := checkRoom(scratch, jobs); err != nil {
+	if err := checkRoom(scratch, groups(jobs)); err != nil {
 		return nil, err
 	}
 	file := &results.File{
@@ -113,31 +113,47 @@ func Run(ctx context.Context, opts Options) (*results.File, error) {
 	bar := progressbar.NewOptions(len(jobs), progressbar.OptionSetWriter(opts.Progress), progressbar.OptionShowCount(),
 		progressbar.OptionSetVisibility(opts.Terminal), progressbar.OptionClearOnFinish())
 	defer bar.Close()
-	for i, job := range jobs {
-		bar.Describe(fmt.Sprintf("%-44s", job))
-		began := time.Now()
-		job.Dir, job.Programs = filepath.Join(scratch, "job"), scratch
-		samples, err := runJob(ctx, job)
-		if ctx.Err() != nil {
-			return file, ctx.Err()
-		}
-		file.Samples = append(file.Samples, samples...)
-		if reason := skipped(""); errors.As(err, &reason) {
-			file.Skipped = append(file.Skipped, fmt.Sprintf("%v: %v", job, reason))
-		} else if err != nil {
-			file.Failures = append(file.Failures, fmt.Sprintf("%v: %v", job, err))
-		}
-		if err := errors.Join(save(), bar.Add(1)); err != nil {
+	finished := 0
+	for _, group := range groups(jobs) {
+		takeTurns(group, func(job study.Job, pass func()) {
+			job.Dir, job.Programs = filepath.Join(scratch, "job-"+job.System), scratch
+			var took time.Duration
+			began := time.Now()
+			bar.Describe(fmt.Sprintf("%-44s", job))
+			samples, failure := runJob(ctx, job, func() {
+				took += time.Since(began)
+				pass()
+				began = time.Now()
+				bar.Describe(fmt.Sprintf("%-44s", job))
+			})
+			if ctx.Err() != nil {
+				return
+			}
+			record(file, job, samples, failure)
+			err = errors.Join(err, save(), bar.Add(1))
+			if finished++; !opts.Terminal {
+				fmt.Fprintf(opts.Progress, "%d/%d %v: %.1f s\n", finished, len(jobs), job, (took + time.Since(began)).Seconds())
+			}
+		})
+		if err := errors.Join(err, ctx.Err()); err != nil {
 			return file, err
-		}
-		if !opts.Terminal {
-			fmt.Fprintf(opts.Progress, "%d/%d %v: %.1f s\n", i+1, len(jobs), job, time.Since(began).Seconds())
 		}
 	}
 	return file, nil
 }
 
-func runJob(ctx context.Context, job study.Job) (samples []results.Sample, err error) {
+// record adds what a job gave to file.
+func record(file *results.File, job study.Job, samples []results.Sample, failure error) {
+	file.Samples = append(file.Samples, samples...)
+	var reason skipped
+	if errors.As(failure, &reason) {
+		file.Skipped = append(file.Skipped, fmt.Sprintf("%v: %v", job, reason))
+	} else if failure != nil {
+		file.Failures = append(file.Failures, fmt.Sprintf("%v: %v", job, failure))
+	}
+}
+
+func runJob(ctx context.Context, job study.Job, pass func()) (samples []results.Sample, err error) {
 	s, err := study.Find(job.Study)
 	if err != nil {
 		return nil, err
@@ -154,7 +170,7 @@ func runJob(ctx context.Context, job study.Job) (samples []results.Sample, err e
 	ctx, cancel := context.WithTimeout(ctx, 3*time.Minute+time.Duration(job.Scale*float64(2*time.Hour))+200*job.Phase)
 	defer cancel()
 	for job.Stage = range s.Stages {
-		more, err := runStage(ctx, job)
+		more, err := runStage(ctx, job, pass)
 		if samples = append(samples, more...); err != nil {
 			return samples, err
 		}

@@ -1,8 +1,11 @@
 package study
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
+	"slices"
+	"time"
 
 	"github.com/kvrangedb/kvr/experiments/internal/dataset"
 	"github.com/kvrangedb/kvr/experiments/internal/measure"
@@ -42,9 +45,14 @@ func (c *client) at(rank uint64) *client {
 func (c *client) atRandom() *client { return c.at(c.random.Below(c.data.Records)) }
 
 func (c *client) put() error {
-	dataset.Stamp(c.value, c.key[:])
-	c.written += c.data.RecordSize()
+	c.fill()
 	return c.engine.Put(c.key[:], c.value)
+}
+
+// fill makes a new value for the chosen key.
+func (c *client) fill() {
+	c.value = c.data.Fill(c.value, c.key[:], &c.random)
+	c.written += int64(dataset.KeySize + len(c.value))
 }
 
 func (c *client) get() error {
@@ -120,17 +128,28 @@ func (c *client) probe(bare systems.Bare, rank uint64, length int, values bool) 
 type records struct {
 	*run
 	data *dataset.Set
+	// limit is the length of a phase of reads. If mostRead is set, it also ends after that many bytes from the disk.
+	limit    time.Duration
+	mostRead int64
 }
 
-func (r *run) records() records { return records{r, dataset.New(r.Records, r.ValueSize, r.Seed)} }
+func (r *run) records() records {
+	return records{run: r, data: dataset.New(r.Records, r.ValueSize, r.Seed), limit: r.Phase}
+}
+
+func (r records) timed() measure.Load { return measure.Load{Limit: r.limit} }
 
 // reading is a phase in which each client repeats the operation that bind gives it.
 func (r records) reading(name string, load measure.Load, bind func(*client) measure.Op) phase {
 	return phase{name: name, work: func(s *results.Sample) error {
-		clients, ops := make([]*client, r.clients), make([]measure.Op, r.clients)
+		clients, ops := make([]*client, s.Clients), make([]measure.Op, s.Clients)
 		for i := range clients {
 			clients[i] = newClient(r.engine, r.data, r.Seed<<32+r.phases<<16+uint64(i))
 			ops[i] = bind(clients[i])
+		}
+		if r.mostRead > 0 {
+			end := measure.DiskRead() + r.mostRead
+			load.Stride, load.Enough = 5, func() bool { return measure.DiskRead() >= end }
 		}
 		err := r.drive(s, load, ops)
 		for _, c := range clients {
@@ -153,10 +172,35 @@ func (r records) writing(name string, load measure.Load, bind func(*client) meas
 	}}
 }
 
+// load puts every record, in random order. A B-tree, whose every commit copies a path, takes them in batches.
 func (r records) load() phase {
+	if slices.Contains(systems.BTrees, r.System) {
+		return r.loadInBatches()
+	}
 	return r.writing("load", measure.Load{Count: r.data.Records}, func(c *client) measure.Op {
 		return func(i uint64) error { return c.at(r.data.Shuffled(i)).put() }
 	})
+}
+
+// loadInBatches is load with large commits, from one client.
+func (r records) loadInBatches() phase {
+	size := uint64(100)
+	if slices.Contains(systems.BTrees, r.System) {
+		size = r.data.Records/128 + 1
+	}
+	return withClients(1, r.writing("load", measure.Load{Count: r.data.Records}, func(c *client) measure.Op {
+		var batch []systems.Change
+		return func(i uint64) error {
+			c.at(r.data.Shuffled(i)).fill()
+			batch = append(batch, systems.Change{Key: bytes.Clone(c.key[:]), Value: bytes.Clone(c.value)})
+			if (i+1)%size != 0 && i+1 < r.data.Records {
+				return nil
+			}
+			err := c.engine.Write(batch)
+			batch = batch[:0]
+			return err
+		}
+	}))
 }
 
 func (r records) overwrite(load measure.Load) phase {
@@ -166,14 +210,14 @@ func (r records) overwrite(load measure.Load) phase {
 }
 
 func (r records) get(name string) phase {
-	return r.reading(name, measure.Load{Limit: r.Phase}, func(c *client) measure.Op {
+	return r.reading(name, r.timed(), func(c *client) measure.Op {
 		return func(uint64) error { return c.atRandom().get() }
 	})
 }
 
 func (r records) scan(name string, length int, values bool) phase {
-	load := measure.Load{Limit: r.Phase}
-	if r.System == systems.ListSort {
+	load := r.timed()
+	if r.System == systems.ListSort || length >= longScan {
 		load.Stride = 1
 	}
 	return r.reading(name, load, func(c *client) measure.Op {

@@ -114,7 +114,8 @@ func runFilter(run *run) error {
 		return err
 	}
 	err := r.unmeasured(r.data.Records, func(c *client, i uint64) error {
-		return c.engine.Put(c.at(r.data.Shuffled(i)).key[:8], c.value)
+		key := c.at(r.data.Shuffled(i)).key[:8]
+		return c.engine.Put(key, r.data.Fill(c.value, key, &c.random))
 	})
 	if err != nil {
 		return err

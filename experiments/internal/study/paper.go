@@ -169,5 +169,5 @@ func runAging(run *run) error {
 func (r records) unmeasured(count uint64, do func(*client, uint64) error) error {
 	return r.reading("", measure.Load{Count: count}, func(c *client) measure.Op {
 		return func(i uint64) error { return do(c, i) }
-	}).work(&results.Sample{})
+	}).work(&results.Sample{Clients: r.clients})
 }

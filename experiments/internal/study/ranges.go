@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"time"
 
 	"github.com/kvrangedb/kvr/experiments/internal/dataset"
 	"github.com/kvrangedb/kvr/experiments/internal/measure"
@@ -106,15 +105,11 @@ func (r records) reopenAfterDelete() phase {
 func (r records) writeBeside(name string, other func() error) phase {
 	return phase{name: name, writes: true, work: func(s *results.Sample) error {
 		c, done := newClient(r.engine, r.data, r.Seed), make(chan error, 1)
-		var longest time.Duration
 		go func() { done <- other() }()
-		err := r.drive(s, measure.Load{Limit: 3 * r.Phase}, []measure.Op{func(uint64) error {
-			began := time.Now()
-			err := c.at(c.random.Below(r.spared())).put()
-			longest = max(longest, time.Since(began))
-			return err
+		err := r.drive(s, measure.Load{Limit: 3 * r.Phase, Stride: 1}, []measure.Op{func(uint64) error {
+			return c.at(c.random.Below(r.spared())).put()
 		}})
-		s.Clients, s.UserWritten, s.Extra[results.LongestSeconds] = 1, c.written, longest.Seconds()
+		s.Clients, s.UserWritten = 1, c.written
 		return errors.Join(err, <-done, r.engine.Sync())
 	}}
 }

@@ -86,7 +86,7 @@ func indexScan(c *client, versions []index.Version, length int) measure.Op {
 
 func runRemix(run *run) error {
 	run.clients = 1
-	r, group := records{run, dataset.New(run.Records, 0, run.Seed)}, 1
+	r, group := run.records(), 1
 	if r.System == Remix {
 		group = runsInView
 	}

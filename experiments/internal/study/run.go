@@ -1,6 +1,7 @@
 package study
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
@@ -19,6 +20,7 @@ import (
 type run struct {
 	Job
 	emit    func(results.Sample) error
+	pass    func() error
 	clients int
 	site    *systems.Site
 	// engine is nil in a study that opens none.
@@ -35,7 +37,9 @@ type run struct {
 // compacts and misses its cache.
 func (r *run) config() systems.Config {
 	scale := min(r.Scale, 1)
-	return systems.Config{Cache: max(int64(256<<20*scale), 1<<20), Memtable: max(int64(64<<20*scale), 1<<20)}
+	return systems.Config{
+		Cache: max(int64(systems.FullCache*scale), 1<<20), Memtable: max(int64(systems.FullMemtable*scale), 1<<20),
+	}
 }
 
 // open opens the job's system, after closing it if it is open.
@@ -63,8 +67,13 @@ func (r *run) closeEngine() error {
 
 // phase is one measurement.
 type phase struct {
-	name string
-	x    float64
+	name  string
+	x     float64
+	round int
+	// clients, if set, replaces the number that the medium has.
+	clients int
+	// before, if set, runs before the clock starts.
+	before func() error
 	// writes says to wait for background work, and to measure the space taken.
 	writes bool
 	// warm says to run the work once before, unmeasured, to fill the caches.
@@ -93,20 +102,28 @@ func (r *run) measure(phases ...phase) error {
 }
 
 func (r *run) measureOne(p phase) error {
+	clients := cmp.Or(p.clients, r.clients)
 	if r.phases++; p.warm {
-		if err := p.work(&results.Sample{}); err != nil {
+		if err := p.work(&results.Sample{Clients: clients}); err != nil {
 			return err
 		}
 		r.phases++
 	}
-	s := results.Sample{Case: r.Case, Repeat: r.Repeat, Phase: p.name, X: p.x, Clients: r.clients, Extra: map[string]float64{}}
+	if p.before != nil {
+		if err := p.before(); err != nil {
+			return err
+		}
+	}
+	s := results.Sample{
+		Case: r.Case, Repeat: r.Repeat, Phase: p.name, Round: p.round, X: p.x, Clients: clients, Extra: map[string]float64{},
+	}
 	r.latency = measure.Histogram{}
 	runtime.GC()
 	stopProfile, err := r.profile(p)
 	if err != nil {
 		return err
 	}
-	peakMemory := measure.WatchMemory(r.watched)
+	peakMemory := measure.WatchPeak(func() int64 { return measure.Memory(r.watched) })
 	counters, _ := r.site.Counters()
 	io, cpu, began := measure.IO(results.HostIO{}), measure.CPU(), time.Now()
 
@@ -122,6 +139,7 @@ func (r *run) measureOne(p phase) error {
 	}
 
 	s.P50, s.P99, s.P999 = r.latency.Micros(0.5), r.latency.Micros(0.99), r.latency.Micros(0.999)
+	s.Extra[results.LongestSeconds] = r.latency.Longest().Seconds()
 	s.CPUSeconds = (measure.CPU() - cpu).Seconds()
 	s.Host, s.PeakMemory = measure.IO(io), peakMemory()
 	if now, ok := r.site.Counters(); ok {
@@ -173,6 +191,9 @@ func (r *run) profile(p phase) (stop func() error, err error) {
 	name := fmt.Sprint(r.Job, " ", p.name)
 	if p.x != 0 {
 		name += fmt.Sprint(" ", p.x)
+	}
+	if p.round != 0 {
+		name += fmt.Sprint(" round ", p.round)
 	}
 	f, err := os.Create(filepath.Join(r.Profiles, strings.ReplaceAll(name, " ", "_")+".prof"))
 	if err != nil {

@@ -41,17 +41,27 @@ func (j Job) String() string {
 	return strings.Join(words, " ")
 }
 
+// TakesTurnsWith reports whether the two jobs are to be alive at once.
+func (j Job) TakesTurnsWith(other Job) bool {
+	other.System = j.System
+	s, err := Find(j.Study)
+	return err == nil && s.Turns && j.Case == other.Case && j.Repeat == other.Repeat
+}
+
 // Study is one experiment.
 type Study struct {
 	Name, Summary string
 	// Cases lists the jobs at a scale. Those that are compared are next to each other.
 	Cases func(scale float64) []results.Case
+	// Turns says that the systems of one case are all alive at once, and run in turn.
+	Turns bool
 	// Stages are run in turn, each in a new process, on one directory.
 	Stages []func(*run) error
 }
 
 // All lists the studies in the order in which they run.
 var All = []Study{
+	uncachedStudy, syncedStudy, steadyStudy, cachedStudy,
 	storeStudy, overwriteStudy, ycsbStudy, growthStudy, openStudy, rangesStudy, paperStudy, agingStudy, filterStudy,
 	remixStudy, tablefsStudy, directoryStudy, mountStudy,
 }
@@ -68,13 +78,14 @@ func Find(name string) (Study, error) {
 	return Study{}, fmt.Errorf("unknown study %q: the studies are %s", name, strings.Join(names, ", "))
 }
 
-// Run runs one stage of a job in this process, and gives each sample to emit.
-func Run(job Job, emit func(results.Sample) error) error {
+// Run runs one stage of a job in this process, and gives each sample to emit. It calls pass to end a turn, and goes
+// on when that returns.
+func Run(job Job, emit func(results.Sample) error, pass func() error) error {
 	study, err := Find(job.Study)
 	if err != nil {
 		return err
 	}
-	r := &run{Job: job, emit: emit, clients: hostClients, watched: measure.Self}
+	r := &run{Job: job, emit: emit, pass: pass, clients: hostClients, watched: measure.Self}
 	r.site = &systems.Site{Dir: job.Dir, Model: job.Medium == results.Model, Slowdown: job.Slowdown}
 	if r.site.Model {
 		r.clients = modelClients
@@ -119,7 +130,9 @@ const (
 // OtherSystems lists them.
 var OtherSystems = []string{Remix, Merging, TableFS, Loopback, NoPassthrough, HostFS, Directory}
 
-// Footprint estimates the most space that the job takes, with the old copies that compaction leaves for a while.
-func (j Job) Footprint() int64 {
-	return 4*j.Records*int64(max(j.ValueSize, 200)+32) + int64(min(j.Scale, 1)*(3<<30))
+// Footprint estimates the space that the job takes at rest, and at most, with the old copies that compaction leaves
+// for a while.
+func (j Job) Footprint() (resting, peak int64) {
+	raw := j.Records * int64(max(j.ValueSize, 200)+32)
+	return raw * 3 / 2, 4*raw + int64(min(j.Scale, 1)*(3<<30))
 }

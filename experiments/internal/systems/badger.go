@@ -12,11 +12,15 @@ import (
 )
 
 func openBadger(site *Site, cfg Config) (Engine, error) {
-	db, err := badger.Open(badger.DefaultOptions(site.Dir).
+	opts := badger.DefaultOptions(site.Dir)
+	if !cfg.Compress {
+		opts.Compression = options.None
+	}
+	db, err := badger.Open(opts.
 		WithLogger(nil).
 		WithMetricsEnabled(false).
 		WithDetectConflicts(false).
-		WithCompression(options.None).
+		WithSyncWrites(cfg.Synced).
 		WithChecksumVerificationMode(options.OnBlockRead).
 		WithVerifyValueChecksum(true).
 		WithBlockCacheSize(cfg.Cache).
@@ -28,10 +32,13 @@ func openBadger(site *Site, cfg Config) (Engine, error) {
 	if err != nil {
 		return nil, err
 	}
-	return badgerEngine{db}, nil
+	return badgerEngine{db, cfg.Uncached}, nil
 }
 
-type badgerEngine struct{ db *badger.DB }
+type badgerEngine struct {
+	db       *badger.DB
+	uncached bool
+}
 
 func (e badgerEngine) Put(key, value []byte) error {
 	return e.Write([]Change{{Key: key, Value: value}})
@@ -92,16 +99,21 @@ func (e badgerEngine) Collect() error {
 }
 
 func (e badgerEngine) NewIter(opts kv.IterOptions) (kv.Iterator, error) {
-	return &badgerIterator{txn: e.db.NewTransaction(false), lower: opts.LowerBound, upper: opts.UpperBound}, nil
+	it := &badgerIterator{txn: e.db.NewTransaction(false), lower: opts.LowerBound, upper: opts.UpperBound}
+	if e.uncached && !opts.KeysOnly {
+		it.prefetch = min(opts.ScanLength, badger.DefaultIteratorOptions.PrefetchSize)
+	}
+	return it, nil
 }
 
-// badgerIterator adds the bounds that Badger lacks. It does not prefetch values: that starts a goroutine for each,
-// which costs more than reading a mapped file.
+// badgerIterator adds the bounds that Badger lacks. It prefetches only uncached values: that starts a goroutine for
+// each, which costs more than reading a cached page.
 type badgerIterator struct {
 	txn          *badger.Txn
 	it           *badger.Iterator
 	lower, upper []byte
 	reverse      bool
+	prefetch     int
 	item         *badger.Item
 }
 
@@ -112,7 +124,8 @@ func (b *badgerIterator) face(reverse bool) {
 	if b.it != nil {
 		b.it.Close()
 	}
-	b.it, b.reverse = b.txn.NewIterator(badger.IteratorOptions{Reverse: reverse}), reverse
+	opts := badger.IteratorOptions{Reverse: reverse, PrefetchValues: b.prefetch > 0, PrefetchSize: b.prefetch}
+	b.it, b.reverse = b.txn.NewIterator(opts), reverse
 }
 
 func (b *badgerIterator) arrive() bool {

@@ -1,6 +1,7 @@
 // Package systems puts every measured store behind one interface, each tuned as its users would tune it.
 //
-// All of them get the same cache, log their writes without syncing each one, verify checksums and do not compress.
+// Unless their Config says otherwise, all get the same cache and log their writes without syncing each one, and the
+// peers do not compress. All that have checksums verify them.
 package systems
 
 import (
@@ -59,10 +60,22 @@ type Config struct {
 	Reading bool
 	// Skewed says that some records are far more popular than others, and so worth caching.
 	Skewed bool
+	// Uncached says that the files will not be in the kernel's cache.
+	Uncached bool
+	// Synced makes each write durable before it returns.
+	Synced bool
+	// Compress gives a peer its default compression.
+	Compress bool
+	// Defaults opens KVRangeDB on the directory with its default options, in place of Cache and Filter. Only a
+	// Memtable below FullMemtable still applies.
+	Defaults bool
 	// Filter and NoFilter set KVRangeDB's range filter.
 	Filter   rangefilter.Options
 	NoFilter bool
 }
+
+// FullCache and FullMemtable are the sizes for a study at its full scale.
+const FullCache, FullMemtable = 256 << 20, 64 << 20
 
 // separateFrom is the size from which Pebble and BlobDB are told to keep a value apart from its key. It is below
 // every size that is measured, since each of them also runs without separation.

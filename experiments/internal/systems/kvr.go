@@ -8,9 +8,12 @@ import (
 	"github.com/kvrangedb/kvr/kvrangedb"
 )
 
-type kvrVariant struct{ packing, prefetch bool }
+type kvrVariant struct{ packing, prefetch, valueCache bool }
 
 func (v kvrVariant) open(site *Site, cfg Config) (Engine, error) {
+	if cfg.Defaults {
+		return v.openWithDefaults(site.Dir, cfg)
+	}
 	dev, err := site.device(kvDrive, nil)
 	if err != nil {
 		return nil, err
@@ -40,7 +43,22 @@ func (v kvrVariant) open(site *Site, cfg Config) (Engine, error) {
 	return &KVRangeDB{db, kvdb.New(db), v.packing}, nil
 }
 
-// KVRangeDB is the engine of the four KVR systems.
+func (v kvrVariant) openWithDefaults(dir string, cfg Config) (Engine, error) {
+	opts := &kvrangedb.Options{SyncWrites: cfg.Synced}
+	if cfg.Memtable < FullMemtable {
+		opts.MemtableSize = int(cfg.Memtable / 4)
+	}
+	if v.valueCache {
+		opts.ValueCacheSize = cfg.Cache / 4 // 64 MiB at full scale
+	}
+	db, err := kvrangedb.Open(dir, opts)
+	if err != nil {
+		return nil, err
+	}
+	return &KVRangeDB{db, kvdb.New(db), true}, nil
+}
+
+// KVRangeDB is the engine of the KVR systems.
 type KVRangeDB struct {
 	*kvrangedb.DB
 	store   kv.Store

@@ -16,7 +16,7 @@ import (
 )
 
 func openPebble(site *Site, cfg Config) (Engine, error) {
-	return startPebble(site.Dir, pebbleOptions(cfg, indexBytes(site.Dir)))
+	return startPebble(site.Dir, pebbleOptions(cfg, indexBytes(site.Dir)), cfg)
 }
 
 func openPebbleSeparated(site *Site, cfg Config) (Engine, error) {
@@ -30,7 +30,7 @@ func openPebbleSeparated(site *Site, cfg Config) (Engine, error) {
 			TargetGarbageRatio:    0.2,
 		}
 	}
-	return startPebble(site.Dir, opts)
+	return startPebble(site.Dir, opts, cfg)
 }
 
 // indexBytes estimates the index and filter blocks of the tables in dir.
@@ -71,7 +71,9 @@ func pebbleOptions(cfg Config, indexBytes int64) *pebble.Options {
 	for i := range opts.Levels {
 		opts.Levels[i].FilterPolicy = bloom.FilterPolicy(bloomBits)
 	}
-	opts.ApplyCompressionSettings(func() pebble.DBCompressionSettings { return pebble.DBCompressionNone })
+	if !cfg.Compress {
+		opts.ApplyCompressionSettings(func() pebble.DBCompressionSettings { return pebble.DBCompressionNone })
+	}
 	return opts
 }
 
@@ -79,22 +81,25 @@ type quietLogger struct{ pebble.Logger }
 
 func (quietLogger) Infof(string, ...any) {}
 
-func startPebble(dir string, opts *pebble.Options) (Engine, error) {
+func startPebble(dir string, opts *pebble.Options, cfg Config) (Engine, error) {
 	db, err := pebble.Open(dir, opts)
 	if err != nil {
 		return nil, err
 	}
-	return pebbleEngine{db}, nil
+	return pebbleEngine{db, &pebble.WriteOptions{Sync: cfg.Synced}}, nil
 }
 
-type pebbleEngine struct{ db *pebble.DB }
+type pebbleEngine struct {
+	db    *pebble.DB
+	write *pebble.WriteOptions
+}
 
-func (e pebbleEngine) Put(key, value []byte) error { return e.db.Set(key, value, pebble.NoSync) }
-func (e pebbleEngine) Delete(key []byte) error     { return e.db.Delete(key, pebble.NoSync) }
+func (e pebbleEngine) Put(key, value []byte) error { return e.db.Set(key, value, e.write) }
+func (e pebbleEngine) Delete(key []byte) error     { return e.db.Delete(key, e.write) }
 func (e pebbleEngine) Sync() error                 { return e.db.LogData(nil, pebble.Sync) }
 
 func (e pebbleEngine) DeleteRange(start, end []byte) error {
-	return e.db.DeleteRange(start, end, pebble.NoSync)
+	return e.db.DeleteRange(start, end, e.write)
 }
 
 // Close flushes first, so that the next open has no log to replay.
@@ -126,7 +131,7 @@ func (e pebbleEngine) Write(changes []Change) error {
 			return err
 		}
 	}
-	return b.Commit(pebble.NoSync)
+	return b.Commit(e.write)
 }
 
 func (e pebbleEngine) Compact() error {

@@ -21,10 +21,17 @@ const (
 	BlobDB    = "blobdb"
 	Device    = "device"
 	ListSort  = "list-sort"
+	LMDB      = "lmdb"
+	Bolt      = "bbolt"
+	// ValueCache is Ours with a value cache, which it lacks by default on a directory.
+	ValueCache = "kvr-cache"
 )
 
 // Peers are the present-day engines. They run on the host's disk only.
 var Peers = []string{Pebble, PebbleSep, Badger, RocksDB, BlobDB}
+
+// BTrees are the present-day engines that read a mapped B-tree in place, with no checksums.
+var BTrees = []string{LMDB, Bolt}
 
 // System is a store that can be measured.
 type System struct {
@@ -38,6 +45,7 @@ type System struct {
 // All lists the systems in the order of the report.
 var All = []System{
 	{Ours, "KVR-PK-PF", kvrVariant{packing: true, prefetch: true}.open},
+	{ValueCache, "KVR with a value cache", kvrVariant{packing: true, prefetch: true, valueCache: true}.open},
 	{KVRPK, "KVR-PK", kvrVariant{packing: true}.open},
 	{KVRPF, "KVR-PF", kvrVariant{prefetch: true}.open},
 	{KVR, "KVR", kvrVariant{}.open},
@@ -48,6 +56,8 @@ var All = []System{
 	{Badger, "Badger", openBadger},
 	{RocksDB, "RocksDB", openRocksDB},
 	{BlobDB, "BlobDB", openBlobDB},
+	{LMDB, "LMDB", openLMDB},
+	{Bolt, "bbolt", openBolt},
 	{Device, "Bare device", openBare},
 	{ListSort, "List and sort", openListSort},
 }
@@ -63,7 +73,11 @@ func Find(name string) (System, error) {
 		return System{}, fmt.Errorf("unknown system %q: the systems are %s", name, strings.Join(names, ", "))
 	}
 	if All[i].open == nil {
-		return System{}, fmt.Errorf("system %s needs librocksdb-dev and a build with -tags rocksdb", name)
+		library := "rocksdb"
+		if name == LMDB {
+			library = "lmdb"
+		}
+		return System{}, fmt.Errorf("system %s needs lib%s-dev and a build with -tags %[2]s", name, library)
 	}
 	return All[i], nil
 }

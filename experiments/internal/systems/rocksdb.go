@@ -32,7 +32,9 @@ func startRocks(dir string, cfg Config, blobs bool) (Engine, error) {
 	opts := e.opts
 	opts.SetBlockBasedTableFactory(table)
 	opts.SetCreateIfMissing(true)
-	opts.SetCompression(grocksdb.NoCompression)
+	if !cfg.Compress {
+		opts.SetCompression(grocksdb.NoCompression)
+	}
 	opts.SetMaxBackgroundJobs(max(4, runtime.GOMAXPROCS(0)))
 	opts.SetWriteBufferSize(uint64(cfg.Memtable))
 	opts.SetMaxWriteBufferNumber(4)
@@ -41,9 +43,10 @@ func startRocks(dir string, cfg Config, blobs bool) (Engine, error) {
 	opts.SetLevelCompactionDynamicLevelBytes(true)
 	opts.SetMaxOpenFiles(-1)
 	// While the data fits in the kernel's cache, this doubles the rate of Gets. Checksums are still verified.
-	opts.SetAllowMmapReads(true)
+	opts.SetAllowMmapReads(!cfg.Uncached)
 	// The log is buffered in the process, like KVRangeDB's and Pebble's. Otherwise each Put is a system call.
-	opts.SetManualWALFlush(true)
+	opts.SetManualWALFlush(!cfg.Synced)
+	e.write.SetSync(cfg.Synced)
 	if blobs {
 		opts.EnableBlobFiles(true)
 		opts.SetMinBlobSize(separateFrom)

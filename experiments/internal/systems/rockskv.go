@@ -27,5 +27,5 @@ func pebbleOnRecords(site *Site, drive string, cfg Config) (Engine, error) {
 	// spend commands on blocks that a short scan never reaches.
 	opts.Local.ReadaheadConfig = objstorageprovider.NewReadaheadConfig()
 	opts.Local.ReadaheadConfig.Set(objstorageprovider.FadviseSequential, objstorageprovider.NoReadahead)
-	return startPebble("tree", opts)
+	return startPebble("tree", opts, cfg)
 }

@@ -1,0 +1,5 @@
+//go:build !lmdb
+
+package systems
+
+var openLMDB func(*Site, Config) (Engine, error)
