@@ -33,6 +33,7 @@ func (db *DB) Salvage(ctx context.Context, location string, progress Progress) (
 const copyIndexCache = 16 << 20
 
 func (db *DB) copyTo(ctx context.Context, location string, progress Progress, pastDamage bool) (report *Report, err error) {
+	_ = db.layer.flush() // what cannot be stored is no reason not to copy the rest
 	var from query.Snapshot
 	if err := from.Open(db.queries, nil); err != nil {
 		return nil, err

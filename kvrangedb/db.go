@@ -1,6 +1,7 @@
 package kvrangedb
 
 import (
+	"cmp"
 	"context"
 	"errors"
 
@@ -66,6 +67,8 @@ type DB struct {
 	// The writer of a shared store has a tenure, and its replica a follower.
 	tenure   *shared.Tenure
 	follower *shared.Follower
+
+	layer layer
 }
 
 // Reader is the reading methods of [DB], [Snapshot] and [Tx].
@@ -98,7 +101,7 @@ func (db *DB) Sync() error {
 	case db.commits == nil:
 		return nil
 	}
-	return db.commits.Sync()
+	return cmp.Or(db.layer.flush(), db.commits.Sync())
 }
 
 // Compact makes the store as small, and as quick to read, as it can be. It flushes the memtable, merges the index,
@@ -110,6 +113,7 @@ func (db *DB) Compact(ctx context.Context) error {
 	if err := db.writable(); err != nil {
 		return err
 	}
+	_ = db.layer.flush() // what does not fit is no reason not to make room
 	return db.scheduler.Compact(ctx)
 }
 
@@ -137,6 +141,7 @@ func (db *DB) beginLate() error {
 // Close makes everything durable and releases the store. Its snapshots and iterators then give ErrClosed, and so
 // does a second Close.
 func (db *DB) Close() error {
+	_ = db.layer.flush() // its own Close reports that
 	first := db.states.Close()
 	if !first {
 		return ErrClosed

@@ -1,6 +1,8 @@
 package kvrangedb
 
 import (
+	"sync/atomic"
+
 	"github.com/kvrangedb/kvr/internal/kv"
 	"github.com/kvrangedb/kvr/internal/kv/kvdb"
 )
@@ -15,13 +17,28 @@ type kvStore struct{ *DB }
 var (
 	_ kv.Replica   = kvStore{}
 	_ kv.Reclaimer = kvStore{}
+	_ kv.Layered   = kvStore{}
 )
+
+// layer is a file system on the store, if one holds back its latest operations. A program that has both may sync, copy
+// or close the store alone, and those operations must be there.
+type layer struct{ flusher atomic.Pointer[func() error] }
+
+func (l *layer) flush() error {
+	if flush := l.flusher.Load(); flush != nil && *flush != nil {
+		return (*flush)()
+	}
+	return nil
+}
+
+func (s kvStore) SetLayer(flush func() error) { s.layer.flusher.Store(&flush) }
 
 func (s kvStore) NewIter(opts kv.IterOptions) (kv.Iterator, error) { return newKVIter(s.DB, opts) }
 func (s kvStore) NewBatch() kv.Batch                               { return new(kvBatch) }
 func (s kvStore) Apply(b kv.Batch) error                           { return s.DB.Apply(&b.(*kvBatch).Batch) }
 func (s kvStore) Space() kv.Space                                  { return kv.Space(s.DB.Space()) }
 func (s kvStore) Follows() bool                                    { return s.follower != nil }
+func (s kvStore) SyncsWrites() bool                                { return s.opts.SyncWrites }
 
 func (s kvStore) Reclaim() error {
 	if err := s.writable(); err != nil {
@@ -50,7 +67,7 @@ func newKVIter(r Reader, opts kv.IterOptions) (kv.Iterator, error) {
 
 type kvBatch struct{ Batch }
 
-var placements = [...]Placement{kv.Auto: Auto, kv.Hot: Hot, kv.Cold: Cold}
+var placements = [...]Placement{kv.Auto: Auto, kv.Hot: Hot, kv.Cold: Cold, kv.Inline: Cold}
 
 func (b *kvBatch) Put(key, value []byte, opts kv.PutOptions) {
 	b.PutWith(key, value, PutOptions{Placement: placements[opts.Placement], Tag: opts.Tag})

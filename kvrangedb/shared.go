@@ -59,7 +59,7 @@ func (db *DB) DropCheckpoint(ctx context.Context, name string) error {
 }
 
 func (db *DB) mayHandOver(ctx context.Context) error {
-	if err := errors.Join(db.writable(), ctx.Err()); err != nil {
+	if err := errors.Join(db.writable(), ctx.Err(), db.layer.flush()); err != nil {
 		return err
 	}
 	if !db.super.Shared {

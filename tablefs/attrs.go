@@ -63,7 +63,7 @@ func (fsys *FS) Truncate(name string, size int64) error {
 }
 
 // Mark sets the placement of an entry, which it does not follow. Entries that are made in a hot directory start hot,
-// also through a mount.
+// also through a mount, where the extended attribute "tablefs.placement" does the same as Mark.
 func (fsys *FS) Mark(name string, p Placement) error {
 	if p != Hot && p != Cold {
 		return pathError("mark", name, syscall.EINVAL)

@@ -98,7 +98,9 @@ func TestColdAttributesComeManyToARead(t *testing.T) {
 
 func TestAnInsertWritesLittle(t *testing.T) {
 	size := int64(scaled(32<<20, 2<<20))
-	fsys := reopened(t, func(fsys *FS) { must(t, fsys.WriteFile("file", make([]byte, size), 0o644)) })
+	fsys := reopened(t, func(fsys *FS) {
+		must(t, fsys.WriteFile("file", randomBytes(rand.New(rand.NewPCG(1, 2)), int(size)), 0o644))
+	})
 	f, err := fsys.OpenFile("file", os.O_RDWR, 0)
 	must(t, err)
 	defer f.Close()

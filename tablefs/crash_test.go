@@ -150,3 +150,35 @@ func TestSoakPowerCuts(t *testing.T) {
 	}
 	t.Logf("%d seeds from %d", seed-first, first)
 }
+
+func TestTheStoresOwnCallsCoverTheLatestOperations(t *testing.T) {
+	for name, survivor := range map[string]func(*kvrangedb.DB, *simkv.Device) (*kvrangedb.DB, error){
+		"Sync": func(db *kvrangedb.DB, dev *simkv.Device) (*kvrangedb.DB, error) {
+			must(t, db.Sync())
+			return kvrangedb.OpenDevice(dev.CutPower(func() bool { return false }), nil)
+		},
+		"Close": func(db *kvrangedb.DB, dev *simkv.Device) (*kvrangedb.DB, error) {
+			must(t, db.Close())
+			return kvrangedb.OpenDevice(dev, nil)
+		},
+		"Backup": func(db *kvrangedb.DB, _ *simkv.Device) (*kvrangedb.DB, error) {
+			dir := t.TempDir()
+			must(t, db.Backup(t.Context(), dir, nil))
+			return kvrangedb.Open(dir, nil)
+		},
+	} {
+		dev, err := simkv.NewMemory(simkv.Config{Volatile: true})
+		must(t, err)
+		fsys := openOn(t, dev, nil)
+		must(t, fsys.Mkdir("latest", 0o755))
+		db, err := survivor(fsys.db, dev)
+		must(t, err)
+		after, err := OpenDB(db, nil)
+		must(t, err)
+		if _, err := after.Stat("latest"); err != nil {
+			t.Errorf("after %s: %v", name, err)
+		}
+		must(t, errors.Join(after.Close(), db.Close()))
+		_, _ = fsys.Close(), fsys.db.Close()
+	}
+}

@@ -37,6 +37,7 @@ func DamagedPaths(ctx context.Context, db *kvrangedb.DB, damage []kvrangedb.Dama
 	if len(keys) == 0 {
 		return touched, nil
 	}
+	_ = db.Sync() // brings in the latest names of an open file system, if it can
 	holds, err := fsstore.Holds(db)
 	if errors.Is(err, kvrangedb.ErrCorrupt) || err == nil && !holds {
 		return touched, nil

@@ -147,7 +147,7 @@ func TestAReadOnlyStoreAcceptsNoWrite(t *testing.T) {
 
 func TestAFullStore(t *testing.T) {
 	fsys := openAt(t, "sim:"+t.TempDir()+"?capacity=32MiB")
-	data := make([]byte, 1<<20)
+	data := randomBytes(rand.New(rand.NewPCG(1, 2)), 1<<20)
 	var err error
 	for i := 0; i < 100 && err == nil; i++ {
 		err = fsys.WriteFile(nth(i), data, 0o644)

@@ -270,6 +270,7 @@ func TestDamageTouchesOnlyItsFiles(t *testing.T) {
 	if got := m.sh("ls dir | wc -l; cat dir/good; rm dir/bad-contents"); got != "3\ncontents of good" {
 		t.Errorf("got %q", got)
 	}
+	eventually(t, "the kernel to give back the removed file", func() bool { return m.usedInodes() == 4 })
 	m.stop()
 
 	db, err = kvrangedb.Open(m.store, nil)
@@ -281,4 +282,21 @@ func TestDamageTouchesOnlyItsFiles(t *testing.T) {
 	}
 	m.start()
 	m.requireContents("dir/bad-row", []byte("contents of bad-row\n"))
+}
+
+func TestAUserMarksADirectoryHot(t *testing.T) {
+	const attribute = "tablefs.placement"
+	m := mounted(t)
+	m.sh("mkdir dir; touch dir/before")
+	wantErr(t, "an unknown placement", unix.Setxattr(m.path("dir"), attribute, []byte("warm"), 0), unix.EINVAL)
+	must(t, unix.Setxattr(m.path("dir"), attribute, []byte("hot"), 0))
+	m.sh("touch dir/after dir/cooled; cp -a dir copy")
+	must(t, unix.Removexattr(m.path("dir/cooled"), attribute))
+	m.remount()
+	for name, want := range map[string]string{"dir": "hot", "dir/after": "hot", "dir/before": "cold", "dir/cooled": "cold", "copy": "cold"} {
+		got := make([]byte, 8)
+		if n, err := unix.Getxattr(m.path(name), attribute, got); err != nil || string(got[:n]) != want {
+			t.Errorf("%s is %q (%v), want %s", name, got, err, want)
+		}
+	}
 }

@@ -192,14 +192,25 @@ func (tx *Tx) endRun() error {
 }
 
 func (tx *Tx) overwrite(off int64, data []byte) error {
-	return tx.addRecord(off, min(int64(len(data)), tx.index.tree.Size()-off), data)
+	return tx.addData(off, min(int64(len(data)), tx.index.tree.Size()-off), data)
 }
 
-// addRecord replaces cut bytes at off by a new record.
-func (tx *Tx) addRecord(off, cut int64, data []byte) error {
-	tx.fresh = append(tx.fresh, data)
-	address := flextree.Address{Record: tx.index.nextRecord, RecordLen: uint32(len(data))}
-	return tx.edit(edit{off, cut, flextree.Extent{Len: int64(len(data)), Address: address}})
+// addData replaces cut bytes at off by data, which fits one record.
+func (tx *Tx) addData(off, cut int64, data []byte) error {
+	for len(data) > 0 {
+		var extent flextree.Extent
+		if start, end := tx.space.engine.findZeros(data, off); start == 0 {
+			extent.Len = int64(end)
+		} else {
+			tx.fresh = append(tx.fresh, data[:start])
+			extent.Len, extent.Address = int64(start), flextree.Address{Record: tx.index.nextRecord, RecordLen: uint32(start)}
+		}
+		if err := tx.edit(edit{off, cut, extent}); err != nil {
+			return err
+		}
+		off, cut, data = off+extent.Len, 0, data[extent.Len:]
+	}
+	return nil
 }
 
 // fullSweepFactor raises the budget of a cut on a full device. Detaching would need a checkpoint, which may not fit

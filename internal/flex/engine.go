@@ -70,6 +70,8 @@ type Engine struct {
 	store  kv.Store
 	queue  []byte
 	tuning tuning
+
+	zerosAsHoles bool
 }
 
 // NewEngine returns an engine on store. Under the key prefix queue it lists the spaces that need Reclaim;

@@ -45,6 +45,7 @@ func (tx *Tx) stage() (Summary, error) {
 			return Summary{}, err
 		}
 		if tx.changed && tx.size > 0 {
+			tx.small = tx.space.engine.withoutLastZeros(tx.small)
 			tx.scratch = appendSmallHead(tx.scratch[:0], tx.size, tx.small)
 			w.put(headName, tx.scratch)
 		}

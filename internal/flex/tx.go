@@ -205,7 +205,7 @@ func (tx *Tx) splice(off, cut int64, p []byte, hole int64) error {
 	}
 	for len(p) > 0 {
 		n := min(len(p), RecordSize)
-		if err := tx.addRecord(off, cut, p[:n]); err != nil {
+		if err := tx.addData(off, cut, p[:n]); err != nil {
 			return err
 		}
 		p, off, cut = p[n:], off+int64(n), 0

@@ -32,6 +32,14 @@ type Reclaimer interface {
 	Reclaim() error
 }
 
+// Layered is a Store that has other users than the layer above it, which holds batches back.
+type Layered interface {
+	// SyncsWrites reports whether each batch is to be durable at once, so that none may wait. The answer never changes.
+	SyncsWrites() bool
+	// SetLayer has the store call flush before it is synced, copied or closed. Nil undoes it.
+	SetLayer(flush func() error)
+}
+
 // ReservePuts bounds the keys and values that a batch with a delete may put on a full device.
 const ReservePuts = 16 << 10
 
@@ -57,6 +65,8 @@ type PutOptions struct {
 	Placement Placement
 	// Tag is kept by every engine, and returned by key-only iterators.
 	Tag []byte
+	// New promises that the key is absent. An engine may then leave out the put and a delete that follows it closely.
+	New bool
 }
 
 // Placement says where a value should live. It changes cost, never results, so an engine may ignore it.
@@ -67,7 +77,11 @@ const (
 	Auto Placement = iota
 	Hot
 	Cold
+	Inline
 )
+
+// MaxInline is the longest value that Inline is for.
+const MaxInline = 256
 
 // Space is how full a store is, in bytes. Capacity is 0 if it has no bound, and Available then means nothing.
 // All three are 0 if the store cannot tell.

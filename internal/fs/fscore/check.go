@@ -106,7 +106,7 @@ func Check(ctx context.Context, store kv.Store, opts CheckOptions) (*Report, err
 		store = snapshot
 	}
 	c := &checker{ctx: ctx, store: store, opts: opts, inodes: map[uint64]*record{}}
-	c.fix = &op{batch: store.NewBatch()}
+	c.fix = &op{batch: store.NewBatch(), rows: InIndex}
 	steps := []func() error{
 		c.checkSuper, c.checkKinds, c.readRows, c.readEntries, c.checkOwners, c.checkCounters, c.checkContents,
 		c.checkTree, c.checkCounts, c.storeRows,
@@ -312,7 +312,7 @@ func (c *checker) readEntry(it kv.Iterator) error {
 	}
 	var a Attr
 	var inValue tag
-	isLink := len(value) == tagLen
+	isLink := isLink(value)
 	if err == nil && isLink {
 		inValue, err = decodeTag(value)
 	} else if err == nil {

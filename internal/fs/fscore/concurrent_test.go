@@ -13,7 +13,7 @@ import (
 
 // Few names make the goroutines collide. A deadlock hangs the test, and the check that ends it finds any cycle.
 func TestConcurrentChangesKeepATree(t *testing.T) {
-	f := openFixture(t, kvtest.New(), Options{SyncInterval: time.Millisecond})
+	f := openFixture(t, kvtest.New(), Options{SyncInterval: time.Millisecond, BundleTime: 200 * time.Microsecond})
 	steps := 8000
 	if testing.Short() {
 		steps = 800

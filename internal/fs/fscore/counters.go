@@ -119,7 +119,7 @@ func (o *op) applyCounted(spread uint64, delta int64) error {
 	defer shard.mu.Unlock()
 	next := tally{shard.stored.live + delta, c.lastIno.Load()}
 	o.key, o.value = append(o.key[:0], kindCounter, byte(spread%counterShards)), appendTally(o.value[:0], next)
-	o.batch.Put(o.key, o.value, kv.PutOptions{})
+	o.batch.Put(o.key, o.value, kv.PutOptions{Placement: o.rows.of(o.value)})
 	if err := o.apply(); err != nil {
 		return err
 	}

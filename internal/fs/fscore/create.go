@@ -4,8 +4,6 @@ import (
 	"math"
 	"strings"
 	"syscall"
-
-	"github.com/kvrangedb/kvr/internal/kv"
 )
 
 // Spec describes a new inode.
@@ -99,10 +97,10 @@ func (fs *FS) Create(dir *Node, name string, spec Spec) (n *Node, err error) {
 		}
 		a, parent := fs.newAttr(dir, &spec, now()), dir.attr
 		parent.countEntry(1, a.IsDir(), a.Ctime)
-		o.putRow(entryPlace(dir, name), &a)
+		o.putNewRow(entryPlace(dir, name), &a)
 		o.putRow(dir.at, &parent)
 		if a.Type() == TypeSymlink {
-			o.batch.Put(o.keyOf(kindTarget, a.Ino, ""), []byte(spec.Target), kv.PutOptions{Placement: kv.Cold})
+			o.putBeside(kindTarget, a.Ino, "", []byte(spec.Target))
 		}
 		if err := o.applyCounted(dir.ino, 1); err != nil {
 			return err
@@ -122,7 +120,7 @@ func (fs *FS) CreateUnnamed(dir *Node, spec Spec) (n *Node, err error) {
 		a := fs.newAttr(dir, &spec, now())
 		dir.mu.RUnlock()
 		a.Nlink = 0
-		o.putRow(place{kind: kindOrphan}, &a)
+		o.putNewRow(place{kind: kindOrphan}, &a)
 		if err := o.applyCounted(dir.ino, 1); err != nil {
 			return err
 		}

@@ -5,6 +5,7 @@
 //
 //  1. Each operation is one batch, so any prefix of the batches is a consistent tree. Only writes to a file are
 //     buffered, and they reach the store before any later change of that file's attributes or name.
+//     Batches that follow each other closely are joined by package bundle, which keeps that order.
 //  2. An inode in use has exactly one Node, whose attributes are the truth. They change only after the batch is applied.
 //  3. A node's lock guards its row, wherever that lives. A directory's lock also guards its set of names.
 //  4. Locks are taken in this order: FS.renameMu, a directory, its children (directories first, then by inode number),

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/internal/flex"
@@ -18,17 +19,20 @@ func resized(model []byte, size int) []byte {
 }
 
 func TestContentsAgreeWithASlice(t *testing.T) {
-	steps := 1500
+	steps := 1000
 	if testing.Short() {
 		steps = 80
 	}
-	for seed, opts := range []Options{{}, {WriteBuffer: 4 * chunkSize}, {WriteBuffer: -1}} {
+	for seed, opts := range []Options{{}, {WriteBuffer: 4 * chunkSize}, {WriteBuffer: -1}, {BundleTime: time.Hour}} {
 		f := openFixture(t, kvtest.New(), opts)
 		rng := rand.New(rand.NewPCG(uint64(seed), 0))
 		n := f.make(f.Root(), "file", TypeRegular)
 		var model []byte
 		for step := range steps {
 			off, data := rng.IntN(len(model)+1), randomBytes(uint64(step), 1+rng.IntN(1<<rng.IntN(20)))
+			if from := rng.IntN(2 * len(data)); from < len(data) {
+				clear(data[from : from+rng.IntN(len(data)-from+1)])
+			}
 			within := min(len(data), len(model)-off)
 			var err error
 			switch op := rng.IntN(16); op {

@@ -13,11 +13,15 @@ import (
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/internal/flex"
+	"github.com/kvrangedb/kvr/internal/fs/bundle"
 	"github.com/kvrangedb/kvr/internal/kv"
 )
 
 // DefaultWriteBuffer is the default bound on buffered writes, for all files together.
 const DefaultWriteBuffer = 64 << 20
+
+// DefaultBundleTime is the default for Options.BundleTime.
+const DefaultBundleTime = 10 * time.Millisecond
 
 // Options configures a file system. The zero value is the default.
 type Options struct {
@@ -25,12 +29,23 @@ type Options struct {
 	ReadOnly bool
 	// WriteBuffer bounds the memory of buffered writes. 0 is DefaultWriteBuffer, and with less nothing is buffered.
 	WriteBuffer int64
+	// BundleTime is how long operations may wait to go to the store together. 0 is DefaultBundleTime. None waits if it or
+	// WriteBuffer is less, or if the store syncs each write.
+	BundleTime time.Duration
+	// Rows is where rows go unless they are hot.
+	Rows RowPlacement
 	// SyncInterval is how often changes are made durable unasked. 0 is one second.
 	SyncInterval time.Duration
 	// SyncWhenQuiet also makes them durable as soon as they pause, a few times a second at most.
 	SyncWhenQuiet bool
 	// Logger hears when the stored format is raised, and of failures in the background. Nil discards them.
 	Logger *slog.Logger
+}
+
+// bundles reports whether operations on store may wait for each other.
+func (o *Options) bundles(store kv.Store) bool {
+	layered, isLayered := store.(kv.Layered)
+	return !o.ReadOnly && o.BundleTime > 0 && o.WriteBuffer > 0 && !(isLayered && layered.SyncsWrites())
 }
 
 // FS is an open file system. It is safe for many goroutines, and must be its store's only writer, unless that is a replica.
@@ -42,8 +57,9 @@ type FS struct {
 	root   *Node
 	ops    sync.Pool
 
-	replica *replica // nil unless the store follows a writer
-	bounded bool     // the store had a capacity when it was opened
+	replica *replica      // nil unless the store follows a writer
+	bounded bool          // the store had a capacity when it was opened
+	bundles *bundle.Store // the same as store, or nil if no operation waits
 
 	closed   atomic.Bool
 	renameMu sync.Mutex
@@ -62,7 +78,9 @@ type FS struct {
 // kindReclaim is the prefix under which flexspace lists the files whose cut extents are not yet freed.
 const kindReclaim = 'r'
 
-func newEngine(store kv.Store) *flex.Engine { return flex.NewEngine(store, []byte{kindReclaim}) }
+func newEngine(store kv.Store) *flex.Engine {
+	return flex.NewEngine(store, []byte{kindReclaim}).WithZerosAsHoles()
+}
 
 // Open opens the file system in store, and makes one if the store is empty. A store that holds other data, or a newer
 // format, gives ErrIncompatible. An earlier format is raised, unless it is only to be read. The caller closes the store,
@@ -79,7 +97,8 @@ func Open(store kv.Store, opts Options) (*FS, error) {
 	}
 	opts.WriteBuffer = cmp.Or(opts.WriteBuffer, DefaultWriteBuffer)
 	opts.SyncInterval = cmp.Or(opts.SyncInterval, time.Second)
-	fs := &FS{store: store, spaces: newEngine(store), opts: opts, log: cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))}
+	opts.BundleTime = cmp.Or(opts.BundleTime, DefaultBundleTime)
+	fs := &FS{store: store, opts: opts, log: cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))}
 	fs.activity.began, fs.dirty.filling, fs.garbage.waiting = newSignal(), newSignal(), newSignal()
 	fs.dirty.nodes = map[*Node]struct{}{}
 	if followed != nil {
@@ -99,6 +118,12 @@ func Open(store kv.Store, opts Options) (*FS, error) {
 	fs.bounded = store.Space().Capacity > 0
 	var ctx context.Context
 	ctx, fs.stop = context.WithCancel(context.Background())
+	if opts.bundles(store) {
+		fs.bundles = bundle.New(store, func() bool { return fs.hasRoomBeside(fs.dirty.bytes.Load(), roomMargin) })
+		fs.store = fs.bundles
+		fs.background.Go(func() { fs.bundles.Run(ctx, opts.BundleTime) })
+	}
+	fs.spaces = newEngine(fs.store)
 	if opts.ReadOnly {
 		return fs, nil
 	}
@@ -111,8 +136,7 @@ func Open(store kv.Store, opts Options) (*FS, error) {
 }
 
 func (fs *FS) loadRoot() error {
-	o := fs.begin()
-	defer o.end()
+	o := &op{fs: fs}
 	a, err := o.sharedRow(tag{RootIno, TypeDir})
 	if err == nil {
 		fs.root, _ = fs.nodes.install(&a, place{kind: kindInode}, nil, 0)
@@ -184,6 +208,9 @@ func (fs *FS) Close() error {
 	}
 	err := fs.flushAll()
 	fs.reap()
+	if fs.bundles != nil {
+		defer fs.bundles.Detach()
+	}
 	return cmp.Or(err, fs.store.Sync())
 }
 

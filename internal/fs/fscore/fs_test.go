@@ -19,8 +19,8 @@ func put(t *testing.T, store *kvtest.Store, key, value []byte) {
 	t.Helper()
 	b := store.NewBatch()
 	opts := kv.PutOptions{}
-	if key[0] == kindEntry && len(value) >= tagLen {
-		opts.Tag = value[:tagLen]
+	if _, rest, err := cutTag(value); key[0] == kindEntry && err == nil {
+		opts.Tag = value[:len(value)-len(rest)]
 	}
 	if value == nil {
 		b.Delete(key)
@@ -156,7 +156,7 @@ func TestOpenButUnlinked(t *testing.T) {
 
 func TestRemovingAFileOfManyExtents(t *testing.T) {
 	f := newFixture(t)
-	start := f.kv.Space().Used
+	start := f.kv.Keys()
 	n := f.make(f.Root(), "huge", TypeRegular)
 	const extents = 40_000
 	for i := range int64(extents) {
@@ -181,8 +181,8 @@ func TestRemovingAFileOfManyExtents(t *testing.T) {
 	recovered := f.crash()
 	f.Release(n)
 	must(t, f.Sync())
-	if c := f.kv.TakeCounts(); c.Gets+c.Deletes+c.Puts > 20 || f.kv.Space().Used != start || recovered.kv.Space().Used != start {
-		t.Errorf("removal took %+v and left %d bytes, or %d over a crash, of %d", c, f.kv.Space().Used, recovered.kv.Space().Used, start)
+	if c := f.kv.TakeCounts(); c.Gets+c.Deletes+c.Puts > 20 || !slices.Equal(f.kv.Keys(), start) || !slices.Equal(recovered.kv.Keys(), start) {
+		t.Errorf("removal took %+v and left %q, or %q over a crash", c, f.kv.Keys(), recovered.kv.Keys())
 	}
 }
 
@@ -274,26 +274,30 @@ func TestCosts(t *testing.T) {
 	}
 }
 
+// roundTrip checks that b is either damage, or stands for something that survives being stored again.
+func roundTrip[T comparable](t *testing.T, b []byte, decode func([]byte) (T, error), encode func([]byte, T) []byte) {
+	first, err := decode(b)
+	if errors.Is(err, device.ErrCorrupt) {
+		return
+	}
+	if second, againErr := decode(encode(nil, first)); errors.Join(err, againErr) != nil || second != first {
+		t.Errorf("%x gave %+v, %v, and then %+v, %v", b, first, err, second, againErr)
+	}
+}
+
 func FuzzDecoders(f *testing.F) {
 	a := blankAttr(tag{7, TypeRegular})
 	f.Add(appendRow(nil, &a))
+	f.Add(fixedRow(&a))
 	f.Add(appendTag(nil, a.tag()))
 	f.Add(appendTally(nil, tally{1, 2}))
 	f.Add(encodeSuper())
 	f.Add(superWithField(2))
 	f.Fuzz(func(t *testing.T, b []byte) {
-		roundTrip := func(encoded []byte, err error) {
-			if err == nil && !bytes.Equal(encoded, b) || err != nil && !errors.Is(err, device.ErrCorrupt) {
-				t.Errorf("%x came back as %x, %v", b, encoded, err)
-			}
-		}
-		a, err := decodeRow(b)
-		roundTrip(appendRow(nil, &a), err)
-		tg, err := decodeTag(b)
-		roundTrip(appendTag(nil, tg), err)
-		tl, err := decodeTally(b)
-		roundTrip(appendTally(nil, tl), err)
-		_, err = decodeSuper(b)
+		roundTrip(t, b, decodeRow, func(dst []byte, a Attr) []byte { return appendRow(dst, &a) })
+		roundTrip(t, b, decodeTag, appendTag)
+		roundTrip(t, b, decodeTally, appendTally)
+		_, err := decodeSuper(b)
 		if err != nil && !errors.Is(err, device.ErrIncompatible) && !errors.Is(err, device.ErrCorrupt) {
 			t.Error(err)
 		}

@@ -92,6 +92,14 @@ func (fs *FS) freeRemoved() {
 	fs.reclaimCuts(context.Background())
 }
 
+// reapEarly comes before a removal. The kernel gives back a file only after it has removed it, so each is an orphan for a
+// moment. If it is freed within the same bundle, its row never reaches the store.
+func (fs *FS) reapEarly() {
+	if fs.bundles != nil && fs.garbage.queuedOrphans() > 0 && fs.Err() == nil {
+		fs.reap()
+	}
+}
+
 // reap removes the queued orphans. If that fails, they stay in the queue.
 func (fs *FS) reap() {
 	if fs.opts.ReadOnly {
@@ -123,37 +131,13 @@ func (fs *FS) reap() {
 func (fs *FS) removeOrphans(orphans []Attr) error {
 	o := fs.begin()
 	defer o.end()
-	txs := make([]*flex.Tx, 0, len(orphans))
-	defer func() {
-		for _, tx := range txs {
-			tx.Abort()
-		}
-	}()
 	for i := range orphans {
-		a := &orphans[i]
-		o.deleteAt(place{kind: kindOrphan}, a.Ino)
-		o.deleteXattrs(a)
-		if a.Type() == TypeSymlink || a.Type() == unknownType {
-			o.batch.Delete(o.keyOf(kindTarget, a.Ino, ""))
-		}
-		if a.Type() == TypeRegular && a.Size != 0 || a.Type() == unknownType {
-			tx := fs.openSpace(a.Ino, a.Size).Begin()
-			txs = append(txs, tx)
-			if err := tx.Truncate(0); err != nil {
-				return err
-			}
-			if _, err := tx.Stage(o.batch); err != nil {
-				return err
-			}
+		o.deleteAt(place{kind: kindOrphan}, orphans[i].Ino)
+		if err := o.deleteBelongings(&orphans[i]); err != nil {
+			return err
 		}
 	}
-	if err := o.applyCounted(0, -int64(len(orphans))); err != nil {
-		return err
-	}
-	for _, tx := range txs {
-		tx.Commit()
-	}
-	return nil
+	return o.applyCounted(0, -int64(len(orphans)))
 }
 
 // unknownType is the type of an orphan whose row was not read, and which may have records of any kind.

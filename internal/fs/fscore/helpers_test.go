@@ -13,6 +13,7 @@ import (
 )
 
 // A fixture is a file system on a store in memory, which does nothing unasked and is checked when the test ends.
+// Unless a test gives a BundleTime, each operation reaches the store at once.
 type fixture struct {
 	*FS
 	t  *testing.T
@@ -35,6 +36,9 @@ func openUnchecked(t *testing.T, store *kvtest.Store, opts Options) *fixture {
 	t.Helper()
 	if opts.SyncInterval == 0 {
 		opts.SyncInterval = time.Hour
+	}
+	if opts.BundleTime == 0 {
+		opts.BundleTime = -1
 	}
 	fs, err := Open(store, opts)
 	must(t, err)

@@ -54,7 +54,7 @@ func (o *op) nodeOf(dir *Node, name string, value []byte, readAt uint64) (*Node,
 	at := entryPlace(dir, name)
 	var a Attr
 	var err error
-	if len(value) == tagLen {
+	if isLink(value) {
 		var t tag
 		if t, err = decodeTag(value); err == nil {
 			at = place{kind: kindInode}

@@ -12,6 +12,7 @@ import (
 type op struct {
 	fs         *FS
 	batch      kv.Batch
+	rows       RowPlacement
 	key, value []byte
 }
 
@@ -19,7 +20,7 @@ func (fs *FS) begin() *op {
 	if o, ok := fs.ops.Get().(*op); ok {
 		return o
 	}
-	return &op{fs: fs, batch: fs.store.NewBatch()}
+	return &op{fs: fs, batch: fs.store.NewBatch(), rows: fs.opts.Rows}
 }
 
 func (o *op) end() {
@@ -73,28 +74,40 @@ func (p place) appendKey(dst []byte, ino uint64) []byte {
 }
 
 func (o *op) putRow(at place, a *Attr) {
-	if at.kind == nowhere {
-		return
+	if at.kind != nowhere {
+		o.value = appendRow(o.value[:0], a)
+		o.put(at, a, kv.PutOptions{})
 	}
-	o.key, o.value = at.appendKey(o.key[:0], a.Ino), appendRow(o.value[:0], a)
-	o.put(at, a.Hot)
+}
+
+// putNewRow is putRow at a place that is known to be vacant.
+func (o *op) putNewRow(at place, a *Attr) {
+	o.value = appendRow(o.value[:0], a)
+	o.put(at, a, kv.PutOptions{New: true})
 }
 
 // putLink stages an entry for an inode whose row is kept under its number.
 func (o *op) putLink(at place, a *Attr) {
-	o.key, o.value = at.appendKey(o.key[:0], a.Ino), appendTag(o.value[:0], a.tag())
-	o.put(at, a.Hot)
+	o.value = appendTag(o.value[:0], a.tag())
+	o.put(at, a, kv.PutOptions{})
 }
 
-func (o *op) put(at place, hot bool) {
-	opts := kv.PutOptions{Placement: kv.Cold}
-	if hot && at.kind != kindOrphan {
+// put stages o.value, which is a row or a link of a's inode.
+func (o *op) put(at place, a *Attr, opts kv.PutOptions) {
+	opts.Placement = o.rows.of(o.value)
+	if a.Hot && at.kind != kindOrphan {
 		opts.Placement = kv.Hot
 	}
 	if at.kind == kindEntry {
-		opts.Tag = o.value[:tagLen]
+		opts.Tag = o.value[:tagLen(a.Ino)]
 	}
+	o.key = at.appendKey(o.key[:0], a.Ino)
 	o.batch.Put(o.key, o.value, opts)
+}
+
+// putBeside stages a link's target or an extended attribute, which a long listing reads along with the rows.
+func (o *op) putBeside(kind byte, ino uint64, name string, value []byte) {
+	o.batch.Put(o.keyOf(kind, ino, name), value, kv.PutOptions{Placement: o.rows.of(value)})
 }
 
 func (o *op) deleteAt(at place, ino uint64) {

@@ -1,7 +1,6 @@
 package fscore
 
 import (
-	"bytes"
 	"errors"
 	"syscall"
 
@@ -43,7 +42,7 @@ func (o *op) rowAt(at place, t tag) (a Attr, found bool, err error) {
 		ino = at.parent
 	}
 	value, err := o.get(at.kind, ino, at.name)
-	if errors.Is(err, device.ErrNotFound) || err == nil && len(value) == tagLen {
+	if errors.Is(err, device.ErrNotFound) || err == nil && isLink(value) {
 		return a, false, nil
 	}
 	if err == nil {
@@ -75,9 +74,9 @@ var errFound = errors.New("found")
 
 // entryOf returns the first entry within the bounds that names t, or nowhere.
 func (o *op) entryOf(t tag, bounds kv.IterOptions) (at place, err error) {
-	want := appendTag(nil, t)
 	err = scan(o.fs.store, bounds, func(it kv.Iterator) error {
-		if parent, name, ok := splitKey(it.Key()); ok && bytes.Equal(it.Tag(), want) {
+		named, _ := decodeTag(it.Tag())
+		if parent, name, ok := splitKey(it.Key()); ok && named == t {
 			at = place{kind: kindEntry, parent: parent, name: string(name)}
 			return errFound
 		}

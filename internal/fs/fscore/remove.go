@@ -12,6 +12,7 @@ func (fs *FS) remove(dir *Node, name string, wantDir bool) error {
 	if err := checkEntry(dir, name); err != nil {
 		return err
 	}
+	fs.reapEarly()
 	return fs.mutate(func(o *op) error {
 		dir.mu.Lock()
 		defer dir.mu.Unlock()
@@ -28,7 +29,10 @@ func (fs *FS) remove(dir *Node, name string, wantDir bool) error {
 		at, parent := now(), dir.attr
 		parent.countEntry(-1, wantDir, at)
 		o.deleteAt(entryPlace(dir, name), n.ino)
-		loss := o.stageNameLoss(n, at)
+		loss, err := o.stageNameLoss(n, at)
+		if err != nil {
+			return err
+		}
 		o.putRow(dir.at, &parent)
 		if err := o.applyCounted(dir.ino, loss.inodeDelta()); err != nil {
 			return err
@@ -57,27 +61,52 @@ type nameLoss struct {
 	at   place
 }
 
-// stageNameLoss stages all that follows for n, which is locked, except the change to the entry itself. An inode's last
-// name leaves an orphan, which is freed when its last reference goes. A directory has no contents to keep.
-func (o *op) stageNameLoss(n *Node, at Time) nameLoss {
+// stageNameLoss stages all that follows for n, except the change to the entry itself. The caller holds the locks of n and
+// of the entry's directory, and one reference.
+//
+// An inode goes with its last name, unless it is in use: it is then an orphan, which is freed when its last reference
+// goes. A directory has no contents to keep.
+func (o *op) stageNameLoss(n *Node, at Time) (nameLoss, error) {
 	loss := nameLoss{n.attr, n.at}
 	loss.attr.Ctime = at
-	switch {
-	case n.isDir():
-		o.deleteXattrs(&n.attr)
-		loss.attr.Nlink, loss.attr.hasXattrs, loss.at = 0, false, place{kind: nowhere}
-	case n.at.kind == kindInode && n.attr.Nlink > 1:
-		loss.attr.Nlink--
-	default:
-		if n.at.kind == kindInode {
-			o.deleteAt(n.at, n.ino)
-		}
-		loss.attr.Nlink, loss.at = 0, place{kind: kindOrphan}
-	}
 	row := loss.attr
 	row.Size = n.storedSize()
-	o.putRow(loss.at, &row)
-	return loss
+	if n.at.kind == kindInode {
+		if n.attr.Nlink > 1 {
+			loss.attr.Nlink--
+			row.Nlink--
+			o.putRow(n.at, &row)
+			return loss, nil
+		}
+		o.deleteAt(n.at, n.ino)
+	}
+	loss.attr.Nlink, row.Nlink = 0, 0
+	// No other reference can appear meanwhile, since the only way to one is through the locked directory.
+	if n.isDir() || o.fs.nodes.refs(n) == 1 {
+		loss.attr.hasXattrs, loss.at = false, place{kind: nowhere}
+		return loss, o.deleteBelongings(&row)
+	}
+	loss.at = place{kind: kindOrphan}
+	o.putNewRow(loss.at, &row)
+	return loss, nil
+}
+
+// deleteBelongings stages the removal of an inode's contents, target and extended attributes. It reads nothing.
+func (o *op) deleteBelongings(a *Attr) error {
+	o.deleteXattrs(a)
+	if a.Type() == TypeSymlink || a.Type() == unknownType {
+		o.batch.Delete(o.keyOf(kindTarget, a.Ino, ""))
+	}
+	if hasContents := a.Type() == TypeRegular && a.Size != 0 || a.Type() == unknownType; !hasContents {
+		return nil
+	}
+	tx := o.fs.openSpace(a.Ino, a.Size).Begin()
+	defer tx.Abort() // the space is not used again, whatever becomes of the batch
+	if err := tx.Truncate(0); err != nil {
+		return err
+	}
+	_, err := tx.Stage(o.batch)
+	return err
 }
 
 func (l *nameLoss) inodeDelta() int64 {

@@ -42,6 +42,7 @@ func (fs *FS) Move(from *Node, oldName string, to *Node, newName string, mode Re
 	if err := cmp.Or(checkEntry(from, oldName), checkEntry(to, newName)); err != nil {
 		return nil, err
 	}
+	fs.reapEarly()
 	err = fs.mutate(func(o *op) error {
 		r := rename{op: o, from: from, to: to, oldName: oldName, newName: newName, mode: mode}
 		if from == to {
@@ -174,7 +175,10 @@ func (r *rename) commit() error {
 		r.deleteAt(oldPlace, r.src.ino)
 	}
 	if replaces {
-		loss = r.stageNameLoss(r.dst, at)
+		var err error
+		if loss, err = r.stageNameLoss(r.dst, at); err != nil {
+			return err
+		}
 		inodeDelta = loss.inodeDelta()
 	}
 	r.stageMove(r.src, newPlace, at)

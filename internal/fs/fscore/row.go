@@ -3,163 +3,151 @@ package fscore
 import (
 	"encoding/binary"
 	"fmt"
-	"time"
+	"math"
 
 	"github.com/kvrangedb/kvr/device"
 )
 
-// The bits of Attr.Mode. They have Linux's values on every system, since they are stored.
+// The flags of a row. Those from flagOwner on say that a field is present, and does not have its usual value.
 const (
-	TypeMask    = 0o170000
-	TypeFIFO    = 0o010000
-	TypeChar    = 0o020000
-	TypeDir     = 0o040000
-	TypeBlock   = 0o060000
-	TypeRegular = 0o100000
-	TypeSymlink = 0o120000
-	TypeSocket  = 0o140000
-
-	SetUID   = 0o4000
-	SetGID   = 0o2000
-	Sticky   = 0o1000
-	PermMask = 0o7777
-
-	groupExec = 0o010
+	flagHot = 1 << iota
+	flagXattrs
+	flagOwner     // usually root
+	flagLinks     // usually 1
+	flagAllocated // usually all of a regular file, and else 0
+	flagRdev      // usually 0
+	flagMtime     // usually the change time
+	flagAtime     // usually the modification time
 )
 
-// Time is a moment as stat reports it.
-type Time struct {
-	Sec  int64
-	Nsec uint32
-}
+const maxNsec = 1e9 - 1
 
-// TimeOf converts t.
-func TimeOf(t time.Time) Time { return Time{t.Unix(), uint32(t.Nanosecond())} }
-
-// Time converts t back.
-func (t Time) Time() time.Time { return time.Unix(t.Sec, int64(t.Nsec)) }
-
-func now() Time { return TimeOf(time.Now()) }
-
-// Attr is an inode's attributes.
-type Attr struct {
-	Ino uint64
-	// Size counts a file's bytes, a symbolic link's target, or a directory's entries.
-	Size int64
-	// Allocated is the part of a file's size that is not holes.
-	Allocated           int64
-	Atime, Mtime, Ctime Time
-	Mode                uint32
-	Nlink               uint32
-	UID, GID            uint32
-	Rdev                uint32
-	// Hot keeps the row as a device record of its own. The new entries of a hot directory are hot.
-	Hot bool
-
-	hasXattrs bool
-}
-
-// Type returns the type bits of the mode.
-func (a *Attr) Type() uint32 { return a.Mode & TypeMask }
-
-// IsDir reports whether the inode is a directory.
-func (a *Attr) IsDir() bool { return a.Type() == TypeDir }
-
-// StatSize is the size that stat shows: for a directory, one block.
-func (a *Attr) StatSize() int64 {
-	if a.IsDir() {
-		return BlockSize
+func flagIf(flag byte, set bool) byte {
+	if set {
+		return flag
 	}
-	return a.Size
+	return 0
 }
 
-// BlockSize is the unit in which space is reported.
-const BlockSize = 4096
-
-const (
-	tagLen = 9
-	rowLen = tagLen + 71
-
-	flagHot    = 1 << 0
-	flagXattrs = 1 << 1
-)
-
-// A tag is an inode's number and type. It is the index tag of an entry, the start of a row, and the whole value of an
-// entry whose row is kept under its inode number.
-type tag struct {
-	ino uint64
-	typ uint32
-}
-
-func (a *Attr) tag() tag { return tag{a.Ino, a.Type()} }
-
-func appendTag(dst []byte, t tag) []byte {
-	return append(binary.BigEndian.AppendUint64(dst, t.ino), byte(t.typ>>12))
-}
-
-func decodeTag(b []byte) (tag, error) {
-	if len(b) != tagLen {
-		return tag{}, damaged("an entry's tag has %d bytes", len(b))
+func (a *Attr) usualAllocated() int64 {
+	if a.Type() == TypeRegular {
+		return a.Size
 	}
-	t := tag{binary.BigEndian.Uint64(b), uint32(b[8]) << 12}
-	if t.ino == 0 || t.ino > maxIno || !validType(t.typ) {
-		return tag{}, damaged("an entry names inode %d of type %#o", t.ino, t.typ)
-	}
-	return t, nil
-}
-
-const maxIno = 1 << 62
-
-func validType(typ uint32) bool {
-	switch typ {
-	case TypeFIFO, TypeChar, TypeDir, TypeBlock, TypeRegular, TypeSymlink, TypeSocket:
-		return true
-	}
-	return false
+	return 0
 }
 
 func appendRow(dst []byte, a *Attr) []byte {
-	var flags byte
-	if a.Hot {
-		flags |= flagHot
+	flags := flagIf(flagHot, a.Hot) | flagIf(flagXattrs, a.hasXattrs) | flagIf(flagOwner, a.UID|a.GID != 0) |
+		flagIf(flagLinks, a.Nlink != 1) | flagIf(flagAllocated, a.Allocated != a.usualAllocated()) |
+		flagIf(flagRdev, a.Rdev != 0) | flagIf(flagMtime, a.Mtime != a.Ctime) | flagIf(flagAtime, a.Atime != a.Mtime)
+	dst = append(appendTag(dst, a.tag()), flags)
+	dst = binary.AppendUvarint(binary.AppendUvarint(dst, uint64(a.Mode&PermMask)), uint64(a.Size))
+	dst = appendTime(dst, a.Ctime, Time{})
+	if flags&flagOwner != 0 {
+		dst = binary.AppendUvarint(binary.AppendUvarint(dst, uint64(a.UID)), uint64(a.GID))
 	}
-	if a.hasXattrs {
-		flags |= flagXattrs
+	if flags&flagLinks != 0 {
+		dst = binary.AppendUvarint(dst, uint64(a.Nlink))
 	}
-	be := binary.BigEndian
-	dst = be.AppendUint16(append(appendTag(dst, a.tag()), flags), uint16(a.Mode&PermMask))
-	for _, v := range [...]uint32{a.Nlink, a.UID, a.GID, a.Rdev} {
-		dst = be.AppendUint32(dst, v)
+	if flags&flagAllocated != 0 {
+		dst = binary.AppendUvarint(dst, uint64(a.Allocated))
 	}
-	dst = be.AppendUint64(be.AppendUint64(dst, uint64(a.Size)), uint64(a.Allocated))
-	for _, t := range [...]Time{a.Atime, a.Mtime, a.Ctime} {
-		dst = be.AppendUint32(be.AppendUint64(dst, uint64(t.Sec)), t.Nsec)
+	if flags&flagRdev != 0 {
+		dst = binary.AppendUvarint(dst, uint64(a.Rdev))
+	}
+	if flags&flagMtime != 0 {
+		dst = appendTime(dst, a.Mtime, a.Ctime)
+	}
+	if flags&flagAtime != 0 {
+		dst = appendTime(dst, a.Atime, a.Ctime)
 	}
 	return dst
 }
 
+// appendTime counts seconds from base. The difference may wrap round, and then does so again when it is read.
+func appendTime(dst []byte, t, base Time) []byte {
+	return binary.AppendUvarint(binary.AppendVarint(dst, t.Sec-base.Sec), uint64(t.Nsec))
+}
+
 func decodeRow(b []byte) (Attr, error) {
-	if len(b) != rowLen {
-		return Attr{}, damaged("an attribute row has %d bytes", len(b))
-	}
-	t, err := decodeTag(b[:tagLen])
+	t, rest, err := cutTag(b)
 	if err != nil {
 		return Attr{}, err
 	}
-	be := binary.BigEndian
-	flags, perm := b[9], uint32(be.Uint16(b[10:]))
-	timeAt := func(i int) Time { return Time{int64(be.Uint64(b[i:])), be.Uint32(b[i+8:])} }
-	a := Attr{
-		Ino: t.ino, Mode: t.typ | perm, Hot: flags&flagHot != 0, hasXattrs: flags&flagXattrs != 0,
-		Nlink: be.Uint32(b[12:]), UID: be.Uint32(b[16:]), GID: be.Uint32(b[20:]), Rdev: be.Uint32(b[24:]),
-		Size: int64(be.Uint64(b[28:])), Allocated: int64(be.Uint64(b[36:])),
-		Atime: timeAt(44), Mtime: timeAt(56), Ctime: timeAt(68),
+	a := Attr{Ino: t.ino, Mode: t.typ}
+	var perm uint16
+	var ok bool
+	if isShort(b) {
+		perm, ok = a.readFields(rest)
+	} else {
+		perm, ok = a.readFixedRow(b)
 	}
-	if flags&^(flagHot|flagXattrs) != 0 || perm > PermMask || a.Size < 0 || a.Size > MaxFileSize ||
-		a.Allocated < 0 || a.Allocated > a.Size || max(a.Atime.Nsec, a.Mtime.Nsec, a.Ctime.Nsec) >= 1e9 {
-		return Attr{}, damaged("the row of inode %d has a field out of range", a.Ino)
+	if !ok || perm > PermMask || !a.inRange() {
+		return Attr{}, damaged("the row of inode %d is malformed", t.ino)
 	}
+	a.Mode |= uint32(perm)
 	return a, nil
+}
+
+func (a *Attr) inRange() bool {
+	return 0 <= a.Allocated && a.Allocated <= a.Size && a.Size <= MaxFileSize &&
+		max(a.Atime.Nsec, a.Mtime.Nsec, a.Ctime.Nsec) <= maxNsec
+}
+
+// readFields sets all that a row has after its tag. The type must be set already.
+func (a *Attr) readFields(b []byte) (perm uint16, ok bool) {
+	if len(b) == 0 {
+		return 0, false
+	}
+	flags, in := b[0], fieldReader{rest: b[1:]}
+	a.Hot, a.hasXattrs = flags&flagHot != 0, flags&flagXattrs != 0
+	perm = uint16(in.uint(PermMask))
+	a.Size = int64(in.uint(MaxFileSize))
+	a.Ctime = in.time(Time{})
+	a.Nlink, a.Allocated, a.Mtime = 1, a.usualAllocated(), a.Ctime
+	if flags&flagOwner != 0 {
+		a.UID, a.GID = uint32(in.uint(math.MaxUint32)), uint32(in.uint(math.MaxUint32))
+	}
+	if flags&flagLinks != 0 {
+		a.Nlink = uint32(in.uint(math.MaxUint32))
+	}
+	if flags&flagAllocated != 0 {
+		a.Allocated = int64(in.uint(MaxFileSize))
+	}
+	if flags&flagRdev != 0 {
+		a.Rdev = uint32(in.uint(math.MaxUint32))
+	}
+	if flags&flagMtime != 0 {
+		a.Mtime = in.time(a.Ctime)
+	}
+	a.Atime = a.Mtime
+	if flags&flagAtime != 0 {
+		a.Atime = in.time(a.Ctime)
+	}
+	return perm, !in.failed && len(in.rest) == 0
+}
+
+// A fieldReader takes varints from a row. A wire.Reader would cost each lookup an allocation.
+type fieldReader struct {
+	rest   []byte
+	failed bool
+}
+
+func (r *fieldReader) skip(n int) {
+	r.rest, r.failed = r.rest[max(n, 0):], r.failed || n <= 0
+}
+
+func (r *fieldReader) uint(most uint64) uint64 {
+	v, n := binary.Uvarint(r.rest)
+	r.skip(n)
+	r.failed = r.failed || v > most
+	return v
+}
+
+func (r *fieldReader) time(base Time) Time {
+	sec, n := binary.Varint(r.rest)
+	r.skip(n)
+	return Time{base.Sec + sec, uint32(r.uint(maxNsec))}
 }
 
 func damaged(format string, args ...any) error {

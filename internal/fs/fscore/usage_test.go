@@ -97,6 +97,7 @@ func TestUnknownRoomIsNotUnboundedRoom(t *testing.T) {
 	defer fs.Close()
 	n, err := fs.Create(fs.Root(), "file", Spec{Mode: TypeRegular})
 	must(t, err)
+	must(t, fs.Sync())
 	store.silent.Store(true)
 	_, err = fs.Usage()
 	wantErr(t, "Usage", err, errSpaceUnknown)

@@ -101,7 +101,7 @@ func (fs *FS) SetXattr(n *Node, name string, value []byte, mode XattrMode) error
 		case othersLen+len(name)+1 > MaxXattr:
 			return false, syscall.ENOSPC
 		}
-		o.batch.Put(o.keyOf(kindXattr, n.ino, name), value, kv.PutOptions{Placement: kv.Cold})
+		o.putBeside(kindXattr, n.ino, name, value)
 		return true, nil
 	})
 }

@@ -99,7 +99,11 @@ func replyBytes(dest, value []byte) (uint32, fuse.Status) {
 }
 
 func (s *server) GetXAttr(_ <-chan struct{}, in *fuse.InHeader, name string, dest []byte) (uint32, fuse.Status) {
-	value, err := s.fs.GetXattr(s.node(opGetXattr, in.NodeId), name)
+	n := s.node(opGetXattr, in.NodeId)
+	if name == placementXattr {
+		return s.getPlacement(n, dest)
+	}
+	value, err := s.fs.GetXattr(n, name)
 	if err != nil {
 		return 0, s.status(in.NodeId, err)
 	}
@@ -131,9 +135,17 @@ func (s *server) SetXAttr(_ <-chan struct{}, in *fuse.SetXAttrIn, name string, v
 	default:
 		return fuse.EINVAL
 	}
-	return s.status(in.NodeId, s.fs.SetXattr(s.node(opSetXattr, in.NodeId), name, value, mode))
+	n := s.node(opSetXattr, in.NodeId)
+	if name == placementXattr {
+		return s.setPlacement(n, string(value))
+	}
+	return s.status(in.NodeId, s.fs.SetXattr(n, name, value, mode))
 }
 
 func (s *server) RemoveXAttr(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
-	return s.status(in.NodeId, s.fs.RemoveXattr(s.node(opSetXattr, in.NodeId), name))
+	n := s.node(opSetXattr, in.NodeId)
+	if name == placementXattr {
+		return s.setPlacement(n, cold)
+	}
+	return s.status(in.NodeId, s.fs.RemoveXattr(n, name))
 }
