@@ -143,13 +143,13 @@ func (s *Store) carryTombstone(sc *scanner) error {
 
 // replaceLost gives each damaged record of seg a stand-in, so that its key keeps failing rather than vanishing.
 func (s *Store) replaceLost(seg *segment) (lost bool, err error) {
-	for i := 0; i < shardCount && err == nil; i++ {
+	for i := 0; i < len(s.table.shards) && err == nil; i++ {
 		shard := &s.table.shards[i]
 		shard.mu.Lock()
 		slots := *shard.slots.Load()
 		for j := 0; j < len(slots) && err == nil; j++ {
 			if loc := slots[j].location(); loc != 0 && loc.index() == seg.index {
-				h := hash{uint8(i), slots[j].tag}
+				h := hash{uint8(i >> s.table.splits), slots[j].tag}
 				lost, err = true, s.rewrite(&slots[j], header{kind: kindLost, keyLen: hashSize}, h, h.appendTo(nil), nil)
 			}
 		}

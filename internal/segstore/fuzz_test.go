@@ -81,15 +81,20 @@ func FuzzRoster(f *testing.F) {
 
 func FuzzCheckpoint(f *testing.F) {
 	files, _, seed := closedImage(f)
-	f.Add(files[checkpointName])
-	f.Fuzz(func(t *testing.T, b []byte) {
-		if b = bytes.Clone(b); len(b) > preambleSize {
-			copy(b, preamble(checkpointMagic, formatVersion, seed))
-		}
-		var slots table
-		slots.reset()
-		if _, err := decodeCheckpoint(bytes.NewReader(checksummed(b)), int64(len(b)), seed, &slots); err != nil {
-			wantError(t, err, device.ErrCorrupt)
+	whole := files[checkpointName]
+	length := int(le.Uint32(whole[len(whole)-summaryLengthSize:]))
+	entries := whole[:len(whole)-summaryLengthSize-length]
+	f.Add(entries, whole[len(entries)+preambleSize:len(whole)-summaryLengthSize-8])
+	f.Fuzz(func(t *testing.T, entries, body []byte) {
+		summary := envelope{formatVersion, seed, body}.wrap(checkpointMagic)
+		format1 := checksummed(slices.Concat(preamble(checkpointMagic, firstVersion, seed), body))
+		for _, b := range [][]byte{le.AppendUint32(slices.Concat(entries, summary), uint32(len(summary))), format1} {
+			cp, _ := readSummary(bytes.NewReader(b), int64(len(b)), seed)
+			for i, sh := range cp.shards {
+				if got, ok := cp.readShard(bytes.NewReader(b), i); ok && len(got) != sh.entries {
+					t.Fatalf("shard %d has %d entries, and not %d", i, len(got), sh.entries)
+				}
+			}
 		}
 	})
 }

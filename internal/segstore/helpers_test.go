@@ -20,7 +20,7 @@ func tiny() tuning {
 	return tuning{
 		window: 1 << 10, ring: 8 << 10, minSegment: 4 << 10, maxSegment: 8 << 10,
 		slack: 4 << 10, tailBytes: 32 << 10, tailRecords: 200, fs: host{}, newSeed: rand.Uint64,
-		sector: 256, rosterEntries: 8, now: time.Now,
+		sector: 256, rosterEntries: 8, shardEntries: 1, now: time.Now,
 	}
 }
 

@@ -67,6 +67,9 @@ func (s *Store) keysFrom(from position) (keys []byte, next position, ok bool) {
 	}
 	sc := s.scan(seg, start, end, math.MaxInt)
 	for sc.next() {
+		if sc.header.live() && s.loadShard(s.table.shardOf(sc.hash())) != nil {
+			return nil, 0, false
+		}
 		if !sc.header.live() || s.table.first(sc.hash()) == nil {
 			continue
 		}

@@ -30,6 +30,7 @@ type tuning struct {
 	window, ring           int // a power of two; a multiple of it, at least 3 windows larger than any record
 	sector                 int // a power of two, up to sectorSize
 	rosterEntries          int // the fewest that are worth a roster
+	shardEntries           int // the most that the shards of a checkpoint have on average
 	minSegment, maxSegment int64
 	slack                  int64         // garbage that is tolerated whatever the live bytes
 	tailBytes, tailRecords int64         // of the log, below which a busy store writes no checkpoint
@@ -42,7 +43,7 @@ type tuning struct {
 
 var defaultTuning = tuning{
 	window: 2 << 20, ring: 12 << 20,
-	sector: sectorSize, rosterEntries: 64,
+	sector: sectorSize, rosterEntries: 64, shardEntries: 1024,
 	minSegment: 4 << 20, maxSegment: 48 << 20,
 	slack:     16 << 20,
 	tailBytes: 128 << 20, tailRecords: 256 << 10,
@@ -67,7 +68,6 @@ func open(path string, opts Options, tune tuning) (*Store, error) {
 		space: space{capacity: opts.Capacity},
 	}
 	s.byIndex.Store(new([]*segment))
-	s.table.reset()
 	r := recovery{Store: s}
 	if err = r.read(); err == nil && !s.readOnly() {
 		err = r.resume()

@@ -76,6 +76,13 @@ func (s *Store) search(h hash, key []byte, whole bool, use func(h header, record
 			return nil, device.ErrClosed
 		}
 		candidate := p.next()
+		if candidate == nil && p.slots == &noSlotsYet {
+			if err := s.loadShard(s.table.shardOf(h)); err != nil {
+				return nil, err
+			}
+			p = s.table.probe(h)
+			continue
+		}
 		if candidate == nil {
 			return suspect, verdict
 		}
@@ -109,7 +116,7 @@ func (s *Store) try(p *probe, h hash, candidate *slot, loc location, key []byte,
 	}
 	defer seg.unpin(stripe)
 	// The index may have passed to another segment since loc was read.
-	if candidate.location() != loc || s.table.slots[h.shard].Load() != p.slots || s.segmentAt(loc) != seg {
+	if candidate.location() != loc || s.table.slotsOf(h) != p.slots || s.segmentAt(loc) != seg {
 		return false, true, nil
 	}
 	err = s.open(seg, loc, whole, func(head header, record []byte) {
@@ -206,6 +213,9 @@ func (s *Store) lend(h hash, key []byte, i int, visit device.Visit) (lent int) {
 func (s *Store) List(prefix []byte, visit func(key []byte) error) error {
 	var keys []byte // of one shard, each after its length
 	var damage error
+	if err := s.loadShards(); err != nil {
+		return err
+	}
 	for i := range s.table.shards {
 		var err error
 		keys, err = s.appendKeys(keys[:0], &s.table.shards[i], prefix)

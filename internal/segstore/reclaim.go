@@ -15,6 +15,9 @@ var errInterrupted = errors.New("reclaiming was interrupted")
 // writers that keep making more, it gives up after a few passes.
 // If a segment cannot be read, it reclaims the others and returns that failure.
 func (s *Store) Reclaim(done <-chan struct{}) error {
+	if err := s.loadShards(); err != nil { // which finds any damage to the checkpoint
+		return err
+	}
 	s.mu.Lock()
 	allowance := 3 * s.space.total
 	for _, seg := range s.segments {
@@ -139,6 +142,9 @@ func (s *Store) reclaim(choose func() plan, done <-chan struct{}) (freed int64, 
 	}
 	p, err := s.prepare(choose)
 	if len(p.victims) == 0 || err != nil {
+		return 0, err
+	}
+	if err := s.loadShards(); err != nil {
 		return 0, err
 	}
 	var damaged []*segment

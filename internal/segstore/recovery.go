@@ -3,7 +3,6 @@ package segstore
 import (
 	"cmp"
 	"errors"
-	"io"
 	"math"
 	"slices"
 	"syscall"
@@ -53,30 +52,67 @@ func (r *recovery) read() error {
 	if err := r.passOver(r.findMixture(r.receipt.durable, cp)); err != nil {
 		return err
 	}
+	// The earlier values of the keys in a lost end are as a crash would have left them, and worth more than none.
 	if r.opts.Mode == device.OpenSalvage && r.endsBefore(cp.end) {
-		// The earlier values of the keys in the lost end are as a crash would have left them, and worth more than none.
 		cp = saved{}
-		r.table.reset()
 	}
-	r.adopt(cp)
-	for _, seg := range r.segments {
-		seg.written.Store(maxSegmentSize) // replay reads earlier records, and none is in the ring
+	if err := r.fillTable(cp); err != nil {
+		return err
 	}
-	for _, seg := range r.segments {
-		if seg.number < cp.end.number() {
-			seg.finished = true
-		} else if err := r.replay(seg, max(cp.end, positionOf(seg.number, segmentHeaderSize)).offset()); err != nil {
-			return err
-		}
-		r.space.total += int64(seg.size)
-	}
-	for _, seg := range r.segments {
+	log := &foundLog{slices.Clone(r.segments), slices.Clone(r.lengths), r.durable, r.receipt}
+	for i, seg := range r.segments {
 		seg.written.Store(int64(seg.size))
+		log.lengths[i] = min(log.lengths[i], seg.size) // a writer cuts the rest off
+	}
+	if r.pending.left.Load() > 0 {
+		r.pending.log = log
 	}
 	return nil
 }
 
-// readCheckpoint returns an empty one if there is none that can be read, since the log holds all that it did.
+// fillTable replays the log after a checkpoint. If there is none, or it turns out damaged, the log holds all that it did.
+func (r *recovery) fillTable(cp saved) error {
+	if cp.shards != nil {
+		r.forget(cp.splits())
+		err := r.adopt(cp)
+		if err == nil {
+			err = r.replayFrom(cp.end)
+		}
+		if !errors.Is(err, errBadShard) {
+			return err
+		}
+		r.needsCheckpoint = true
+	}
+	r.pending.close()
+	r.pending.left.Store(0)
+	r.forget(0)
+	return r.replayFrom(0)
+}
+
+// forget returns to before any record was read, with an empty table of so many splits.
+func (r *recovery) forget(splits int) {
+	r.table.reset(splits, &noSlots)
+	r.space = space{capacity: r.space.capacity, checkpointSize: r.space.checkpointSize}
+	r.repairs = nil
+	for i, seg := range r.segments {
+		seg.size, seg.live, seg.tombstones, seg.framing, seg.finished = r.lengths[i], 0, 0, 0, false
+		seg.written.Store(maxSegmentSize) // replay reads earlier records, and none is in the ring
+	}
+}
+
+func (r *recovery) replayFrom(from position) error {
+	for _, seg := range r.segments {
+		if seg.number < from.number() {
+			seg.finished = true
+		} else if err := r.replay(seg, max(from, positionOf(seg.number, segmentHeaderSize)).offset()); err != nil {
+			return err
+		}
+		r.space.total += int64(seg.size)
+	}
+	return nil
+}
+
+// readCheckpoint returns an empty summary if there is none that can be read. It leaves the file open for the shards.
 func (r *recovery) readCheckpoint() saved {
 	info, err := r.dir.stat(checkpointName)
 	if err != nil {
@@ -86,13 +122,9 @@ func (r *recovery) readCheckpoint() saved {
 	if err != nil {
 		return saved{}
 	}
-	defer f.Close()
-	r.space.checkpointSize = info.Size
-	cp, err := decodeCheckpoint(io.NewSectionReader(f, 0, info.Size), info.Size, r.seed, &r.table)
-	if err != nil {
-		r.needsCheckpoint = true
-		r.table.reset()
-	}
+	r.pending.file, r.space.checkpointSize = f, info.Size
+	cp, ok := readSummary(f, info.Size, r.seed)
+	r.needsCheckpoint = !ok
 	return cp
 }
 
@@ -125,35 +157,53 @@ func (r *recovery) openSegments(m manifest) error {
 	return nil
 }
 
-// adopt points the checkpoint's entries at today's segments, and counts them. A record in a segment that has since
-// been reclaimed was deleted, or has a successor that replay will come to.
-func (r *recovery) adopt(cp saved) {
-	current := make([]*segment, len(cp.segments))
+// adopt makes the checkpoint's shards pending, and counts its entries in those of its segments that are left.
+func (r *recovery) adopt(cp saved) error {
+	r.table.reset(cp.splits(), &noSlotsYet)
+	p := &r.pending
+	p.summary, p.now = cp, make([]*segment, len(cp.segments))
+	p.left.Store(int64(len(cp.shards)))
 	for i, old := range cp.segments {
 		at, found := slices.BinarySearchFunc(r.segments, old.number, func(seg *segment, number uint32) int {
-			return int(int64(seg.number) - int64(number))
+			return cmp.Compare(seg.number, number)
 		})
-		if found {
-			current[i] = r.segments[at]
-			current[i].size, current[i].tombstones = old.size, old.tombstones
-			r.countFraming(current[i], old.framing)
+		if !found {
+			continue
+		}
+		seg := r.segments[at]
+		p.now[i], seg.size, seg.tombstones = seg, old.size, old.tombstones
+		r.countFraming(seg, old.framing)
+		if cp.rates == r.rates() {
+			r.countSaved(seg, old)
 		}
 	}
-	for i := range r.table.shards {
-		shard := &r.table.shards[i]
-		slots := *shard.slots.Load()
-		for j := range slots {
-			loc := location(slots[j].loc)
-			if loc == 0 {
-				continue
-			}
-			if seg := current[loc.index()]; seg != nil {
-				slots[j].loc = uint64(loc.in(seg))
-				r.countLive(seg, loc, 1)
-			} else {
-				slots[j].loc = 0
-				shard.live--
+	if cp.rates != r.rates() {
+		return r.countEntries()
+	}
+	if r.opts.Salvage { // it must name its losses as it opens
+		return r.loadShards()
+	}
+	return nil
+}
+
+func (r *recovery) countSaved(seg *segment, sums savedSegment) {
+	seg.live = sums.live
+	r.space.live += int64(sums.live)
+	r.space.used += sums.charge + int64(sums.records)*int64(r.opts.RecordOverhead)
+	r.space.records += int64(sums.records)
+}
+
+// countEntries is for a checkpoint whose sums do not apply.
+func (r *recovery) countEntries() error {
+	if err := r.loadShards(); err != nil {
+		return err
+	}
+	for i := range r.table.slots {
+		for _, e := range *r.table.slots[i].Load() {
+			if loc := location(e.loc); loc != 0 {
+				r.countLive(r.segmentAt(loc), loc, 1)
 			}
 		}
 	}
+	return nil
 }

@@ -18,6 +18,7 @@ type replay struct {
 	recalledTo int     // the end of the last record that only a roster told of
 	unsyncedAt int     // the first record that is not known to be durable, or 0
 	holes      []span  // gaps past the trusted offset
+	badShard   bool    // a record was left out, since the checkpoint did not give its shard
 }
 
 // replay applies a segment's records from an offset on. Past the durable position a crash may have kept any of
@@ -43,6 +44,9 @@ func (r *recovery) replay(seg *segment, from int) error {
 		p.take(sc)
 	}
 	p.findEnd(sc)
+	if p.badShard {
+		return errBadShard
+	}
 	// A page that cannot be read matters only if no roster names its records.
 	mayHideRecords := func(fault int) bool { return min(roundUp(fault+1, pageSize), p.length) > p.trusted }
 	if p.unknownAt != 0 || slices.ContainsFunc(sc.faults, mayHideRecords) {
@@ -76,19 +80,25 @@ func (p *replay) take(sc *scanner) {
 	switch h := sc.header; {
 	case h.kind == kindRoster, h.kind == kindFiller && h.aux == fillerToSector:
 		p.countFraming(p.seg, h.size())
+	case h.keyLen == 0 || !p.hasShard(sc.hash()):
 	case h.hashed():
 		p.apply(h, sc.hash(), p.table.first(sc.hash()), sc.location())
-	case h.keyLen > 0:
+	default:
 		keyHash := sc.hash()
 		old, _ := p.find(keyHash, sc.key) // it fails only after Close
 		p.apply(h, keyHash, old, sc.location())
 	}
 }
 
+func (p *replay) hasShard(h hash) bool {
+	p.badShard = p.badShard || p.loadShard(p.table.shardOf(h)) != nil
+	return !p.badShard
+}
+
 func (p *replay) apply(h header, keyHash hash, old *slot, loc location) {
 	p.replayed++
 	p.account(p.seg, h, old.location())
-	if shard := &p.table.shards[keyHash.shard]; h.live() {
+	if shard := &p.table.shards[p.table.shardOf(keyHash)]; h.live() {
 		shard.set(old, keyHash, loc)
 	} else if old != nil {
 		shard.remove(old)
@@ -118,7 +128,9 @@ func (p *replay) cross(gap span) {
 		p.unknownAt = cmp.Or(p.unknownAt, gap.from)
 	}
 	for _, e := range entries {
-		p.apply(e.header(), e.hash, p.table.first(e.hash), e.loc.in(p.seg))
+		if p.hasShard(e.hash) {
+			p.apply(e.header(), e.hash, p.table.first(e.hash), e.loc.in(p.seg))
+		}
 		p.recalledTo = max(p.recalledTo, e.loc.offset()+p.footprint(e.header()))
 	}
 }

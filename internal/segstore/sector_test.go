@@ -119,10 +119,10 @@ func (sp specimen) survive(t *testing.T, disk *faultfs.Disk, sector extent, fail
 	s = reopen(Options{})
 	want := maps.Clone(sp.want).fill(t, s, specimenKeys, specimenKeys+3, 10)
 	must(t, s.Flush())
-	wantSoundSmallFiles(t, disk, sector)
 	if err := s.Reclaim(nil); !errors.Is(err, syscall.EIO) {
 		must(t, err)
 	}
+	wantSoundSmallFiles(t, disk, sector)
 	must(t, s.Close())
 
 	disk.Remove(checkpointName)
@@ -142,11 +142,15 @@ func wantSoundSmallFiles(t *testing.T, disk *faultfs.Disk, sector extent) {
 	dir, err := openDirectory(disk, "specimen", device.OpenReadOnly)
 	must(t, err)
 	r := recovery{Store: &Store{dir: dir}}
-	r.table.reset()
 	m, err := r.identify()
 	must(t, err)
 	r.seed = m.seed
-	r.readCheckpoint()
+	cp := r.readCheckpoint()
+	for i := range cp.shards {
+		_, ok := cp.readShard(r.pending.file, i)
+		r.needsCheckpoint = r.needsCheckpoint || !ok
+	}
+	r.pending.close()
 	b, err := dir.readReceipt()
 	if r.staleManifest || r.needsCheckpoint || decodeReceipt(b, m.seed).unlisted == nil {
 		t.Fatalf("%v did not heal: %v", sector, err)

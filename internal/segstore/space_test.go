@@ -140,7 +140,7 @@ func TestTableStaysCompact(t *testing.T) {
 	for i := range keys {
 		want.remove(t, s, i)
 	}
-	if n := slots(); n > shardCount*4*minSlots {
+	if n := slots(); n > leastShards*4*minSlots {
 		t.Errorf("no keys have %d slots", n)
 	}
 }

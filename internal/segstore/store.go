@@ -13,7 +13,8 @@
 //     on a disk that works, or the user asks for salvage.
 //  7. The key of every flushed record is named in two sectors: in the record, and in a roster.
 //
-// Locks are taken in the order upkeep, shard, flushMu, writeMu, mu. The directory's watch takes none while it has its own.
+// Locks are taken in the order upkeep, shard, pending.mu, flushMu, writeMu, mu.
+// The directory's watch takes none while it has its own.
 package segstore
 
 import (
@@ -38,6 +39,9 @@ type Store struct {
 	byIndex atomic.Pointer[[]*segment] // replaced, never changed, under mu
 	closed  atomic.Bool                // set under mu
 	table   table
+	pending pending
+
+	checkpointDamaged atomic.Bool
 
 	windowFull, windowWritten, upkeepDue chan struct{}
 	stop                                 chan struct{}
@@ -155,6 +159,7 @@ func (s *Store) Close() error {
 
 // release frees all that Open took.
 func (s *Store) release() error {
+	s.pending.close()
 	s.flushMu.Lock()
 	defer s.flushMu.Unlock()
 	s.writeMu.Lock()

@@ -7,12 +7,15 @@ import (
 	"github.com/zeebo/xxh3"
 
 	"github.com/kvrangedb/kvr/internal/base/cpu"
+	"github.com/kvrangedb/kvr/internal/base/invariants"
 )
 
 const (
-	shardCount = 256
-	hashSize   = 9
-	minSlots   = 8
+	// A table has leastShards, each halved as often as the checkpoint that it came from says.
+	leastShards, maxSplits = 256, 12
+
+	hashSize = 9
+	minSlots = 8
 )
 
 // hash places a key in the table. The tag has 56 bits of the key's hash, over a byte that is never 0 and depends
@@ -25,6 +28,11 @@ type hash struct {
 func hashKey(key []byte, seed uint64) hash {
 	h := xxh3.HashSeed(key, seed)
 	return hash{uint8(h), h&^0xFF | uint64(prefixByte(key))}
+}
+
+// shardIn returns the key's shard in a table of so many splits. A split leaves the two halves of a shard side by side.
+func (h hash) shardIn(splits int) int {
+	return (int(h.shard)<<16 | int(uint16(h.tag>>8))) << splits >> 16
 }
 
 func prefixByte(key []byte) uint8 {
@@ -79,8 +87,9 @@ func (s *slot) point(loc location) { atomic.StoreUint64(&s.loc, uint64(loc)) }
 
 // table maps hashes to locations by linear probing. Each shard grows by itself, so that no pause is long.
 type table struct {
-	slots  [shardCount]atomic.Pointer[[]slot] // apart from the locks, whose cache lines writers keep taking
-	shards [shardCount]shard
+	splits int
+	slots  []atomic.Pointer[[]slot] // apart from the locks, whose cache lines writers keep taking
+	shards []shard
 }
 
 type shard struct {
@@ -91,16 +100,33 @@ type shard struct {
 	_           [32]byte
 }
 
-func (t *table) reset() {
-	empty := make([]slot, 1) // too small to take a key
+// An empty shard, and a pending one, have slots that are too few to take a key.
+var noSlots, noSlotsYet = make([]slot, 1), make([]slot, 1)
+
+// reset gives every shard noSlots or noSlotsYet.
+func (t *table) reset(splits int, slots *[]slot) {
+	*t = table{splits, make([]atomic.Pointer[[]slot], leastShards<<splits), make([]shard, leastShards<<splits)}
 	for i := range t.shards {
-		t.slots[i].Store(&empty)
-		t.shards[i] = shard{slots: &t.slots[i]}
+		t.slots[i].Store(slots)
+		t.shards[i].slots = &t.slots[i]
 	}
 }
 
+func (t *table) shardOf(h hash) int { return h.shardIn(t.splits) }
+
+func (t *table) slotsOf(h hash) *[]slot { return t.slots[t.shardOf(h)].Load() }
+
+// memory returns the bytes that the table takes.
+func (t *table) memory() (bytes int64) {
+	const shardSize, slotSize = 96, 16
+	for i := range t.slots {
+		bytes += shardSize + slotSize*int64(len(*t.slots[i].Load()))
+	}
+	return bytes
+}
+
 func (t *table) lock(h hash) *shard {
-	sh := &t.shards[h.shard]
+	sh := &t.shards[t.shardOf(h)]
 	sh.mu.Lock()
 	return sh
 }
@@ -108,18 +134,19 @@ func (t *table) lock(h hash) *shard {
 // awaitWriters waits for the writers that have counted a record as dead, but whose slots still point at it.
 func (t *table) awaitWriters() {
 	for i := range t.shards {
-		t.lock(hash{shard: uint8(i)}).mu.Unlock()
+		t.shards[i].mu.Lock()
+		t.shards[i].mu.Unlock() //nolint:staticcheck // having had the lock is the point
 	}
 }
 
 func home(tag uint64, slots int) int { return int(tag >> 32 * uint64(slots) >> 32) }
 
 func (t *table) prefetch(h hash) {
-	slots := *t.slots[h.shard].Load()
+	slots := *t.slotsOf(h)
 	cpu.Prefetch(&slots[home(h.tag, len(slots))])
 }
 
-// probe walks over the slots that have one tag.
+// probe walks over the slots that have one tag. It finds none in a pending shard.
 type probe struct {
 	slots *[]slot
 	tag   uint64
@@ -127,7 +154,7 @@ type probe struct {
 }
 
 func (t *table) probe(h hash) probe {
-	slots := t.slots[h.shard].Load()
+	slots := t.slotsOf(h)
 	return probe{slots, h.tag, home(h.tag, len(*slots))}
 }
 
@@ -163,6 +190,7 @@ func (sh *shard) set(s *slot, h hash, loc location) {
 		s.point(loc)
 		return
 	}
+	invariants.Assert(sh.slots.Load() != &noSlotsYet, "a shard is loaded before it is changed")
 	if (sh.taken+1)*5 > len(*sh.slots.Load())*4 {
 		sh.resize(sh.live + 1)
 	}

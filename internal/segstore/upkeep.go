@@ -148,10 +148,15 @@ func (s *Store) checkpointDue(state activity) bool {
 	sp := &s.space
 	size := checkpointEntrySize * sp.records
 	switch {
-	case sp.tailRecords == 0 || size+ballastSize > sp.free:
+	case size+ballastSize > sp.free:
+		return false
+	case s.checkpointDamaged.Load():
+		return true
+	case sp.tailRecords == 0:
 		return false
 	case state == closing:
-		return size < 1<<20 || sp.tailBytes > size/4
+		// The next open would read the tail, and a shard for each record in it.
+		return size < 1<<20 || sp.tailBytes+sp.tailRecords*(size/leastShards>>s.table.splits) > size/8
 	case state == idle && (sp.tailBytes > 2*size+s.tune.slack || sp.checkpointSize > 2*size+s.tune.slack/16):
 		return true
 	}
