@@ -50,3 +50,20 @@ func (d *Device) PassedOver() []error {
 	}
 	return d.dir.PassedOver()
 }
+
+var _ device.MemoryUser = (*Device)(nil)
+
+// Memory implements [device.MemoryUser]. It is a directory's table and write buffer.
+func (d *Device) Memory() int64 {
+	if d.dir == nil {
+		return 0
+	}
+	return d.dir.Memory()
+}
+
+// LimitBuffers implements [device.MemoryUser].
+func (d *Device) LimitBuffers(bytes int64) {
+	if d.dir != nil {
+		d.dir.LimitBuffers(bytes)
+	}
+}

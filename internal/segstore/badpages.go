@@ -74,5 +74,5 @@ func (s *Store) isGivenUp(seg *segment, offset int) bool {
 	if s.opts.Salvage {
 		return true
 	}
-	return s.ring != nil && s.badPages.noteFailure(positionOf(seg.number, offset), s.tune.now(), s.dir.works)
+	return s.resumed && s.badPages.noteFailure(positionOf(seg.number, offset), s.tune.now(), s.dir.works)
 }

@@ -9,27 +9,11 @@ import (
 	"github.com/kvrangedb/kvr/internal/base/vfs"
 )
 
-// The log is one stream of bytes, in which each segment starts at a multiple of the window. Writers reserve a span
+// The log is one stream of bytes, which passes through the ring. Writers reserve a span
 // under mu and fill it side by side. It leaves the ring in whole windows, aligned in the file too, so that Linux can
 // cache each as one huge page: then reads take almost no page faults and few TLB misses.
 
 var errRingFull = errors.New("the write buffer is full")
-
-// ringSpan returns n bytes of the ring from a stream position, in two parts if they wrap.
-func (s *Store) ringSpan(at int64, n int) (first, second []byte) {
-	if n == 0 {
-		return nil, nil
-	}
-	start := int(at % int64(len(s.ring)))
-	end := min(start+n, len(s.ring))
-	return s.ring[start:end], s.ring[:start+n-end]
-}
-
-func (s *Store) fill(at int64, b []byte) int64 {
-	first, second := s.ringSpan(at, len(b))
-	copy(second, b[copy(first, b):])
-	return at + int64(len(b))
-}
 
 // append adds a record that replaces the one at old, if any. It needs the key's shard lock.
 func (s *Store) append(h header, keyHash hash, key, value []byte, old location, rule admission) (location, error) {
@@ -101,14 +85,11 @@ func (s *Store) reserve(h header, keyHash hash, old location, rule admission) (s
 	return seg, offset, nil
 }
 
-func (s *Store) ringReaches(end int64) bool { return end-s.tail <= int64(len(s.ring)) }
-
 // roll finishes the active segment and starts the next. It needs mu.
 func (s *Store) roll() error {
 	seg := s.active()
-	window := int64(s.tune.window)
 	ending := s.ending(seg, s.unlisted)
-	base := (seg.base + int64(seg.size+len(ending)) + window - 1) &^ (window - 1)
+	base := s.nextBase(seg.base + int64(seg.size+len(ending)))
 	if !s.ringReaches(base + segmentHeaderSize) {
 		return errRingFull
 	}
@@ -142,7 +123,7 @@ func (s *Store) relieve() error {
 	if s.tail != tail {
 		return nil
 	}
-	_, err := s.writeWindow(false)
+	_, err := s.writeWindow(true) // a small ring may not hold a whole one
 	return err
 }
 
@@ -192,8 +173,7 @@ func (s *Store) writeWindow(partial bool) (wrote bool, err error) {
 	if err := s.confirm(); err != nil {
 		return false, err
 	}
-	span, _ := s.ringSpan(seg.base+int64(from), to-from) // a window never wraps
-	if err := s.dir.withRoom(func() error { return s.writeSegment(seg, span, from) }); err != nil {
+	if err := s.dir.withRoom(func() error { return s.writeSegment(seg, span{from, to}) }); err != nil {
 		return false, err
 	}
 	if complete {
@@ -209,7 +189,7 @@ func (s *Store) writeWindow(partial bool) (wrote bool, err error) {
 	return true, nil
 }
 
-func (s *Store) writeSegment(seg *segment, b []byte, offset int) error {
+func (s *Store) writeSegment(seg *segment, part span) error {
 	if seg.openFile() == nil {
 		f, err := s.dir.create(segmentName(seg.number))
 		if err != nil {
@@ -219,8 +199,7 @@ func (s *Store) writeSegment(seg *segment, b []byte, offset int) error {
 			return errors.Join(err, f.Close())
 		}
 	}
-	_, err := seg.openFile().WriteAt(b, int64(offset))
-	return err
+	return s.writeFromRing(seg, part)
 }
 
 // attach gives seg the file that it is to grow in.

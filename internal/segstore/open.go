@@ -27,7 +27,7 @@ type Options struct {
 
 // tuning is the sizes that tests shrink.
 type tuning struct {
-	window, ring           int // a power of two; a multiple of it, at least 3 windows larger than any record
+	window, ring           int // a power of two; the most that the ring grows to: a multiple, 3 windows larger than any record
 	sector                 int // a power of two, up to sectorSize
 	rosterEntries          int // the fewest that are worth a roster
 	shardEntries           int // the most that the shards of a checkpoint have on average

@@ -59,7 +59,7 @@ func (r *recovery) resume() error {
 	if len(r.segments) > 0 && r.durable == r.active().end() && (repaired || r.salvaged() || r.receiptLags()) {
 		r.writeReceipt(r.encodeReceipt())
 	}
-	r.ring = make([]byte, r.tune.ring)
+	r.ring, r.ringLimit, r.resumed = make([]byte, r.tune.firstRing()), math.MaxInt64, true
 	if len(r.segments) == 0 || r.active().finished {
 		r.startSegment(r.durable.number()+1, 0)
 	} else {

@@ -34,7 +34,7 @@ type Store struct {
 	dir         *directory
 	seed        uint64
 	rostersFrom uint32 // the number of the first segment of format 2
-	ring        []byte // the newest bytes of the log, at their stream position modulo its length
+	resumed     bool   // the open has readied it for writing
 
 	byIndex atomic.Pointer[[]*segment] // replaced, never changed, under mu
 	closed  atomic.Bool                // set under mu
@@ -47,15 +47,17 @@ type Store struct {
 	stop                                 chan struct{}
 	workers                              sync.WaitGroup
 
-	mu       cpu.Mutex
-	segments []*segment      // oldest first; the last one takes new records
-	unsynced []*segment      // the end of segments that may have bytes not yet durable
-	tail     int64           // the stream position up to which the ring is in files
-	fillers  *sync.WaitGroup // of those who are copying into the ring
-	broken   error           // the failure after which nothing can be promised
-	unlisted roster          // the records of the active segment that no roster in the log names yet
-	space    space
-	rounds   int // counts the rounds of upkeep
+	mu        cpu.Mutex
+	segments  []*segment // oldest first; the last one takes new records
+	unsynced  []*segment // the end of segments that may have bytes not yet durable
+	ring      []byte
+	ringLimit int64
+	tail      int64           // the stream position up to which the ring is in files
+	fillers   *sync.WaitGroup // of those who are copying into the ring
+	broken    error           // the failure after which nothing can be promised
+	unlisted  roster          // the records of the active segment that no roster in the log names yet
+	space     space
+	rounds    int // counts the rounds of upkeep
 
 	writeMu      sync.Mutex // for moving bytes from the ring to files
 	spareFillers *sync.WaitGroup

@@ -98,6 +98,9 @@ func (s *Store) tidy(state activity) (more bool, err error) {
 	s.mu.Lock()
 	s.rounds++
 	s.mu.Unlock()
+	if state == idle {
+		s.shrinkRing()
+	}
 	if s.roomy() && !s.dir.hasBallast.Load() && s.confirm() == nil {
 		s.dir.layBallast()
 	}
