@@ -1,7 +1,6 @@
 package memtable
 
 import (
-	"bytes"
 	"slices"
 
 	"github.com/kvrangedb/kvr/internal/index"
@@ -11,36 +10,20 @@ import (
 type runCursor struct {
 	snapshot Snapshot
 	storage  *storage
-	items    []item
-	i, dir   int
-	entry    index.Entry
+	run
+	i, dir int
+	entry  index.Entry
 }
 
 func (c *runCursor) Seek(key []byte, dir index.Direction) *index.Entry {
 	c.i, c.dir = len(c.items), int(dir)
 	if key != nil || dir == index.Forward {
-		c.i = c.search(key)
+		c.i = c.storage.search(c.run, key)
 	}
 	if dir == index.Forward {
 		c.i--
 	}
 	return c.Step()
-}
-
-// search returns the first item at or after key.
-func (c *runCursor) search(key []byte) int {
-	target := abbreviate(key)
-	lo, hi := 0, len(c.items)
-	for lo < hi {
-		mid := int(uint(lo+hi) / 2)
-		it := &c.items[mid]
-		if it.less(target) || it.abbrev == target && bytes.Compare(c.storage.key(it.at), key) < 0 {
-			lo = mid + 1
-		} else {
-			hi = mid
-		}
-	}
-	return lo
 }
 
 func (c *runCursor) Step() *index.Entry {
@@ -80,15 +63,9 @@ func (o *Overlay) lay(m *index.Merger, snapshots []Snapshot, older index.Cursor)
 		if s.Empty() {
 			continue
 		}
-		for _, run := range slices.Backward(s.table.sorted(s.end, runRatio)) {
-			if o.used == len(o.cursors) {
-				o.cursors = append(o.cursors, new(runCursor))
-			}
-			c := o.cursors[o.used]
-			c.snapshot, c.storage, c.items = s, s.table.storage.Load(), run
-			o.used++
-			m.Add(c)
-		}
+		order := s.table.orderFor(s.end)
+		o.addRuns(m, s, order.short)
+		o.addRuns(m, s, order.long)
 		if s.ranges != nil {
 			older = &masked{Cursor: o.lay(new(index.Merger), snapshots[i+1:], older), ranges: s.ranges, jumps: &o.Jumps}
 			break
@@ -99,6 +76,18 @@ func (o *Overlay) lay(m *index.Merger, snapshots []Snapshot, older index.Cursor)
 	}
 	m.Add(older)
 	return m
+}
+
+func (o *Overlay) addRuns(m *index.Merger, s Snapshot, runs []run) {
+	for _, r := range slices.Backward(runs) {
+		if o.used == len(o.cursors) {
+			o.cursors = append(o.cursors, new(runCursor))
+		}
+		c := o.cursors[o.used]
+		c.snapshot, c.storage, c.run = s, s.table.storage.Load(), r
+		o.used++
+		m.Add(c)
+	}
 }
 
 // Close lets go of the snapshots.

@@ -1,182 +1,161 @@
 package memtable
 
 import (
-	"bytes"
-	"cmp"
-	"encoding/binary"
-	"math/bits"
 	"slices"
-
-	"github.com/kvrangedb/kvr/internal/index"
+	"sync"
+	"sync/atomic"
 )
 
-// abbrev is the first sixteen bytes of a key, padded with zeros. Most comparisons end there.
-type abbrev struct{ hi, lo uint64 }
+// A write keeps no order, and a scan must not wait for much to be sorted. So the work is shared out:
+//
+//   - Whenever a chunk of the arena has been written, a goroutine sorts it into a long run, and ends.
+//   - A scan sorts what was written since, which is about a chunk at most, into short runs.
+//   - A scan that finds many long runs uses them as they are, and starts a goroutine that merges them.
+//   - The flush merges all.
 
-func abbreviate(key []byte) abbrev {
-	var padded [16]byte
-	if len(key) < len(padded) {
-		copy(padded[:], key)
-		key = padded[:]
-	}
-	return abbrev{binary.BigEndian.Uint64(key), binary.BigEndian.Uint64(key[8:])}
-}
+const (
+	chunkSize = 256 << 10
+	// For scans, runs are merged until each is this many times as long as the next.
+	runRatio = 16
+	// With no scans, long runs are merged only once there are this many new ones, which takes a table above the usual size.
+	maxUnmerged = 96
+)
 
-func (a abbrev) less(b abbrev) bool { return a.hi < b.hi || a.hi == b.hi && a.lo < b.lo }
-
-type item struct {
-	abbrev
-	at ref
-}
-
-// order is the entries before end, as sorted runs. It is never changed.
+// order is the entries before end, as runs, oldest first. It is never changed.
 type order struct {
-	// Oldest and longest first. Each has the newest entry for each key in its part of the arena.
-	runs [][]item
-	end  ref
+	// The long runs have the entries before longEnd, and the short ones the rest.
+	long, short  []run
+	longEnd, end ref
+	// unmerged counts the last of the long runs, which no merge has looked at.
+	unmerged int
 }
 
-// Runs are merged until each is this many times as long as the next, so that a scan has few to look in.
-const runRatio = 16
+// ordering is a table's order, and the state of those who make it.
+type ordering struct {
+	order atomic.Pointer[order]
+	// replacing is held to replace the order.
+	replacing sync.Mutex
 
-// oneRun is a ratio that no two runs reach, so that all are merged.
-const oneRun = 1 << 30
+	// due is the end of the last chunk.
+	due atomic.Uint32
+	// mergeWanted is set from when a scan asks for a merge until that is done.
+	mergeWanted atomic.Bool
 
-// sorted returns runs that cover at least the entries before end.
-func (t *Table) sorted(end ref, ratio int) [][]item {
-	if o := t.order.Load(); o.end >= end && (ratio == runRatio || len(o.runs) < 2) {
-		return o.runs
-	}
-	t.sortMu.Lock()
-	defer t.sortMu.Unlock()
+	// sorting is held to change the long runs, and is taken before replacing. It guards abandoned.
+	sorting   sync.Mutex
+	abandoned bool
+}
+
+var sortSpaces = sync.Pool{New: func() any { return new(SortSpace) }}
+
+// orderFor returns an order that has at least the entries before end.
+func (t *Table) orderFor(end ref) *order {
 	o := t.order.Load()
-	runs, end := slices.Clone(o.runs), max(end, o.end)
-	stored := t.storage.Load()
-	if run := stored.sortBetween(o.end, end, new(SortSpace)); len(run) > 0 {
-		runs = append(runs, run)
+	if o.end < end {
+		o = t.addShortRun(end)
 	}
-	for n := len(runs); n > 1 && len(runs[n-2])/ratio < len(runs[n-1]); n-- {
-		runs[n-2], runs[n-1] = stored.merge(runs[n-2], runs[n-1]), nil
-		runs = runs[:n-1]
+	if o.unmerged > 0 && !t.mergeWanted.Load() && !t.mergeWanted.Swap(true) {
+		go t.sortInBackground()
 	}
-	t.order.Store(&order{runs, end})
-	return runs
+	return o
 }
 
-// SortSpace is memory in which one table after another can be sorted. The zero value is ready.
-type SortSpace struct{ items, spare []item }
+func (t *Table) addShortRun(end ref) *order {
+	t.replacing.Lock()
+	defer t.replacing.Unlock()
+	o := *t.order.Load()
+	if o.end < end {
+		stored, space := t.storage.Load(), sortSpaces.Get().(*SortSpace)
+		defer sortSpaces.Put(space)
+		if added := stored.sortBetween(o.end, end, space); len(added.items) > 0 {
+			o.short = stored.mergeLast(with(o.short, added), 1, space)
+		}
+		o.end = end
+		t.order.Store(&o)
+	}
+	return &o
+}
 
-// sortAll returns the newest entry for each key, in order. It uses space, unless scans have done some of the work.
+// with returns runs and one more, in new memory.
+func with(runs []run, added run) []run {
+	return append(append(make([]run, 0, len(runs)+1), runs...), added)
+}
+
+// mergeLast merges the last n of runs, and as many before them as runRatio asks. It changes the slice.
+func (s *storage) mergeLast(runs []run, n int, space *SortSpace) []run {
+	first := len(runs) - n
+	for first > 0 && len(runs[first-1].items) < runRatio*totalItems(runs[first:]) {
+		first--
+	}
+	return slices.Replace(runs, first, len(runs), s.combine(runs[first:], space))
+}
+
+// chunkWritten starts the sorting of the entries before end, which need not be published.
+func (t *Table) chunkWritten(end ref) {
+	t.due.Store(end)
+	go t.sortInBackground()
+}
+
+func (t *Table) sortInBackground() {
+	t.sorting.Lock()
+	defer t.sorting.Unlock()
+	if t.abandoned {
+		return
+	}
+	space := sortSpaces.Get().(*SortSpace)
+	defer sortSpaces.Put(space)
+	if due := t.due.Load(); due > t.order.Load().longEnd {
+		t.addLongRun(max(due, t.published.Load()), space)
+	}
+	o, wanted := t.order.Load(), t.mergeWanted.Load()
+	if o.unmerged >= maxUnmerged || wanted && o.unmerged > 0 {
+		t.setMerged(t.storage.Load().mergeLast(slices.Clone(o.long), o.unmerged, space))
+	}
+	if wanted {
+		t.mergeWanted.Store(false)
+	}
+}
+
+// addLongRun sorts the entries from the last long run up to end, and drops the short runs. It needs sorting.
+func (t *Table) addLongRun(end ref, space *SortSpace) {
+	old := t.order.Load()
+	o := &order{long: old.long, longEnd: end, end: end, unmerged: old.unmerged}
+	if added := t.storage.Load().sortBetween(old.longEnd, end, space); len(added.items) > 0 {
+		o.long, o.unmerged = with(o.long, added), o.unmerged+1
+	}
+	t.replacing.Lock()
+	defer t.replacing.Unlock()
+	t.order.Store(o)
+}
+
+// setMerged replaces the long runs with others that have the same keys. It needs sorting.
+func (t *Table) setMerged(long []run) {
+	t.replacing.Lock()
+	defer t.replacing.Unlock()
+	o := *t.order.Load()
+	o.long, o.unmerged = long, 0
+	t.order.Store(&o)
+}
+
+// sortAll returns the newest entry for each key, in order, of a table that takes no more writes.
 func (t *Table) sortAll(space *SortSpace) []item {
-	if t.order.Load().end == firstRef {
-		space.items = slices.Grow(space.items[:0], t.entries)
-		return t.storage.Load().sortBetween(firstRef, t.published.Load(), space)
+	t.sorting.Lock()
+	defer t.sorting.Unlock()
+	if end := t.published.Load(); end > t.order.Load().longEnd {
+		t.addLongRun(end, space)
 	}
-	runs := t.sorted(t.published.Load(), oneRun)
-	if len(runs) > 0 {
-		return runs[0]
+	long := t.order.Load().long
+	if len(long) == 0 {
+		return nil
 	}
-	return nil
+	all := t.storage.Load().combine(long, space)
+	t.setMerged([]run{all})
+	return all.items
 }
 
-func (s *storage) compareKeys(a, b item) int {
-	switch {
-	case a.abbrev == b.abbrev:
-		return bytes.Compare(s.key(a.at), s.key(b.at))
-	case a.less(b.abbrev):
-		return -1
-	}
-	return 1
-}
-
-func (s *storage) sortBetween(from, to ref, space *SortSpace) []item {
-	const smallEntrySize = 28
-	items := space.items[:0]
-	if items == nil {
-		items = make([]item, 0, min(int(to-from)/smallEntrySize+1, len(s.slots)))
-	}
-	var e index.Entry
-	for at := from; at < to; {
-		next := s.read(at, &e)
-		if len(e.Key) > 0 {
-			items = append(items, item{abbreviate(e.Key), at})
-		}
-		at = next
-	}
-	if len(items) > smallSort {
-		space.spare = slices.Grow(space.spare[:0], len(items))[:len(items)]
-	}
-	s.radixSort(items, space.spare)
-	return slices.CompactFunc(items, func(a, b item) bool { return s.compareKeys(a, b) == 0 })
-}
-
-const smallSort = 24
-
-// radixSort sorts by key, newest first, on the highest bits in which the items differ.
-func (s *storage) radixSort(items, spare []item) {
-	compare := func(a, b item) int { return cmp.Or(s.compareKeys(a, b), cmp.Compare(b.at, a.at)) }
-	if len(items) <= smallSort {
-		for i := 1; i < len(items); i++ {
-			it, j := items[i], i
-			for ; j > 0 && (it.less(items[j-1].abbrev) || it.abbrev == items[j-1].abbrev && compare(it, items[j-1]) < 0); j-- {
-				items[j] = items[j-1]
-			}
-			items[j] = it
-		}
-		return
-	}
-	var differ abbrev
-	for i := range items {
-		differ.hi |= items[i].hi ^ items[0].hi
-		differ.lo |= items[i].lo ^ items[0].lo
-	}
-	if differ == (abbrev{}) {
-		slices.SortFunc(items, compare)
-		return
-	}
-	low := differ.hi == 0
-	shift := max(0, bits.Len64(cmp.Or(differ.hi, differ.lo))-8)
-	digit := func(it *item) uint8 {
-		if low {
-			return uint8(it.lo >> shift)
-		}
-		return uint8(it.hi >> shift)
-	}
-	var next [256]int32
-	for i := range items {
-		next[digit(&items[i])]++
-	}
-	var sum int32
-	for d, n := range next {
-		next[d], sum = sum, sum+n
-	}
-	for i := range items {
-		d := digit(&items[i])
-		spare[next[d]] = items[i]
-		next[d]++
-	}
-	copy(items, spare)
-	var start int32
-	for _, end := range next {
-		if end-start > 1 {
-			s.radixSort(items[start:end], spare[start:end])
-		}
-		start = end
-	}
-}
-
-func (s *storage) merge(older, newer []item) []item {
-	merged := make([]item, 0, len(older)+len(newer))
-	for _, it := range newer {
-		n := 0
-		for n < len(older) && (older[n].less(it.abbrev) || older[n].abbrev == it.abbrev && s.compareKeys(older[n], it) < 0) {
-			n++
-		}
-		merged = append(append(merged, older[:n]...), it)
-		older = older[n:]
-		if len(older) > 0 && s.compareKeys(older[0], it) == 0 {
-			older = older[1:]
-		}
-	}
-	return append(merged, older...)
+// abandonOrder returns once no goroutine reads the arena to sort it, or ever will.
+func (t *Table) abandonOrder() {
+	t.sorting.Lock()
+	defer t.sorting.Unlock()
+	t.abandoned = true
 }

@@ -133,15 +133,16 @@ func (s *storage) key(at ref) []byte {
 	return s.arena[at+headerSize:][:binary.LittleEndian.Uint16(s.arena[at+6:])]
 }
 
-// read fills in e, and returns the entry that follows in the arena.
-func (s *storage) read(at ref, e *index.Entry) (next ref) {
+// next returns the entry that follows in the arena.
+func (s *storage) next(at ref) ref {
+	head := binary.LittleEndian.Uint64(s.arena[at:])
+	return at + headerSize + ref(head>>48) + ref(uint8(head>>40)) + lineageSize*min(ref(head), 1)
+}
+
+func (s *storage) read(at ref, e *index.Entry) {
 	head := binary.LittleEndian.Uint64(s.arena[at:])
 	key := at + headerSize
 	payload := key + ref(head>>48)
-	next = payload + ref(uint8(head>>40))
-	e.Flags, e.Key, e.Payload = index.Flags(head>>32), s.arena[key:payload:payload], s.arena[payload:next:next]
-	if ref(head) != 0 {
-		next += lineageSize
-	}
-	return next
+	end := payload + ref(uint8(head>>40))
+	e.Flags, e.Key, e.Payload = index.Flags(head>>32), s.arena[key:payload:payload], s.arena[payload:end:end]
 }

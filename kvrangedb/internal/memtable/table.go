@@ -1,7 +1,7 @@
 // Package memtable holds the index entries of recent commits, until a flush adds them to the index.
 //
-// A write only appends to an arena and sets one slot of a hash table. Order is made when a scan or the flush asks
-// for it, by sorting what was written since the last time. Neither structure holds a pointer for the Go collector.
+// A write only appends to an arena and sets one slot of a hash table. Order is made behind the writer's back, by
+// sorting a chunk of the arena at a time. Neither structure holds a pointer for the Go collector.
 //
 // An entry's offset in the arena is its sequence number, so a snapshot is just a length.
 package memtable
@@ -35,8 +35,7 @@ type Table struct {
 
 	buildingRanges sync.Mutex
 
-	sortMu sync.Mutex
-	order  atomic.Pointer[order]
+	ordering
 
 	_ [64]byte // the writer's own fields are on another cache line than those that readers load
 
@@ -72,7 +71,7 @@ func tableOn(s *storage, roomFor, maxUsed, maxEntries int) *Table {
 	t := &Table{used: firstRef, charged: firstRef, roomFor: roomFor, maxUsed: maxUsed, maxEntries: maxEntries}
 	t.storage.Store(s)
 	t.published.Store(firstRef)
-	t.order.Store(&order{end: firstRef})
+	t.order.Store(&order{longEnd: firstRef, end: firstRef})
 	return t
 }
 
@@ -84,6 +83,7 @@ func (t *Table) HasSize(size, maxEntries int) bool {
 // Recycle returns an empty table in t's memory, which spares the page faults of a new one. No snapshot or entry of t
 // may be in use.
 func (t *Table) Recycle() *Table {
+	t.abandonOrder()
 	s := t.storage.Load()
 	clear(s.slots)
 	invariants.Spoil(s.arena[firstRef:t.used])
@@ -136,6 +136,9 @@ func (t *Table) append(s *storage, previous ref, e *index.Entry) ref {
 	t.used += ref(size)
 	t.charged += size
 	t.entries++
+	if at/chunkSize != t.used/chunkSize {
+		t.chunkWritten(t.used)
+	}
 	return at
 }
 
