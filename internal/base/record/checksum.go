@@ -5,22 +5,20 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"hash/crc32"
 
 	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/internal/base/crc"
 	"github.com/kvrangedb/kvr/internal/base/storeerr"
 )
 
 // ChecksumSize is the length of a stored checksum.
 const ChecksumSize = 4
 
-var castagnoli = crc32.MakeTable(crc32.Castagnoli)
-
 // Checksum returns the CRC-32C of data.
-func Checksum(data []byte) uint32 { return crc32.Update(0, castagnoli, data) }
+func Checksum(data []byte) uint32 { return crc.Update(0, data) }
 
 // ChecksumOfTwo returns the CRC-32C of a followed by b.
-func ChecksumOfTwo(a, b []byte) uint32 { return crc32.Update(Checksum(a), castagnoli, b) }
+func ChecksumOfTwo(a, b []byte) uint32 { return crc.Update(Checksum(a), b) }
 
 // Salt is XORed into the checksum of the bytes at an offset of a record, so that they verify nowhere else.
 func (id ID) Salt(offset uint32) uint32 {
