@@ -32,6 +32,6 @@ func newCommand() *cobra.Command {
 		SilenceUsage:      true,
 		CompletionOptions: cobra.CompletionOptions{DisableDefaultCmd: true},
 	}
-	root.AddCommand(newRunCommand(), newReportCommand())
+	root.AddCommand(newRunCommand(), newAgeCommand(), newReportCommand())
 	return root
 }

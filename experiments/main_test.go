@@ -51,6 +51,8 @@ func runTiny(t *testing.T, args ...string) (*results.File, string) {
 	return file, out
 }
 
+var charted = []string{"store", "overwrite", "ycsb", "paper", "aging", "filter", "remix", "tablefs", "mount"}
+
 func TestEveryStudy(t *testing.T) {
 	if testing.Short() {
 		t.Skip("starts over a hundred processes")
@@ -58,7 +60,7 @@ func TestEveryStudy(t *testing.T) {
 	for _, s := range study.All {
 		t.Run(s.Name, func(t *testing.T) {
 			t.Parallel()
-			file, out := runTiny(t, "--study", s.Name, "--target", t.TempDir())
+			file, out := runTiny(t, "--study", s.Name)
 			if len(file.Skipped) > 0 {
 				need.Missing(t, "%s", file.Skipped)
 			}
@@ -66,6 +68,9 @@ func TestEveryStudy(t *testing.T) {
 				c.Study = s.Name
 				_, err := systems.Find(c.System)
 				absent := err != nil && !slices.Contains(study.OtherSystems, c.System)
+				if c.System == study.Directory {
+					c.Variant = file.Samples[0].Variant // it names the directory
+				}
 				if slices.ContainsFunc(file.Samples, func(s results.Sample) bool { return s.Case == c }) == absent {
 					t.Errorf("%+v: the build lacks it is %v, and the results say otherwise", c, absent)
 				}
@@ -75,7 +80,7 @@ func TestEveryStudy(t *testing.T) {
 					t.Errorf("implausible sample %+v", sample)
 				}
 			}
-			checkReport(t, out, !slices.Contains([]string{"growth", "open", "ranges", "directory", "uncached", "synced", "steady", "cached"}, s.Name))
+			checkReport(t, out, slices.Contains(charted, s.Name))
 		})
 	}
 }
@@ -126,6 +131,7 @@ func TestBadInputIsNamed(t *testing.T) {
 		`unknown system "nope"`: {"run", "--systems", "nope"},
 		"--scale":               {"run", "--scale", "NaN"},
 		"--repeats":             {"run", "--repeats", "0"},
+		"--bytes":               {"run", "--bytes", "lots"},
 		"--medium":              {"run", "--medium", "tape"},
 		"--tree":                {"run", "--tree", notResults},
 		"no job":                {"run", "--study", "store", "--sizes", "7"},
@@ -136,5 +142,52 @@ func TestBadInputIsNamed(t *testing.T) {
 		if _, err := execute(t, append(args, "--out", dir)...); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%v: got %v, want an error with %q", args, err, want)
 		}
+	}
+}
+
+func TestAgeComparesDirectoriesAndLeavesNothing(t *testing.T) {
+	first, second, calls := t.TempDir(), t.TempDir(), filepath.Join(t.TempDir(), "calls")
+	table, err := execute(t, "age", first, second, "--entries", "200", "--before", `echo "$1" >>`+calls)
+	if err != nil {
+		t.Fatal(err)
+	}
+	for _, dir := range []string{first, second} {
+		mount, err := study.MountOf(dir)
+		if left, _ := os.ReadDir(dir); err != nil || len(left) > 0 || !strings.Contains(table, dir+" ("+mount.Type+")") {
+			t.Errorf("%s has %v left, or no column (%v):\n%s", dir, left, err, table)
+		}
+	}
+	if !strings.Contains(table, "ls -lR, aged ÷ fresh") || strings.Contains(table, "device reads a directory") {
+		t.Errorf("want the aged listings, and no device reads:\n%s", table)
+	}
+	// Two programs list the tree five times each, fresh and aged, and the directories take turns.
+	if got, _ := os.ReadFile(calls); string(got) != strings.Repeat(first+"\n"+second+"\n", 2*5*2) {
+		t.Errorf("the listings came in this order:\n%s", got)
+	}
+}
+
+func TestAgeNamesBadInput(t *testing.T) {
+	dir := t.TempDir()
+	for want, args := range map[string][]string{
+		"at least 1 arg":  {},
+		"no such file":    {filepath.Join(dir, "absent")},
+		"not a directory": {os.DevNull},
+		"named twice":     {dir, dir + "/"},
+		"--entries":       {dir, "--entries", "0"},
+		"--before":        {dir, "--entries", "200", "--before", "false"},
+	} {
+		if _, err := execute(t, append([]string{"age"}, args...)...); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%v: got %v, want an error with %q", args, err, want)
+		}
+	}
+	if left, _ := os.ReadDir(dir); len(left) > 0 {
+		t.Errorf("a failed run left %v", left)
+	}
+}
+
+func TestLargeStudyTakesItsSizeFromTheUser(t *testing.T) {
+	file, _ := runTiny(t, "--study", "large", "--systems", systems.Ours, "--bytes", "2MB")
+	if load := file.Samples[0]; load.Ops != 2_000_000/1016 || load.Live > 2_000_000 {
+		t.Errorf("loaded %d records, of %d bytes", load.Ops, load.Live)
 	}
 }

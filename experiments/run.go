@@ -10,6 +10,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
@@ -24,15 +25,15 @@ var namedScales = map[string]float64{"tiny": 0.001, "quick": 0.03, "full": 1}
 
 type runFlags struct {
 	runner.Options
-	scale, medium, outDir string
-	details               bool
+	scale, bytes, medium, outDir string
+	details                      bool
 }
 
 func newRunCommand() *cobra.Command {
 	var f runFlags
 	long := "Run studies, write their results and report, and print their tables. The studies are:\n"
 	for _, s := range study.All {
-		long += fmt.Sprintf("\n  %-10s %s", s.Name, s.Summary)
+		long += fmt.Sprintf("\n  %-11s %s", s.Name, s.Summary)
 	}
 	cmd := &cobra.Command{
 		Use:   "run",
@@ -40,7 +41,7 @@ func newRunCommand() *cobra.Command {
 		Long:  long,
 		Example: `  experiments run
   experiments run --study store --systems kvr-pk-pf,pebble --sizes 1000 --scale full --profile kvr-pk-pf
-  experiments run --study directory --target /mnt/other --tree /usr/share`,
+  experiments run --study large --scale full --bytes 40GiB --systems kvr-pk-pf,blobdb --repeats 1`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error { return f.run(cmd) },
 	}
@@ -55,7 +56,7 @@ func newRunCommand() *cobra.Command {
 	flags.Uint64Var(&f.Seed, "seed", 1, "the seed of keys and choices")
 	flags.Float64Var(&f.Slowdown, "slowdown", 1, "multiplies the times of the drive model")
 	flags.StringVar(&f.Tree, "tree", "", "the real tree for the file system studies (default the Go toolchain's)")
-	flags.StringVar(&f.Target, "target", "", "the directory that the directory study measures (default --dir)")
+	flags.StringVar(&f.bytes, "bytes", "", "the size of the large study's keys and values, such as 40GiB")
 	flags.StringVar(&f.Dir, "dir", os.TempDir(), "a directory on the disk to measure, for the jobs' data")
 	flags.StringVar(&f.outDir, "out", "out", "the directory for results.json, report.html and profiles")
 	flags.StringVar(&f.Profile, "profile", "", "write a CPU profile of each phase of this system")
@@ -63,7 +64,7 @@ func newRunCommand() *cobra.Command {
 	return cmd
 }
 
-func (f *runFlags) complete() error {
+func (f *runFlags) complete() (err error) {
 	var known bool
 	if f.Scale, known = namedScales[f.scale]; !known {
 		f.Scale, _ = strconv.ParseFloat(f.scale, 64)
@@ -85,35 +86,60 @@ func (f *runFlags) complete() error {
 	if f.Phase == 0 {
 		f.Phase = min(max(time.Duration(f.Scale*float64(4*time.Second)), 5*time.Millisecond), 2*time.Second)
 	}
-	if f.Tree == "" {
-		root, err := exec.Command("go", "env", "GOROOT").Output()
-		if err != nil {
-			return fmt.Errorf("cannot find the Go toolchain's tree, so name one with --tree: %w", err)
+	if f.bytes != "" {
+		size, err := humanize.ParseBytes(f.bytes)
+		if err != nil || size < 1<<20 || size > 1<<50 {
+			return fmt.Errorf("--bytes is %q: give a size from 1MiB to 1PiB", f.bytes)
 		}
-		f.Tree = strings.TrimSpace(string(root))
+		f.StoreBytes = int64(size)
 	}
-	for flag, dir := range map[string]string{"tree": f.Tree, "target": f.Target, "dir": f.Dir} {
-		if info, err := os.Stat(dir); (err != nil || !info.IsDir()) && dir != "" {
-			return fmt.Errorf("--%s is %q, which is not a directory", flag, dir)
-		}
+	if f.Tree, err = treeOrDefault(f.Tree); err != nil {
+		return err
+	}
+	if err := checkDirectory("dir", f.Dir); err != nil {
+		return err
 	}
 	f.Out, f.ProfileDir = filepath.Join(f.outDir, "results.json"), f.outDir
 	return os.MkdirAll(f.outDir, 0o755)
+}
+
+func checkDirectory(flag, dir string) error {
+	if info, err := os.Stat(dir); err != nil || !info.IsDir() {
+		return fmt.Errorf("--%s is %q, which is not a directory", flag, dir)
+	}
+	return nil
+}
+
+// treeOrDefault returns the tree that the user named, or else the Go toolchain's.
+func treeOrDefault(tree string) (string, error) {
+	if tree == "" {
+		root, err := exec.Command("go", "env", "GOROOT").Output()
+		if err != nil {
+			return "", fmt.Errorf("cannot find the Go toolchain's tree, so name one with --tree: %w", err)
+		}
+		tree = strings.TrimSpace(string(root))
+	}
+	return tree, checkDirectory("tree", tree)
 }
 
 func (f *runFlags) run(cmd *cobra.Command) error {
 	if err := f.complete(); err != nil {
 		return err
 	}
-	f.Progress = cmd.ErrOrStderr()
-	f.Terminal = f.Progress == os.Stderr && term.IsTerminal(int(os.Stderr.Fd()))
-	file, err := runner.Run(cmd.Context(), f.Options)
+	file, err := runJobs(cmd, f.Options)
 	if file == nil {
 		return err
 	}
-	err = errors.Join(err, publish(cmd, report.New(file), f.outDir, f.details))
-	if len(file.Failures) > 0 {
+	return errors.Join(publish(cmd, report.New(file), f.outDir, f.details), err)
+}
+
+// runJobs shows progress, and counts a failed job as an error. The results are nil if nothing was run.
+func runJobs(cmd *cobra.Command, opts runner.Options) (*results.File, error) {
+	opts.Progress = cmd.ErrOrStderr()
+	opts.Terminal = opts.Progress == os.Stderr && term.IsTerminal(int(os.Stderr.Fd()))
+	file, err := runner.Run(cmd.Context(), opts)
+	if file != nil && len(file.Failures) > 0 {
 		err = errors.Join(err, fmt.Errorf("%d jobs failed:\n%s", len(file.Failures), strings.Join(file.Failures, "\n")))
 	}
-	return err
+	return file, err
 }

@@ -16,15 +16,19 @@ func (s *Set) Fill(value, key []byte, r *Random) []byte {
 	if s.events {
 		return AppendEvent(value[:0], key, r)
 	}
-	// Every word changes, so that no dictionary or long window finds one value in another.
-	salt := r.Uint64()
-	for rest := value; len(rest) >= 8; rest = rest[8:] {
-		binary.LittleEndian.PutUint64(rest, binary.LittleEndian.Uint64(rest)^salt)
-	}
+	Scramble(value, r)
 	mark := stamp(key)
 	binary.LittleEndian.PutUint64(value, mark)
 	binary.LittleEndian.PutUint64(value[len(value)-8:], ^mark)
 	return value
+}
+
+// Scramble changes every word of some random bytes, so that no dictionary or long window finds the old ones in the new.
+func Scramble(value []byte, r *Random) {
+	salt := r.Uint64()
+	for ; len(value) >= 8; value = value[8:] {
+		binary.LittleEndian.PutUint64(value, binary.LittleEndian.Uint64(value)^salt)
+	}
 }
 
 func stamp(key []byte) uint64 {

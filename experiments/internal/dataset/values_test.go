@@ -61,3 +61,21 @@ func TestEventsCompressToAThird(t *testing.T) {
 		t.Error("want about 300 B, and a third")
 	}
 }
+
+func TestEveryPointArrivesOnceAndRanksAreInOrder(t *testing.T) {
+	s, arrived := NewSeries(30_000, 1), map[Point]bool{}
+	var p, previous Point
+	for i := range s.Points() {
+		s.Arrival(&p, i)
+		arrived[p] = true
+	}
+	for rank := range s.Points() {
+		if s.Ranked(&p, rank); !arrived[p] || string(p.Key[:]) <= string(previous.Key[:]) {
+			t.Fatalf("point %d, %q, never arrived or is out of order", rank, p.Key)
+		}
+		previous = p
+	}
+	if len(s.names[0])+8 != PointKeySize || len(arrived) != 30_000 {
+		t.Errorf("%d points, of series with names such as %q", len(arrived), s.names[0])
+	}
+}

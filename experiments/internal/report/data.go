@@ -116,6 +116,14 @@ func (all samples) best(m metric, lowest bool) (name string, best float64) {
 	return name, best
 }
 
+// highest keeps, for each system, the sample in which m is highest.
+func (all samples) highest(m metric) (kept samples) {
+	for _, system := range all.systems() {
+		kept = append(kept, slices.MaxFunc(all.system(system), func(a, b sample) int { return cmp.Compare(m(a), m(b)) }))
+	}
+	return kept
+}
+
 func per[A, B int64 | uint64 | float64](a A, b B) float64 {
 	if b == 0 {
 		return missing

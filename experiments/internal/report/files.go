@@ -77,9 +77,9 @@ func agedListingTable(all samples) *table {
 		Title: "Listings before and after aging", Note: "Microseconds an entry, with the real programs. The goal for tablefs-mount is at most 1.2.",
 		Head: []string{"File system", "Program", "Fresh", "Aged", "Aged ÷ fresh"},
 	}
-	all = all.study("mount", "directory")
+	all = all.study("mount")
 	for _, system := range all.systems() {
-		for _, program := range []string{"find", "ls -lR"} {
+		for _, program := range listingPrograms {
 			fresh, aged := all.system(system).phase(program).spread(microsPerOp), all.system(system).phase(program+" aged").spread(microsPerOp)
 			t.add(label(system), program, fresh.String(), aged.String(), number(aged.median/fresh.median))
 		}

@@ -181,7 +181,8 @@ func openTable(all samples) *table {
 	all = all.study("open")
 	t := &table{
 		Title: "Memory, and the time to open",
-		Note: "Values of 100 B on the host's disk. Opening is by a new process after a clean close, and ends with a Get. " +
+		Note: "Values of 100 B on the host's disk. A new process opens the store after a clean close, out of the " +
+			"kernel's cache, and makes one Get. " +
 			"Memory is in MiB, and for KVRangeDB includes the hash table of simkv. It is measured after a garbage collection, " +
 			"except for the peak.",
 		Head: []string{
@@ -194,7 +195,7 @@ func openTable(all samples) *table {
 		for _, variant := range distinct(all, variantOf) {
 			row := all.system(system).variant(variant)
 			cell := func(phase string, m metric) string { return row.phase(phase).spread(m).String() }
-			t.add(label(system), cell("load", keysOf), cell("open", func(s sample) float64 { return 1000 * s.Seconds }),
+			t.add(label(system), cell("load", keysOf), cell("open", millis),
 				cell("load", memoryMiB), cell("open", inMiB(held)), cell("get", inMiB(held)), cell("get", inMiB(caches)),
 				cell("load", inMiB(extra(results.MemtableBytes))),
 				cell("get", func(s sample) float64 { return per(extra(results.SummaryBytes)(s), s.Records) }),

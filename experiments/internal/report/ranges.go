@@ -11,7 +11,6 @@ func rangesTable(all samples) *table {
 		Note: "Values of 100 B on the host's disk, and one client. The large delete takes the middle three quarters of the " +
 			"keys. The small ones are up to 5,000 of ten keys each, with one sync at the end.",
 	}
-	millis := func(s sample) float64 { return 1000 * s.Seconds }
 	for _, f := range []figure{
 		{phase: "delete and close", title: "Large delete, sync and close, ms", metric: millis},
 		{phase: "reopen", title: "Space amplification once reopened and quiet", metric: spaceAmp},

@@ -61,7 +61,7 @@ func New(files ...*results.File) *Report {
 		}
 	}
 	const host, model = results.Host, results.Model
-	add("Targets", []string{"uncached", "synced", "steady", "cached"}, nil, targetTables(all)...)
+	add("Targets", []string{"uncached", "synced", "steady", "cached", "memory", "large", "events", "series", "adaptation"}, nil, targetTables(all)...)
 	add("Peers", []string{"store", "overwrite"}, []*chart{headlineChart(all), storeChart(all), overwriteChart(all)},
 		storeTable(all), loadCostTable(all), overwriteTable(all))
 	add("YCSB", []string{"ycsb"}, []*chart{ycsbChart(all, host), ycsbChart(all, model)}, ycsbTable(all, host), ycsbTable(all, model))
@@ -76,7 +76,8 @@ func New(files ...*results.File) *Report {
 	add("REMIX", []string{"remix"}, []*chart{remixChart(all)}, remixTable(all))
 	add("TableFS", []string{"tablefs"}, []*chart{tablefsChart(all, model), tablefsChart(all, host)},
 		tablefsTable(all, model), tablefsTable(all, host))
-	add("The mount", []string{"mount", "directory"}, []*chart{mountChart(all)}, mountTable(all), agedListingTable(all))
+	add("The mount", []string{"mount", "directory"}, []*chart{mountChart(all)}, mountTable(all), agedListingTable(all),
+		directoriesTable(all))
 	return r
 }
 

@@ -60,3 +60,21 @@ func TestTextStaysText(t *testing.T) {
 		t.Errorf("the page has markup from the results:\n%s", page)
 	}
 }
+
+func TestTargetsAreJudgedAgainstTheSystemsThatTheyName(t *testing.T) {
+	in := func(study, phase, system string, ops int64, peak float64) sample {
+		s := loaded(study, results.Host, system, ops)
+		s.Phase, s.Host.DiskRead, s.Extra = phase, 4096*ops, map[string]float64{results.PeakStored: peak * (1 << 20)}
+		return s
+	}
+	wantRows(t, New(&results.File{Samples: []sample{
+		in("uncached", "get", systems.Ours, 500, 0), in("uncached", "get", systems.Pebble, 100, 0),
+		in("uncached", "get", systems.RocksDB, 400, 0), in("uncached", "get", systems.LMDB, 900, 0),
+		in("steady", "overwrite", systems.Ours, 100, 30), in("steady", "overwrite", systems.Pebble, 100, 20),
+		in("cached", "get", systems.Ours, 100, 0),
+	}}),
+		"| Uncached Get, 16 clients | 500 | RocksDB | 400 | 1.25 | ≥ 1.2 | yes |",
+		"| KiB read from the disk for one | 4 | – | – | – | ≤ 8 | yes |",
+		"| Overwrites: peak disk, MiB | 30 | Pebble | 20 | 1.5 | ≤ 1 | no |",
+		"| 1000 B: cached Get | 100 | – | – | – | ≥ 1 | – |")
+}

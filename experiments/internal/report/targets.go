@@ -2,7 +2,6 @@ package report
 
 import (
 	"fmt"
-	"math"
 	"slices"
 
 	"github.com/kvrangedb/kvr/experiments/internal/results"
@@ -10,90 +9,9 @@ import (
 	"github.com/kvrangedb/kvr/experiments/internal/systems"
 )
 
-// target is a figure that the project aims for.
-type target struct {
-	title string
-	// of has the samples of every system.
-	of     samples
-	metric metric
-	// subject is the system that is judged, if it is not systems.Ours.
-	subject string
-	// against lists the systems whose best figure divides the subject's. With none, the figure itself is judged.
-	against []string
-	goal    goal
-}
-
-// goal is a bound. One that is NaN judges nothing, and only says which way is better.
-type goal struct {
-	bound         float64
-	lowerIsBetter bool
-}
-
-func atLeast(bound float64) goal { return goal{bound: bound} }
-func atMost(bound float64) goal  { return goal{bound, true} }
-
-// cells returns the goal in words, and whether figure meets it.
-func (g goal) cells(figure float64) []string {
-	if math.IsNaN(g.bound) {
-		return []string{dash, dash}
-	}
-	words, met := "≥ ", figure >= g.bound
-	if g.lowerIsBetter {
-		words, met = "≤ ", figure <= g.bound
-	}
-	verdict := "no"
-	if math.IsNaN(figure) {
-		verdict = dash
-	} else if met {
-		verdict = "yes"
-	}
-	return []string{words + number(g.bound), verdict}
-}
-
-func (t target) row() []string {
-	ours := t.of.system(t.subject).spread(t.metric)
-	rival, theirs := t.of.system(t.against...).best(t.metric, t.goal.lowerIsBetter)
-	if math.IsNaN(theirs) {
-		rival = dash
-	}
-	ratio, judged := ours.median/theirs, ours.median
-	if len(t.against) > 0 {
-		judged = ratio
-	}
-	return append([]string{t.title, ours.String(), label(rival), t.of.system(rival).spread(t.metric).String(), number(ratio)},
-		t.goal.cells(judged)...)
-}
-
-// targetTables judges each target that has samples, and then gives every system's figure for it.
-func targetTables(all samples) []*table {
-	verdicts := &table{
-		Title: "Targets", Head: []string{"Figure", "Ours", "Against", "Theirs", "Ratio", "Target", "Met"},
-		Note: "A figure is operations a second, unless it names a unit. The target is for the ratio to the best of the " +
-			"systems that it names, or for our own figure where there is no ratio.",
-	}
-	var measured []target
-	var used samples
-	for _, t := range slices.Concat(uncachedTargets(all), writeTargets(all), cachedTargets(all)) {
-		if t.subject == "" {
-			t.subject = systems.Ours
-		}
-		if len(t.of.system(t.subject)) > 0 {
-			verdicts.add(t.row()...)
-			measured, used = append(measured, t), append(used, t.of...)
-		}
-	}
-	columns := used.systems()
-	figures := &table{Title: "The same figures for every system", Head: append([]string{"Figure"}, labels(columns)...)}
-	for _, t := range measured {
-		row := []string{t.title}
-		for _, system := range columns {
-			row = append(row, t.of.system(system).spread(t.metric).String())
-		}
-		if !slices.ContainsFunc(figures.Rows, func(other []string) bool { return slices.Equal(other[1:], row[1:]) }) {
-			figures.add(row...)
-		}
-	}
-	return []*table{verdicts, figures}
+func allTargets(all samples) []target {
+	return slices.Concat(uncachedTargets(all), largeTargets(all), writeTargets(all), cachedTargets(all), memoryTargets(all),
+		spaceTargets(all), mountTargets(all), filterTargets(all))
 }
 
 // rateAgainst is the usual target: a rate of at least goal times the best of some systems.
@@ -153,6 +71,79 @@ func cachedTargets(all samples) (targets []target) {
 		for _, c := range storeCells {
 			add(ours, systems.Peers, c.title, c.phase, c.goal)
 		}
+	}
+	return targets
+}
+
+// largeTargets have no bounds, since they depend on how much of the store the machine's memory holds.
+func largeTargets(all samples) []target {
+	all = all.study("large")
+	size := "Store of " + number(all.phase("load").median(func(s sample) float64 { return float64(s.Live) / (1 << 30) })) + " GiB: "
+	return []target{
+		rateAgainst(systems.Peers, size+"load", all.phase("load"), missing),
+		rateAgainst(systems.Peers, size+"Get, 16 clients", all.phase("get"), missing),
+		{title: size + "KiB read from the disk for one", of: all.phase("get"), metric: diskKiB, goal: atMost(missing)},
+		rateAgainst(systems.Peers, size+"20 keys, 16 clients", all.phase("keys"), missing),
+		rateAgainst(systems.Peers, size+"20 values, one client", all.phase("values"), missing),
+		{title: size + "peak memory, MiB", of: all.highest(memoryMiB), metric: memoryMiB, goal: atMost(missing)},
+	}
+}
+
+func memoryTargets(all samples) []target {
+	held, memory, opened := extra(results.HeldBytes), all.study("memory"), all.study("open").phase("open")
+	perFurtherKey := func(large sample) float64 {
+		small := opened.variant(study.Small).system(large.System)
+		return (held(large) - small.median(held)) / (keysOf(large) - small.median(keysOf))
+	}
+	large := opened.variant(study.Large)
+	keys := "Open and one Get at " + number(large.median(keysOf)) + " keys: "
+	return []target{
+		{title: "Memory of a small open store, MiB", of: memory.variant(study.SmallStores), metric: inMiB(held), goal: atMost(2)},
+		{
+			title: "Peak memory with a budget of 64 MiB, MiB",
+			of:    memory.variant(study.Budgeted).highest(memoryMiB), metric: memoryMiB, goal: atMost(160),
+		},
+		{title: keys + "MiB read", of: large, metric: func(s sample) float64 { return diskKiB(s) / 1024 }, goal: atMost(8)},
+		{title: keys + "memory for each further key, B", of: large, metric: perFurtherKey, goal: atMost(1)},
+	}
+}
+
+func spaceTargets(all samples) []target {
+	events, stored := all.study("events"), inMiB(func(s sample) float64 { return float64(s.Stored) })
+	return []target{
+		{title: "JSON events: disk, MiB", of: events.phase("reopen"), metric: stored, against: systems.Peers, goal: atMost(1.18)},
+		rateAgainst(systems.Peers, "JSON events: load", events.phase("load"), 1.5),
+		rateAgainst(systems.Peers, "JSON events: Get", events.phase("get"), 2),
+		rateAgainst(systems.Peers, "JSON events: 20 values", events.phase("values"), missing),
+		{title: "A compacted time series, over its bytes", of: all.study("series").phase("reopen"), metric: spaceAmp, goal: atMost(0.6)},
+	}
+}
+
+func mountTargets(all samples) []target {
+	all = all.study("mount")
+	reads, slowest := extra(results.ReadsPerDirectory), func(s sample) float64 { return s.Seconds }
+	// Every run is to meet the target, so our slowest is held against the loopback's median.
+	file := all.phase("read file")
+	file = append(file.system(study.TableFS).highest(slowest), file.system(study.NoPassthrough)...)
+	targets := []target{
+		rateAgainst([]string{study.NoPassthrough}, "The mount reads a large file, in its slowest run: MiB a second", file, 1.5),
+		{title: "The tree on a mount, over its bytes", of: all.phase("untar"), metric: spaceAmp, goal: atMost(0.45)},
+		{title: "Device reads a directory in ls -lR, fresh", of: all.phase("ls -lR"), metric: reads, goal: atMost(1.5)},
+		{title: "Device reads a directory in ls -lR, aged", of: all.phase("ls -lR aged"), metric: reads, goal: atMost(1.5)},
+	}
+	for i := range targets {
+		targets[i].subject = study.TableFS
+	}
+	return targets
+}
+
+func filterTargets(all samples) (targets []target) {
+	all = all.study("adaptation")
+	for _, shape := range distinct(all, variantOf) {
+		title, of := "Empty "+shape+" that read the device, %", all.variant(shape)
+		targets = append(targets,
+			target{title: title + ", as loaded", of: of.phase("as loaded"), metric: percentThatRead, goal: atMost(missing)},
+			target{title: title + ", adapted", of: of.phase("adapted"), metric: percentThatRead, goal: atMost(2)})
 	}
 	return targets
 }

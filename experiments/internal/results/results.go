@@ -58,6 +58,10 @@ type Settings struct {
 	Slowdown float64
 	// Tree is the directory whose shape the file system studies copy.
 	Tree string
+	// BeforeListing is a shell command that the directory study runs before each listing.
+	BeforeListing string `json:",omitempty"`
+	// StoreBytes, if set, is the size of the large study's keys and values.
+	StoreBytes int64 `json:",omitempty"`
 }
 
 // Case is what one job measures.
@@ -154,6 +158,8 @@ const (
 	LongestSeconds = "LongestSeconds"
 	// PeakStored is the most space taken during the phase.
 	PeakStored = "PeakStored"
+	// ReadsPerDirectory is the device reads that a listing made, for each directory of its tree.
+	ReadsPerDirectory = "ReadsPerDirectory"
 	// IndexBytes is the size of the stored index, and CacheLimit that of its cache.
 	IndexBytes = "IndexBytes"
 	CacheLimit = "CacheLimit"

@@ -65,6 +65,9 @@ func checkRoom(dir string, groups [][]study.Job) error {
 	for _, group := range groups {
 		job := group[0]
 		resting, peak := job.Footprint()
+		if job.Target != "" {
+			continue // its data is elsewhere, and takes little
+		}
 		free, what := int64(disk.Bavail)*disk.Bsize, "disk in "+dir
 		if job.Medium == results.Model && memory > 0 {
 			free, what = memory, "memory"

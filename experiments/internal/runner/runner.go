@@ -13,6 +13,7 @@ import (
 
 	"github.com/schollz/progressbar/v3"
 
+	"github.com/kvrangedb/kvr/experiments/internal/dataset"
 	"github.com/kvrangedb/kvr/experiments/internal/results"
 	"github.com/kvrangedb/kvr/experiments/internal/study"
 	"github.com/kvrangedb/kvr/experiments/internal/systems"
@@ -25,8 +26,10 @@ type Options struct {
 	Studies, Systems []string
 	ValueSizes       []int
 	Media            []results.Medium
-	// Dir is where the jobs' data goes, and Target the directory that the directory study measures.
-	Dir, Target string
+	// Dir is where the jobs' data goes.
+	Dir string
+	// Targets, if set, are the directories that the directory study measures in place of Dir.
+	Targets []string
 	// Out, if set, gets the results after each job.
 	Out string
 	// Each phase of the system named Profile leaves a CPU profile in ProfileDir.
@@ -61,7 +64,11 @@ func plan(opts Options) ([]study.Job, error) {
 			if (absent == nil || slices.Contains(study.OtherSystems, c.System)) &&
 				chosen(opts.Studies, s.Name) && chosen(opts.Systems, c.System) && chosen(opts.Media, c.Medium) &&
 				(c.ValueSize == 0 || chosen(opts.ValueSizes, c.ValueSize)) {
-				round = append(round, study.Job{Case: c, Settings: opts.Settings, Target: opts.Target})
+				jobs, err := jobsFor(s, c, opts)
+				if err != nil {
+					return nil, err
+				}
+				round = append(round, jobs...)
 			}
 		}
 	}
@@ -80,6 +87,32 @@ func plan(opts Options) ([]study.Job, error) {
 		slices.Reverse(round)
 	}
 	return jobs, nil
+}
+
+// jobsFor returns the jobs of one case, once the user has had a say in its size and place.
+func jobsFor(s study.Study, c results.Case, opts Options) (jobs []study.Job, err error) {
+	job := study.Job{Case: c, Settings: opts.Settings}
+	switch {
+	case s.Sized && len(opts.Studies) == 0:
+		return nil, nil
+	case s.Sized && opts.StoreBytes > 0:
+		job.Records = opts.StoreBytes / int64(dataset.KeySize+c.ValueSize)
+	case c.System == study.Directory:
+		targets := opts.Targets
+		if len(targets) == 0 {
+			targets = []string{opts.Dir}
+		}
+		for _, job.Target = range targets {
+			mount, err := study.MountOf(job.Target)
+			if err != nil {
+				return nil, err
+			}
+			job.Variant = fmt.Sprintf("%s (%s)", job.Target, mount.Type)
+			jobs = append(jobs, job)
+		}
+		return jobs, nil
+	}
+	return []study.Job{job}, nil
 }
 
 // Run runs the jobs. One that fails is noted in the results, and the rest go on. If ctx ends, the results so far
@@ -116,7 +149,7 @@ func Run(ctx context.Context, opts Options) (*results.File, error) {
 	finished := 0
 	for _, group := range groups(jobs) {
 		takeTurns(group, func(job study.Job, pass func()) {
-			job.Dir, job.Programs = filepath.Join(scratch, "job-"+job.System), scratch
+			job.Programs = scratch
 			var took time.Duration
 			began := time.Now()
 			bar.Describe(fmt.Sprintf("%-44s", job))
@@ -158,7 +191,7 @@ func runJob(ctx context.Context, job study.Job, pass func()) (samples []results.
 	if err != nil {
 		return nil, err
 	}
-	if err := os.Mkdir(job.Dir, 0o755); err != nil {
+	if job.Dir, err = os.MkdirTemp(job.Programs, "job-"); err != nil {
 		return nil, err
 	}
 	defer func() {
@@ -167,7 +200,7 @@ func runJob(ctx context.Context, job study.Job, pass func()) (samples []results.
 		}
 	}()
 	// The limit is only for a job that hangs.
-	ctx, cancel := context.WithTimeout(ctx, 3*time.Minute+time.Duration(job.Scale*float64(2*time.Hour))+200*job.Phase)
+	ctx, cancel := context.WithTimeout(ctx, 3*time.Minute+time.Duration(max(job.Scale, float64(job.StoreBytes>>34))*float64(2*time.Hour))+200*job.Phase)
 	defer cancel()
 	for job.Stage = range s.Stages {
 		more, err := runStage(ctx, job, pass)

@@ -1,145 +1,65 @@
 package study
 
 import (
-	"bytes"
-	"context"
 	"errors"
 	"fmt"
-	"io"
-	"io/fs"
 	"os"
-	"os/exec"
-	"os/signal"
-	"path/filepath"
-	"syscall"
 
 	"github.com/kvrangedb/kvr/experiments/internal/results"
-	"github.com/kvrangedb/kvr/experiments/internal/tree"
 )
+
+// DirectoryEntries is the size of the directory study's tree at full scale.
+const DirectoryEntries = 100_000
 
 var directoryStudy = Study{
 	Name:    "directory",
-	Summary: "the tree's load and aging on any directory (--target), with the real find and ls -lR",
+	Summary: "a tree's load and aging in --dir, with the real find and ls -lR; the command age compares directories",
 	Cases: func(scale float64) []results.Case {
-		return each(results.Case{Medium: results.Host, Records: treeEntries(scale / 4)}, Directory)
+		return each(results.Case{Medium: results.Host, Records: scaled(DirectoryEntries, scale)}, Directory)
 	},
+	Turns:  true,
 	Stages: []func(*run) error{runDirectory},
 }
 
-// posixTree is a tree in a real directory, which is worked on by system calls and real programs.
-type posixTree struct {
-	*run
-	// ctx ends when the job is told to stop, so that it can clean up.
-	ctx  context.Context
-	root string
-	tree *tree.Tree
-}
-
-func untilSignalled() (context.Context, context.CancelFunc) {
-	return signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-}
-
-func (p *posixTree) change(c *tree.Change) error {
-	if err := p.ctx.Err(); err != nil {
-		return err
-	}
-	path, mode := filepath.Join(p.root, c.Dir.Path(), c.Name), fs.FileMode(c.Mode)
-	switch c.Action {
-	case tree.Mkdir:
-		return os.Mkdir(path, mode)
-	case tree.Remove:
-		return syscall.Unlink(path)
-	case tree.Chmod:
-		return os.Chmod(path, mode)
-	}
-	fd, err := syscall.Open(path, syscall.O_CREAT|syscall.O_EXCL|syscall.O_WRONLY|syscall.O_CLOEXEC, c.Mode)
-	if err != nil {
-		return err
-	}
-	return syscall.Close(fd)
-}
-
-func (p *posixTree) changing(name string, steps tree.Steps) phase {
-	return phase{name: name, work: func(s *results.Sample) error { return p.apply(s, steps, p.change) }}
-}
-
-// execute runs a program in dir. A nil stdout is the null device.
-func (p *posixTree) execute(dir string, stdout io.Writer, args ...string) error {
-	var stderr bytes.Buffer
-	cmd := exec.CommandContext(p.ctx, args[0], args[1:]...)
-	cmd.Dir, cmd.Stdout, cmd.Stderr, cmd.Env = dir, stdout, &stderr, append(os.Environ(), "LC_ALL=C")
-	if err := cmd.Run(); err != nil {
-		return fmt.Errorf("%s: %w: %.1000s", args[0], err, &stderr)
-	}
-	return nil
-}
-
-// program is a phase that runs one program over the tree. An operation is an entry.
-func (p *posixTree) program(name string, args ...string) phase {
-	return phase{name: name, work: func(s *results.Sample) error {
-		s.Clients, s.Ops = 1, p.tree.Entries
-		return p.execute(p.root, nil, args...)
-	}}
-}
-
-// counter counts the bytes written to it that equal end.
-type counter struct {
-	end   byte
-	count int64
-}
-
-func (c *counter) Write(p []byte) (int, error) {
-	c.count += int64(bytes.Count(p, []byte{c.end}))
-	return len(p), nil
-}
-
-// listing is a program that must print want records, each closed by end.
-func (p *posixTree) listing(name string, end byte, want int64, args ...string) phase {
-	return phase{name: name, work: func(s *results.Sample) error {
-		s.Clients, s.Ops = 1, p.tree.Entries
-		printed := counter{end: end}
-		if err := p.execute(p.root, &printed, args...); err != nil {
-			return err
-		}
-		if printed.count != want {
-			return fmt.Errorf("%s printed %d lines, and not %d", args[0], printed.count, want)
-		}
-		return nil
-	}}
-}
-
-func (p *posixTree) listings(suffix string) []phase {
-	// For each directory ls prints its name and a total, and between two of them an empty line.
-	lines := p.tree.Entries + 3*int64(len(p.tree.Dirs)) - 1
-	return []phase{
-		p.listing("find"+suffix, 0, p.tree.Entries+1, "find", ".", "-print0"),
-		p.listing("ls -lR"+suffix, '\n', lines, "ls", "-lRAq"),
-	}
-}
-
-// aging is three rounds, and the listings after them.
-func (p *posixTree) aging() (phases []phase) {
-	for round := 1; round <= agingRounds; round++ {
-		phases = append(phases, along(round, p.changing("aging", p.tree.Age(round))))
-	}
-	return append(phases, p.listings(" aged")...)
-}
-
+// runDirectory works in a new subdirectory of the job's target, and removes it.
 func runDirectory(r *run) (err error) {
 	ctx, stop := untilSignalled()
 	defer stop()
-	p := &posixTree{run: r, ctx: ctx, root: r.Dir}
+	p := &posixTree{run: r, ctx: ctx}
 	if p.tree, err = r.grownTree(); err != nil {
 		return err
 	}
-	if r.Target != "" {
-		if p.root, err = os.MkdirTemp(r.Target, "kvr-experiments-"); err != nil {
-			return err
-		}
-		defer func() { err = errors.Join(err, os.RemoveAll(p.root)) }()
-	}
-	if err := r.measure(append([]phase{p.changing("load", p.tree.Load())}, p.listings("")...)...); err != nil {
+	if p.root, err = os.MkdirTemp(r.Target, "kvr-age-"); err != nil {
 		return err
 	}
-	return r.measure(p.aging()...)
+	defer func() { err = errors.Join(err, os.RemoveAll(p.root)) }()
+	listed := func(suffix string) error {
+		listings := p.listings(suffix)
+		for i := range listings {
+			listings[i] = p.withDeviceReads(listings[i], p.prepare)
+		}
+		return r.inRounds(listings...)
+	}
+	if err := r.inTurn(p.changing("load", p.tree.Load())); err != nil {
+		return err
+	}
+	if err := listed(""); err != nil {
+		return err
+	}
+	if err := r.inTurn(p.aging()...); err != nil {
+		return err
+	}
+	return listed(" aged")
+}
+
+// prepare leaves no write for a listing to wait for, and runs the user's command.
+func (p *posixTree) prepare() error {
+	if err := syncTree(p.root); err != nil || p.BeforeListing == "" {
+		return err
+	}
+	// It runs outside the tree, so that it can unmount it.
+	if err := p.execute("", nil, "sh", "-c", p.BeforeListing, "sh", p.Target); err != nil {
+		return fmt.Errorf("the command of --before: %w", err)
+	}
+	return nil
 }

@@ -110,39 +110,54 @@ func runFilter(run *run) error {
 			cfg.Filter.Split = rangefilter.SplitLinear
 		}
 	}
-	if err := r.open(cfg); err != nil {
-		return err
-	}
-	err := r.unmeasured(r.data.Records, func(c *client, i uint64) error {
-		key := c.at(r.data.Shuffled(i)).key[:8]
-		return c.engine.Put(key, r.data.Fill(c.value, key, &c.random))
-	})
+	db, err := r.loadShortKeys(cfg)
 	if err != nil {
 		return err
 	}
-	cfg.Cache = 0
-	if err := r.open(cfg); err != nil {
-		return err
-	}
-	db := r.engine.(*systems.KVRangeDB).DB
 	for _, query := range emptyQueries {
-		p := r.reading(query.name, measure.Load{Limit: r.Phase / 2}, func(c *client) measure.Op {
-			q := &emptyQuery{client: c, db: db}
-			return func(uint64) error { return query.ask(q) }
-		})
+		p := r.emptyQueries(query.name, db, measure.Load{Limit: r.Phase / 2}, query.ask)
 		p.x = cfg.Filter.BitsPerKey
-		p.after = func(s *results.Sample) (err error) {
-			s.Extra[results.FilterBits] = 8 * float64(db.Stats().Index.RangeFilterBytes) / float64(r.Records)
-			if r.Medium == results.Host {
-				s.Extra[results.ShareThatRead], err = r.shareThatRead(db, query.ask)
-			}
-			return err
-		}
 		if err := r.measure(p); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+// putShortKey puts the i-th record of the random order, under the first 8 bytes of its key.
+func (c *client) putShortKey(i uint64) error {
+	key := c.at(c.data.Shuffled(i)).key[:8]
+	return c.engine.Put(key, c.data.Fill(c.value, key, &c.random))
+}
+
+// loadShortKeys loads the store, and opens it again with no caches.
+func (r records) loadShortKeys(cfg systems.Config) (*kvrangedb.DB, error) {
+	if err := r.open(cfg); err != nil {
+		return nil, err
+	}
+	if err := r.unmeasured(r.data.Records, (*client).putShortKey); err != nil {
+		return nil, err
+	}
+	cfg.Cache = 0
+	if err := r.open(cfg); err != nil {
+		return nil, err
+	}
+	return r.engine.(*systems.KVRangeDB).DB, nil
+}
+
+func (r records) emptyQueries(name string, db *kvrangedb.DB, load measure.Load, ask func(*emptyQuery) error) phase {
+	p := r.reading(name, load, func(c *client) measure.Op {
+		q := &emptyQuery{client: c, db: db}
+		return func(uint64) error { return ask(q) }
+	})
+	p.after = func(s *results.Sample) (err error) {
+		s.Extra[results.FilterBits] = 8 * float64(db.Stats().Index.RangeFilterBytes) / float64(r.Records)
+		if r.Medium == results.Host {
+			s.Extra[results.ShareThatRead], err = r.shareThatRead(db, ask)
+		}
+		return err
+	}
+	return p
 }
 
 // shareThatRead asks one query at a time, to tell which of them read the device.

@@ -1,9 +1,6 @@
 package study
 
 import (
-	"runtime/debug"
-
-	"github.com/kvrangedb/kvr/experiments/internal/measure"
 	"github.com/kvrangedb/kvr/experiments/internal/results"
 	"github.com/kvrangedb/kvr/experiments/internal/systems"
 )
@@ -54,11 +51,6 @@ func (r records) noteMemory(baseline int64, cfg systems.Config, p phase) phase {
 	return p
 }
 
-func heldMemory() int64 {
-	debug.FreeOSMemory()
-	return measure.Memory(measure.Self)
-}
-
 func runGrowth(run *run) error {
 	r, cfg, baseline := run.records(), run.config(), heldMemory()
 	cfg.Cache = max(cfg.Cache, 64*r.Records) // room for the whole index
@@ -94,21 +86,21 @@ func (r records) cacheIndex() error {
 
 var openStudy = Study{
 	Name:    "open",
-	Summary: "the time to open, and memory, at 1M and 10M keys",
+	Summary: "the time and the disk reads to open, and memory, at 2M and 20M keys",
 	Cases: func(scale float64) []results.Case {
-		c := results.Case{Medium: results.Host, ValueSize: 100, Records: scaled(1_000_000, scale)}
+		c := results.Case{Medium: results.Host, ValueSize: 100, Records: scaled(2_000_000, scale)}
 		return smallAndLarge(c, systems.Ours, systems.Pebble)
 	},
 	Stages: []func(*run) error{
 		func(run *run) error {
 			r, baseline := run.records(), heldMemory()
-			if err := r.open(r.config()); err != nil {
+			if err := r.open(r.defaults()); err != nil {
 				return err
 			}
-			return r.measure(r.noteMemory(baseline, r.config(), r.load()))
+			return r.measure(r.noteMemory(baseline, r.defaults(), r.load()))
 		},
 		func(run *run) error {
-			r, cfg, baseline := run.records(), run.config(), heldMemory()
+			r, cfg, baseline := run.records(), run.defaults(), heldMemory()
 			open := phase{name: "open", work: func(s *results.Sample) error {
 				s.Clients, s.Ops = 1, 1
 				if err := r.open(cfg); err != nil {
@@ -116,7 +108,7 @@ var openStudy = Study{
 				}
 				return newClient(r.engine, r.data, r.Seed).atRandom().get()
 			}}
-			if err := r.measure(r.noteMemory(baseline, cfg, open)); err != nil {
+			if err := r.measure(r.noteMemory(baseline, cfg, r.evicted(open))); err != nil {
 				return err
 			}
 			if err := r.cacheIndex(); err != nil {

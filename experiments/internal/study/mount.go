@@ -10,6 +10,7 @@ import (
 
 	"github.com/kvrangedb/kvr/experiments/internal/dataset"
 	"github.com/kvrangedb/kvr/experiments/internal/results"
+	"github.com/kvrangedb/kvr/experiments/internal/systems"
 	"github.com/kvrangedb/kvr/experiments/internal/tree"
 )
 
@@ -68,6 +69,7 @@ func (p *posixTree) bigFile() (write, read phase) {
 	}
 	const page = 4096
 	write = phase{name: "write file", work: blocks(os.O_WRONLY|os.O_CREATE, func(f *os.File, number uint64) error {
+		dataset.Scramble(block, &random)
 		for at := 0; at < len(block); at += page {
 			binary.LittleEndian.PutUint64(block[at:], number<<20+uint64(at))
 		}
@@ -120,17 +122,33 @@ func runMount(r *run) (err error) {
 	aside := func(args ...string) error {
 		return m.during(func() error { return p.execute(m.dir, nil, args...) })
 	}
+	listed := func(suffix string) error {
+		for _, listing := range p.listings(suffix) {
+			if err := remounted(p.withDeviceReads(listing, func() error { return nil })); err != nil {
+				return err
+			}
+		}
+		return nil
+	}
+	untar := p.program("untar", "tar", "-xpf", archive)
+	untar.after = func(s *results.Sample) (err error) {
+		if s.Live, err = p.tree.Bytes(r.Tree); err == nil {
+			s.Stored, err = systems.Blocks(m.storage())
+		}
+		return err
+	}
 	write, read := p.bigFile()
 	for _, step := range []func() error{
 		func() error { return aside("mkdir", "tree") },
-		func() error { return remounted(p.program("untar", "tar", "-xpf", archive)) },
-		func() error { return remounted(p.listings("")...) },
+		func() error { return remounted(untar) },
+		func() error { return listed("") },
 		func() error { return remounted(p.program("cat", "find", ".", "-type", "f", "-exec", "cat", "{}", "+")) },
 		func() error { return aside("tar", "-C", "tree", "--compare", "-f", archive) },
 		func() error { return remounted(p.program("rm -rf", "rm", "-rf", p.root)) },
 		func() error { return aside("mkdir", "tree") },
 		func() error { return aside("tar", "-C", "tree", "-xpf", archive) },
 		func() error { return remounted(p.aging()...) },
+		func() error { return listed(" aged") },
 		func() error { return remounted(write, read) },
 	} {
 		if err := step(); err != nil {

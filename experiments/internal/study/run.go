@@ -31,6 +31,8 @@ type run struct {
 	phases uint64
 	// latency is that of the current phase.
 	latency measure.Histogram
+	// stopped is when its work called stopClock, if it did.
+	stopped time.Time
 }
 
 // config is the memory that every system gets. It shrinks with the data, so that a small run also flushes,
@@ -117,7 +119,7 @@ func (r *run) measureOne(p phase) error {
 	s := results.Sample{
 		Case: r.Case, Repeat: r.Repeat, Phase: p.name, Round: p.round, X: p.x, Clients: clients, Extra: map[string]float64{},
 	}
-	r.latency = measure.Histogram{}
+	r.latency, r.stopped = measure.Histogram{}, time.Time{}
 	runtime.GC()
 	stopProfile, err := r.profile(p)
 	if err != nil {
@@ -128,7 +130,7 @@ func (r *run) measureOne(p phase) error {
 	io, cpu, began := measure.IO(results.HostIO{}), measure.CPU(), time.Now()
 
 	err = p.work(&s)
-	s.Seconds = time.Since(began).Seconds()
+	s.Seconds = cmp.Or(r.stopped, time.Now()).Sub(began).Seconds()
 	if p.writes && err == nil {
 		worked, ended := r.settle(r.quiet(p.name))
 		s.SettleSeconds, s.Unsettled = worked.Seconds(), !ended
@@ -160,6 +162,9 @@ func (r *run) measureOne(p phase) error {
 	}
 	return r.emit(s)
 }
+
+// stopClock leaves the rest of a phase's work out of its time.
+func (r *run) stopClock() { r.stopped = time.Now() }
 
 // longQuiet outlasts the second without writes after which KVRangeDB and simkv start some of their work.
 const longQuiet = 1300 * time.Millisecond

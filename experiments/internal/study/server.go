@@ -20,8 +20,8 @@ import (
 
 // mount is a file system that can be mounted again and again, by a server in a process of its own.
 type mount struct {
-	ctx context.Context
-	dir string
+	ctx        context.Context
+	dir, store string
 	// command is nil for the host's file system, which needs no server.
 	command []string
 	// premounted says that the server gets its mount ready made, as descriptor 3.
@@ -33,9 +33,8 @@ type mount struct {
 }
 
 func newMount(ctx context.Context, job Job) (*mount, error) {
-	m := &mount{ctx: ctx, dir: filepath.Join(job.Dir, "mnt")}
-	store := filepath.Join(job.Dir, "store")
-	if err := errors.Join(os.Mkdir(m.dir, 0o755), os.Mkdir(store, 0o755)); err != nil || job.System == HostFS {
+	m := &mount{ctx: ctx, dir: filepath.Join(job.Dir, "mnt"), store: filepath.Join(job.Dir, "store")}
+	if err := errors.Join(os.Mkdir(m.dir, 0o755), os.Mkdir(m.store, 0o755)); err != nil || job.System == HostFS {
 		return m, err
 	}
 	if err := unix.Access("/dev/fuse", unix.R_OK|unix.W_OK); err != nil {
@@ -46,11 +45,11 @@ func newMount(ctx context.Context, job Job) (*mount, error) {
 	}
 	if job.System == TableFS {
 		program := filepath.Join(job.Programs, TableFS)
-		m.command = []string{program, store, m.dir}
+		m.command = []string{program, m.store, m.dir}
 		return m, build(ctx, program, "./cmd/tablefs-mount")
 	}
 	program := filepath.Join(job.Programs, Loopback)
-	m.command = []string{program, "-q", m.dir, store}
+	m.command = []string{program, "-q", m.dir, m.store}
 	if job.System == NoPassthrough {
 		if os.Geteuid() != 0 {
 			return nil, fmt.Errorf("%w: only root's loopback has passthrough to go without", ErrSkipped)
@@ -59,13 +58,13 @@ func newMount(ctx context.Context, job Job) (*mount, error) {
 			return nil, fmt.Errorf("%w: install util-linux: %w", ErrSkipped, err)
 		}
 		// Passthrough needs CAP_SYS_ADMIN. So does mounting, which is therefore done for the server.
-		m.command = []string{"setpriv", "--bounding-set=-sys_admin", "--inh-caps=-sys_admin", program, "-q", "/dev/fd/3", store}
+		m.command = []string{"setpriv", "--bounding-set=-sys_admin", "--inh-caps=-sys_admin", program, "-q", "/dev/fd/3", m.store}
 		m.premounted = true
 	}
 	return m, build(ctx, program, "github.com/hanwen/go-fuse/v2/example/loopback")
 }
 
-// build compiles a server, once in a run, in the checkout that this program came from.
+// build compiles a program, once in a run, in the checkout that this program came from.
 func build(ctx context.Context, program, pkg string) error {
 	if _, err := os.Stat(program); err == nil {
 		return nil
@@ -74,12 +73,20 @@ func build(ctx context.Context, program, pkg string) error {
 	cmd := exec.CommandContext(ctx, "go", "build", "-o", program, pkg)
 	cmd.Dir = filepath.Join(source, "../../../..")
 	if _, err := os.Stat(filepath.Join(cmd.Dir, "go.mod")); err != nil {
-		return fmt.Errorf("%w: the servers are built from the checkout, which is not there: %w", ErrSkipped, err)
+		return fmt.Errorf("%w: the programs are built from the checkout, which is not there: %w", ErrSkipped, err)
 	}
 	if out, err := cmd.CombinedOutput(); err != nil {
 		return fmt.Errorf("build %s: %w: %s", pkg, err, out)
 	}
 	return nil
+}
+
+// storage is the directory that holds the file system's data.
+func (m *mount) storage() string {
+	if m.command == nil {
+		return m.dir
+	}
+	return m.store
 }
 
 func (m *mount) mounted() bool {
@@ -90,11 +97,8 @@ func (m *mount) mounted() bool {
 
 // during calls work on a new mount, with no earlier write left for the host's disk to do.
 func (m *mount) during(work func() error) error {
-	dir, err := os.Open(m.dir)
+	err := syncTree(m.dir)
 	if err != nil {
-		return err
-	}
-	if err := errors.Join(unix.Syncfs(int(dir.Fd())), dir.Close()); err != nil {
 		return err
 	}
 	if err = m.start(); err == nil {

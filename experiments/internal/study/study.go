@@ -26,7 +26,7 @@ type Job struct {
 	Dir string
 	// Profiles, if set, is a directory that gets a CPU profile of each phase.
 	Profiles string
-	// Target is the user's directory for the directory study, and Programs holds the mount study's servers.
+	// Target is the user's directory for the directory study, and Programs holds what is built from the checkout.
 	Target, Programs string
 }
 
@@ -43,7 +43,7 @@ func (j Job) String() string {
 
 // TakesTurnsWith reports whether the two jobs are to be alive at once.
 func (j Job) TakesTurnsWith(other Job) bool {
-	other.System = j.System
+	other.System, other.Variant = j.System, j.Variant
 	s, err := Find(j.Study)
 	return err == nil && s.Turns && j.Case == other.Case && j.Repeat == other.Repeat
 }
@@ -55,13 +55,15 @@ type Study struct {
 	Cases func(scale float64) []results.Case
 	// Turns says that the systems of one case are all alive at once, and run in turn.
 	Turns bool
+	// Sized says that the user gives the size, and that the study runs only when it is named.
+	Sized bool
 	// Stages are run in turn, each in a new process, on one directory.
 	Stages []func(*run) error
 }
 
 // All lists the studies in the order in which they run.
 var All = []Study{
-	uncachedStudy, syncedStudy, steadyStudy, cachedStudy,
+	uncachedStudy, syncedStudy, steadyStudy, cachedStudy, memoryStudy, largeStudy, eventsStudy, seriesStudy, adaptationStudy,
 	storeStudy, overwriteStudy, ycsbStudy, growthStudy, openStudy, rangesStudy, paperStudy, agingStudy, filterStudy,
 	remixStudy, tablefsStudy, directoryStudy, mountStudy,
 }
@@ -134,5 +136,8 @@ var OtherSystems = []string{Remix, Merging, TableFS, Loopback, NoPassthrough, Ho
 // for a while.
 func (j Job) Footprint() (resting, peak int64) {
 	raw := j.Records * int64(max(j.ValueSize, 200)+32)
+	if s, _ := Find(j.Study); s.Sized {
+		return raw, raw * 5 / 4 // it only loads
+	}
 	return raw * 3 / 2, 4*raw + int64(min(j.Scale, 1)*(3<<30))
 }

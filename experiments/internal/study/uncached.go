@@ -24,6 +24,22 @@ var uncachedStudy = Study{
 	Stages: []func(*run) error{runUncached},
 }
 
+var largeStudy = Study{
+	Name:    "large",
+	Summary: "load, Get and short scans in a store of --bytes, which may be larger than memory; runs only when named",
+	Cases:   func(scale float64) []results.Case { return each(onHost(1000, scale), oursAndPeers()...) },
+	Sized:   true,
+	Stages: []func(*run) error{func(run *run) error {
+		r, cfg := run.records(), run.defaults()
+		r.limit, cfg.Uncached = 3*r.Phase, true
+		if err := r.open(cfg); err != nil {
+			return err
+		}
+		return r.measure(r.load(), withClients(diskClients, warmed(r.get("get"))),
+			withClients(diskClients, r.scan("keys", shortScan, false)), withClients(1, r.scan("values", shortScan, true)))
+	}},
+}
+
 func runUncached(run *run) error {
 	r, cfg := run.records().brief(), run.defaults()
 	cfg.Uncached = true

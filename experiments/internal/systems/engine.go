@@ -7,6 +7,7 @@ package systems
 import (
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/internal/kv"
+	"github.com/kvrangedb/kvr/kvrangedb"
 	"github.com/kvrangedb/kvr/rangefilter"
 )
 
@@ -69,6 +70,8 @@ type Config struct {
 	// Defaults opens KVRangeDB on the directory with its default options, in place of Cache and Filter. Only a
 	// Memtable below FullMemtable still applies.
 	Defaults bool
+	// Budget, if set, bounds KVRangeDB's memory.
+	Budget *kvrangedb.Budget
 	// Filter and NoFilter set KVRangeDB's range filter.
 	Filter   rangefilter.Options
 	NoFilter bool

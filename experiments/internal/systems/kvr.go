@@ -19,6 +19,7 @@ func (v kvrVariant) open(site *Site, cfg Config) (Engine, error) {
 		return nil, err
 	}
 	opts := &kvrangedb.Options{
+		Memory:             cfg.Budget,
 		IndexCacheSize:     cfg.Cache,
 		ValueCacheSize:     -1,
 		MemtableSize:       int(cfg.Memtable / 4),
@@ -44,7 +45,7 @@ func (v kvrVariant) open(site *Site, cfg Config) (Engine, error) {
 }
 
 func (v kvrVariant) openWithDefaults(dir string, cfg Config) (Engine, error) {
-	opts := &kvrangedb.Options{SyncWrites: cfg.Synced}
+	opts := &kvrangedb.Options{SyncWrites: cfg.Synced, Memory: cfg.Budget}
 	if cfg.Memtable < FullMemtable {
 		opts.MemtableSize = int(cfg.Memtable / 4)
 	}

@@ -89,8 +89,12 @@ func (s *Site) Stored() (int64, error) {
 		usage, err := s.dev.Usage()
 		return usage.Used, err
 	}
-	var total int64
-	err := filepath.WalkDir(s.Dir, func(_ string, entry fs.DirEntry, err error) error {
+	return Blocks(s.Dir)
+}
+
+// Blocks returns the bytes of the disk's blocks that dir and all under it take.
+func Blocks(dir string) (total int64, err error) {
+	err = filepath.WalkDir(dir, func(_ string, entry fs.DirEntry, err error) error {
 		var info fs.FileInfo
 		if err == nil {
 			info, err = entry.Info()

@@ -89,6 +89,20 @@ func Read(path string, limit int64, seed uint64) (*Tree, error) {
 	return t, nil
 }
 
+// Bytes adds up the sizes of the files of t, which was read from path.
+func (t *Tree) Bytes(path string) (total int64, err error) {
+	for _, d := range t.Dirs {
+		for _, f := range d.Files {
+			info, err := os.Lstat(filepath.Join(path, d.Path(), f.Name))
+			if err != nil {
+				return 0, err
+			}
+			total += info.Size()
+		}
+	}
+	return total, nil
+}
+
 // Grow returns a tree of the given number of entries, made of copies of t side by side. The last may be cut short.
 func (t *Tree) Grow(entries int64) *Tree {
 	grown := &Tree{Dirs: []*Dir{{}}, random: t.random}
@@ -155,7 +169,7 @@ func (t *Tree) Load() (steps Steps) {
 const AgedShare = 15
 
 // Age changes the model by one round, and returns the changes: remove some files, update the permissions of
-// others, and put a new file in the directory of each one removed.
+// others, and put a new file in the directory of each one removed. Each step is in random order.
 func (t *Tree) Age(round int) Steps {
 	steps := make(Steps, 3)
 	for _, d := range t.Dirs {
@@ -174,6 +188,12 @@ func (t *Tree) Age(round int) Steps {
 				steps[1] = append(steps[1], Change{Chmod, d, f})
 			}
 			d.Files = append(d.Files, f)
+		}
+	}
+	for _, step := range steps {
+		for i := range step {
+			j := t.random.Below(uint64(i + 1))
+			step[i], step[j] = step[j], step[i]
 		}
 	}
 	return steps
