@@ -8,6 +8,8 @@ import (
 
 	"github.com/kvrangedb/kvr/internal/index"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/check"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/homes"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/pack"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/query"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/salvage"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/values"
@@ -45,6 +47,7 @@ func (db *DB) copyTo(ctx context.Context, location string, progress Progress, pa
 	}
 	given := Options{
 		Shared: db.super.Shared, Memory: db.opts.Memory, IndexCacheSize: copyIndexCache, ValueCacheSize: -1, Logger: db.opts.Logger,
+		Compression: db.opts.Compression,
 	}
 	opts, err := given.resolve()
 	if err != nil {
@@ -113,8 +116,14 @@ func (c *copier) hasCopied(e *index.Entry) (length int, ok bool) {
 }
 
 func (c *copier) add(e *index.Entry, value []byte) error {
-	l := values.Locate(e)
-	c.to.Put(e.Key, value, l.Tag, l.Away || e.Flags&index.Direct != 0)
+	l, placement := values.Locate(e), homes.Cold
+	switch {
+	case l.Away || l.Place == pack.AtHome:
+		placement = homes.Hot
+	case l.Place == pack.InIndex || len(value) < pack.InlineBelow:
+		placement = homes.Inline
+	}
+	c.to.Put(e.Key, value, l.Tag, placement)
 	if c.to.IsFull() {
 		return c.to.Commit()
 	}
@@ -137,12 +146,8 @@ type destination struct {
 // copyBatchSize is how many bytes are committed together.
 const copyBatchSize = 256 << 10
 
-func (d *destination) Put(key, value, tag []byte, belongsAtHome bool) {
-	opts := PutOptions{Placement: Cold, Tag: tag}
-	if belongsAtHome {
-		opts.Placement = Hot
-	}
-	d.batch.PutWith(key, value, opts)
+func (d *destination) Put(key, value, tag []byte, placement homes.Placement) {
+	d.batch.PutWith(key, value, PutOptions{Placement: Placement(placement), Tag: tag})
 }
 
 func (d *destination) Delete(key []byte) { d.batch.Delete(key) }

@@ -31,7 +31,7 @@ func (b *Batch) PutWith(key, value []byte, opts PutOptions) {
 		b.fail(tooLarge(ErrValueSize, len(value), MaxValueSize))
 	case len(opts.Tag) > MaxTagSize:
 		b.fail(tooLarge(ErrTagSize, len(opts.Tag), MaxTagSize))
-	case opts.Placement > Cold:
+	case opts.Placement > Inline:
 		b.fail(fmt.Errorf("%w: there is no placement %d", ErrOptions, opts.Placement))
 	case b.grow(len(key) + len(value) + len(opts.Tag)):
 		b.writes.Put(key, value, opts.Tag, opts.Placement.internal())

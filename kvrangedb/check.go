@@ -102,7 +102,7 @@ func (db *DB) CheckWith(ctx context.Context, opts CheckOptions) (*Report, error)
 	}
 	config := check.Config{
 		Device: db.dev, Store: db.origin.Store, Objects: db.objects, Index: db.index, Catalog: db.catalog,
-		States: db.states, Queries: db.queries, Known: db.salvaged.damage,
+		States: db.states, Queries: db.queries, Known: db.salvaged.damage, ScrubDictionaries: db.values.Compressor.Scrub,
 		BytesPerSecond: opts.BytesPerSecond, PackSize: db.super.Layout.PackSize, Clock: db.clock,
 	}
 	if db.follower == nil {

@@ -15,6 +15,7 @@ import (
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/device/simkv"
+	"github.com/kvrangedb/kvr/internal/testing/testgen"
 	"github.com/kvrangedb/kvr/kvrangedb"
 )
 
@@ -93,7 +94,9 @@ func scattered(i int) []byte {
 	return key[:]
 }
 
-func valueFor(key []byte, size int) []byte { return bytes.Repeat(key, size/len(key)+1)[:size] }
+func valueFor(key []byte, size int) []byte {
+	return append(bytes.Clone(key), testgen.Noise(xxh3.Hash(key), size)...)[:size]
+}
 
 func (c *counted) load(from, to, size int) {
 	for i := from; i < to; i++ {

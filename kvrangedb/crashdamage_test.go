@@ -52,7 +52,7 @@ var damageWeights = map[record.Kind]int{record.Object: 4, record.Object.Copy(): 
 
 // records returns those of the store by kind, and each kind that it has as often as its weight says.
 func (s *simulation) records() (byKind [][]record.ID, err error) {
-	for original := record.Super; original <= record.Lease; original++ {
+	for original := record.Super; original <= record.Dictionary; original++ {
 		for _, kind := range []record.Kind{original, original.Copy()} {
 			var ids []record.ID
 			err = errors.Join(err, s.rig.dev.List(record.Prefix(kind, s.db.origin.Store), func(key []byte) error {

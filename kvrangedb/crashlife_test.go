@@ -73,7 +73,8 @@ func drawSetup(g *testgen.Gen, seed uint64, sabotage string) setup {
 		s.drive.Capacity, s.roomy = 512<<10, true // with no bound, a life would end before its ballast is written
 	}
 	s.opts = Options{
-		Lease: time.Hour, MemtableSize: oneOf(g, 1<<10, 1<<10, 4<<10),
+		Compression: oneOf(g, DefaultCompression, DefaultCompression, BestCompression, NoCompression),
+		Lease:       time.Hour, MemtableSize: oneOf(g, 1<<10, 1<<10, 4<<10),
 		IndexCacheSize: oneOf[int64](g, -1, 1<<10, 0),
 		ValueCacheSize: oneOf[int64](g, -1, -1, -1, -1, 4<<20, 4<<20, 4<<20, evictingValueCache),
 		Shared:         g.IntN(6) == 0, SyncWrites: g.IntN(10) == 0, DisableRangeFilter: g.IntN(3) == 0,
@@ -123,6 +124,7 @@ func runSeed(seed uint64, sabotage string, reach *reach) error {
 
 func (s *simulation) open(opts Options) (*DB, error) {
 	env := manualWorld(s.clock, s.seed+1)
+	env.inlineBelow = realWorld.inlineBelow
 	env.pinOwner = s.Uint64
 	env.committed = func(b *commit.Batch) { s.model.committed(b) }
 	dev := &probe{Device: s.rig.dev, records: s.rig.dev, rig: s.rig, reach: s.reach, depth: s.depth, sabotage: s.sabotage}

@@ -58,6 +58,7 @@ var damageTo = func() map[record.Kind]mechanism {
 	for kind := record.Super; kind <= record.Home; kind++ {
 		byKind[kind] = newMechanism(kind.String() + "s damaged")
 	}
+	byKind[record.Dictionary] = newMechanism("dictionaries damaged")
 	return byKind
 }()
 
@@ -77,6 +78,7 @@ var inStats = map[mechanism]func(*Stats) uint64{
 	newMechanism("packs deleted"):         func(s *Stats) uint64 { return s.Maintenance.PacksDeleted },
 	newMechanism("packs trimmed"):         func(s *Stats) uint64 { return s.Maintenance.PacksTrimmed },
 	newMechanism("bytes moved"):           func(s *Stats) uint64 { return s.Maintenance.BytesMoved },
+	newMechanism("bytes saved"):           func(s *Stats) uint64 { return uint64(s.SavedBytes) },
 	newMechanism("repairs"):               func(s *Stats) uint64 { return s.Maintenance.Repaired },
 	newMechanism("index cache hits"):      func(s *Stats) uint64 { return s.IndexCache.Hits },
 	newMechanism("value cache hits"):      func(s *Stats) uint64 { return s.ValueCache.Hits },

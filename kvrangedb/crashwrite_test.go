@@ -20,7 +20,7 @@ func tagOf(value string) []byte {
 }
 
 func (a *actor) putOptions(value []byte) PutOptions {
-	return PutOptions{Placement: oneOf(a.Gen, Auto, Auto, Hot, Cold), Tag: tagOf(string(value))}
+	return PutOptions{Placement: oneOf(a.Gen, Auto, Auto, Auto, Hot, Hot, Cold, Cold, Inline), Tag: tagOf(string(value))}
 }
 
 func (a *actor) drawPutOrDelete() modelWrite {

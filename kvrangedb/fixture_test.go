@@ -1,7 +1,6 @@
 package kvrangedb
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -19,6 +18,7 @@ import (
 	"github.com/kvrangedb/kvr/device/simkv"
 	"github.com/kvrangedb/kvr/internal/base/record"
 	"github.com/kvrangedb/kvr/internal/testing/testclock"
+	"github.com/kvrangedb/kvr/internal/testing/testgen"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/manifest"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/scheduler"
 )
@@ -42,13 +42,16 @@ type fixture struct {
 }
 
 // manualWorld has no background work, a fixed hash and a clock that stands still, so that a test repeats exactly.
+// Unless it is asked to, it puts no value in the index, so that a test can fill packs with short ones.
 func manualWorld(clock *testclock.Clock, seed uint64) environment {
 	return environment{clock: clock, seed: func() uint64 { return seed }, pinOwner: realWorld.pinOwner}
 }
 
-// OpenManual is OpenDevice in such a world.
+// OpenManual is OpenDevice in such a world, but with the real one's placements.
 func OpenManual(dev device.Device, opts *Options) (*DB, error) {
-	return openDevice(dev, opts, manualWorld(testclock.New(), 1))
+	env := manualWorld(testclock.New(), 1)
+	env.inlineBelow = realWorld.inlineBelow
+	return openDevice(dev, opts, env)
 }
 
 // startManual starts a store in such a world.
@@ -145,10 +148,9 @@ func numberedKey(i int) string { return fmt.Sprintf("key-%07d", i) }
 
 var valuesMade atomic.Uint64
 
-// freshValue returns a value that differs from all others, if it has room to.
+// freshValue returns a value that differs from all others, if it has room to, and does not compress.
 func freshValue(size int) []byte {
-	stamp := fmt.Appendf(nil, "%x;", valuesMade.Add(1))
-	return bytes.Repeat(stamp, size/len(stamp)+1)[:size]
+	return testgen.Noise(valuesMade.Add(1), size)
 }
 
 func (f *fixture) trySet(key string, size int, placement Placement) error {

@@ -51,6 +51,8 @@ func TestOneHistoryUnderManyOptions(t *testing.T) {
 		"no filter":         {opts: kvrangedb.Options{MemtableSize: small, DisableRangeFilter: true}},
 		"weak filter":       {opts: kvrangedb.Options{MemtableSize: small, RangeFilter: rangefilter.Options{BitsPerKey: 2, Split: rangefilter.SplitLinear}}},
 		"no prefetch":       {opts: kvrangedb.Options{MemtableSize: small, DisablePrefetch: true}},
+		"no compression":    {opts: kvrangedb.Options{MemtableSize: small, Compression: kvrangedb.NoCompression}},
+		"best compression":  {opts: kvrangedb.Options{MemtableSize: small, Compression: kvrangedb.BestCompression}},
 		"no packing":        {opts: kvrangedb.Options{MemtableSize: small, DisablePacking: true}},
 		"shared":            {opts: kvrangedb.Options{MemtableSize: small, Shared: true}},
 		"synced":            {opts: kvrangedb.Options{MemtableSize: 1 << 10, SyncWrites: true}},

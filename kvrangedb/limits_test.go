@@ -97,7 +97,7 @@ func TestInputPastALimitChangesNothing(t *testing.T) {
 		"long key":     {key: longKey, want: ErrKeySize},
 		"long value":   {key: key, value: make([]byte, MaxValueSize+1), want: ErrValueSize},
 		"long tag":     {key: key, opts: PutOptions{Tag: make([]byte, MaxTagSize+1)}, want: ErrTagSize},
-		"no placement": {key: key, opts: PutOptions{Placement: Cold + 1}, want: ErrOptions},
+		"no placement": {key: key, opts: PutOptions{Placement: Inline + 1}, want: ErrOptions},
 	} {
 		var b Batch
 		b.Delete(key)

@@ -137,6 +137,7 @@ func (o *opening) publish(loaded catalog.Loaded, version index.Version, replayed
 		s.Tables = append([]*logtable.Table{logtable.Empty()}, replayed.Tables...)
 		s.Index, s.Ends, s.Bounds, s.Manifest = version, replayed.Ends, loaded.Manifest.Keys(), loaded.Head.ID
 	})
+	db.values.Compressor.Resume(loaded.Manifest.Dictionary)
 	return db.catalog.Do(func() error {
 		db.catalog.Load(loaded)
 		return nil

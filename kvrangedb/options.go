@@ -52,6 +52,9 @@ type Options struct {
 	// and is a state that the store never had: it lacks the commits in the gap.
 	SalvagePastGaps bool
 
+	// Compression applies to the values that are written or moved from now on.
+	Compression Compression
+
 	// RangeFilter sizes the filter that answers absent keys and empty ranges from memory. With the default, it
 	// takes under 20 bits a key.
 	RangeFilter rangefilter.Options
@@ -100,6 +103,9 @@ func (o *Options) resolve() (Options, error) {
 	r.Lease, r.ReplicaHold = cmp.Or(r.Lease, defaultLease), cmp.Or(r.ReplicaHold, defaultReplicaHold)
 	if r.Lease < time.Millisecond || r.ReplicaHold < 0 {
 		return r, fmt.Errorf("%w: Lease must be at least 1ms, and ReplicaHold not negative", ErrOptions)
+	}
+	if r.Compression > BestCompression {
+		return r, fmt.Errorf("%w: there is no %v", ErrOptions, r.Compression)
 	}
 	if r.Logger == nil {
 		r.Logger = slog.New(slog.DiscardHandler)

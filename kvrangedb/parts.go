@@ -11,6 +11,7 @@ import (
 	"github.com/kvrangedb/kvr/kvrangedb/internal/background"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/catalog"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/commit"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/compress"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/flush"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/gc"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/homes"
@@ -57,6 +58,10 @@ func (o *opening) joinReading(origin record.Origin, manifests *manifest.Writer) 
 	db.objects.Heal(db.repairs)
 	db.index = o.newIndex()
 	db.values = &values.Source{Device: db.dev, Layout: o.super.Layout, Store: o.store, Seed: o.super.Seed, States: db.states}
+	db.values.Compressor = compress.New(compress.Config{
+		Device: db.dev, Repairs: db.repairs, Level: compress.Level(o.opts.Compression), Tight: db.gauge.Tight, Wake: db.bell.Ring,
+		SampleSize: func() int { return db.sizes.Load().Sample },
+	})
 	db.family = shared.NewFamily(shared.FamilyConfig{
 		Device: db.dev, Store: o.store, Objects: db.objects, Index: db.index, Clock: o.env.clock, ReplicaHold: o.opts.ReplicaHold,
 	})
@@ -64,6 +69,7 @@ func (o *opening) joinReading(origin record.Origin, manifests *manifest.Writer) 
 	cat := catalog.Config{
 		Device: db.dev, Origin: origin, Super: o.super, Objects: db.objects, Repairs: db.repairs, Manifests: manifests,
 		States: db.states, Sizes: db.sizes, Clock: o.env.clock, Logger: o.opts.Logger, Tight: db.gauge.Tight,
+		Dictionary: db.values.Compressor.Dictionary,
 	}
 	if journal := o.journal(); journal != nil {
 		cat.Start = journal.Position()
@@ -144,6 +150,7 @@ func (o *opening) joinWriting() {
 	db.scheduler = scheduler.New(scheduler.Config{
 		Catalog: db.catalog, States: db.states, Sizes: db.sizes, Clock: o.env.clock, Gauge: db.gauge, Commits: db.commits,
 		Flusher: db.flusher, WriteBack: db.writeBack, Collector: db.collector, FinishHandover: db.handovers.Finish, Sweep: db.sweep,
+		Train: db.values.Compressor.Train,
 	})
 }
 
@@ -164,7 +171,7 @@ func (o *opening) newCommitter() *commit.Committer {
 		Device: db.dev, Layout: o.super.Layout, Origin: db.origin, Shared: o.super.Shared, SyncWrites: o.opts.SyncWrites,
 		States: db.states, Sizes: db.sizes, Clock: o.env.clock, Journal: o.journal(), Homes: creator, Gate: gate,
 		CatchUp: func() error { return db.scheduler.CatchUp() }, Rotated: db.bell.Rotated,
-		Committed: o.env.committed,
+		Committed: o.env.committed, Compressor: db.values.Compressor, InlineBelow: o.env.inlineBelow,
 	})
 }
 

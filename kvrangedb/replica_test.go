@@ -163,7 +163,7 @@ func TestCollectionWaitsForAReplicaButNotForEver(t *testing.T) {
 	for hold, want := range map[time.Duration]error{time.Hour: nil, time.Nanosecond: ErrStale} {
 		env := realWorld
 		env.background = false
-		_, writer, replica := sharedPair(t, Options{ReplicaHold: hold}, env)
+		_, writer, replica := sharedPair(t, Options{ReplicaHold: hold, Compression: NoCompression}, env)
 		rewrite := func(generation int) {
 			if err := errors.Join(writeGeneration(writer, generation), writer.Compact(context.Background()), replica.Refresh()); err != nil {
 				t.Fatal(err)

@@ -16,9 +16,11 @@ type Stats struct {
 	ValueReads, IndexReads uint64
 
 	Space Space
-	// LiveBytes is the keys and values that the index points at, with a few bytes of framing each, and GarbageBytes
+	// LiveBytes is the keys and values that the index has or points at, as they are stored, and GarbageBytes
 	// what collection could free. Both lag behind the newest commits.
 	LiveBytes, GarbageBytes int64
+	// SavedBytes is how much more LiveBytes would be without compression.
+	SavedBytes int64
 
 	// Commits counts the calls that wrote, Writes their puts and deletes, and UserBytes the keys and values put.
 	Commits, Writes, UserBytes uint64
@@ -102,6 +104,9 @@ func (s Stats) WriteAmplification() float64 { return ratio(s.Device.BytesWritten
 // SpaceAmplification is the device's usage for each live byte.
 func (s Stats) SpaceAmplification() float64 { return ratio(s.Space.Used, s.LiveBytes) }
 
+// CompressionRatio is how many times larger LiveBytes would be without compression, or 0 if there are none.
+func (s Stats) CompressionRatio() float64 { return ratio(s.LiveBytes+s.SavedBytes, s.LiveBytes) }
+
 // ReadAmplification is the device reads of values and index for each Get or seek.
 func (s Stats) ReadAmplification() float64 { return ratio(s.ValueReads+s.IndexReads, s.Gets+s.Seeks) }
 
@@ -111,8 +116,9 @@ func (db *DB) Stats() Stats {
 	x := state.Index.Stats()
 	s := Stats{
 		Device: db.dev.Counters().Since(db.atOpen), ValueReads: reads.Values.Reads, IndexReads: db.objects.Reads(),
-		Space: db.Space(), LiveBytes: figures.LiveBytes, GarbageBytes: figures.GarbageBytes,
-		Gets: reads.Gets, Seeks: reads.Seeks, Memory: db.opts.Memory.Stats(),
+		Space: db.Space(), LiveBytes: figures.LiveBytes + figures.Totals.Inline, GarbageBytes: figures.GarbageBytes,
+		SavedBytes: figures.Totals.Saved,
+		Gets:       reads.Gets, Seeks: reads.Seeks, Memory: db.opts.Memory.Stats(),
 		Index: IndexStats{
 			Partitions: x.Partitions, Layers: x.Layers, Runs: x.Runs, Entries: x.Entries, Tombstones: x.Tombstones,
 			RangeTombstones: x.RangeTombstones, LostRanges: x.LostRanges,

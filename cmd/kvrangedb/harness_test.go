@@ -142,14 +142,15 @@ func records(n, valueSize int) string {
 	return lines.String()
 }
 
+// load leaves the values as they are, so that they take their size and a test can find them in the files.
 func (sh shell) load(store, lines string) {
 	sh.Helper()
-	sh.command("load", store).reading(lines).ends(exitOK)
+	sh.command("load", store, "--compression=none").reading(lines).ends(exitOK)
 }
 
 func (sh shell) withStore(name string, use func(*kvrangedb.DB)) {
 	sh.Helper()
-	db, err := kvrangedb.Open(sh.path(name), nil)
+	db, err := kvrangedb.Open(sh.path(name), &kvrangedb.Options{Compression: kvrangedb.NoCompression})
 	sh.must(err)
 	use(db)
 	sh.must(db.Close())

@@ -125,6 +125,20 @@ func TestReadingChangesNothing(t *testing.T) {
 
 type figures = map[string]map[string]any
 
+func TestCompressionIsAnOptionAndShowsInStats(t *testing.T) {
+	sh := newShell(t)
+	all := records(300, 1000)
+	for level, compresses := range map[string]bool{"default": true, "none": false, "best": true} {
+		sh.command("load", level, "--compression", level).reading(all).ends(exitOK)
+		sh.prints(all, "dump", level)
+		ratio, _ := decode[figures](sh, sh.run("stats", level, "--json"))["space"]["compression"].(float64)
+		if compresses && ratio < 10 || !compresses && ratio != 1 {
+			t.Errorf("at level %s the ratio is %v", level, ratio)
+		}
+	}
+	sh.command("put", "s", "k", "v", "--compression", "zstd").ends(exitUsage, "default, none or best")
+}
+
 func TestStatsAndCompact(t *testing.T) {
 	sh := newShell(t)
 	sh.load("s", records(1000, 1000))

@@ -15,6 +15,7 @@ import (
 	_ "github.com/kvrangedb/kvr/cmd/internal/backends"
 	"github.com/kvrangedb/kvr/cmd/internal/interrupt"
 	"github.com/kvrangedb/kvr/cmd/internal/printable"
+	"github.com/kvrangedb/kvr/kvrangedb"
 )
 
 const programName = "kvrangedb"
@@ -39,7 +40,8 @@ type app struct {
 	args []string
 	cmd  *cobra.Command
 	// name picks one of the stores at a location.
-	name string
+	name        string
+	compression kvrangedb.Compression
 }
 
 func main() {
@@ -113,6 +115,8 @@ func newRoot(a *app) *cobra.Command {
 	root.SetFlagErrorFunc(badOption)
 	root.PersistentFlags().BoolVar(&a.out.json, "json", false, "print the result as JSON")
 	root.PersistentFlags().StringVar(&a.name, "name", "", "use the store or checkpoint that split or checkpoint gave this `NAME`")
+	root.PersistentFlags().TextVar(&a.compression, "compression", kvrangedb.DefaultCompression,
+		"compress the values that are written or moved at this `LEVEL`: default, none or best")
 	for _, verb := range verbs {
 		root.AddCommand(verb(a))
 	}

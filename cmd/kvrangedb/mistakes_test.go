@@ -133,7 +133,7 @@ func TestFileSystemIsProtected(t *testing.T) {
 func TestFullDevice(t *testing.T) {
 	sh := newShell(t)
 	const store = "sim:s?capacity=4MiB"
-	out := sh.command("load", store, "--json").reading(records(6000, 1000)).ends(exitCannotWrite, "free some room", "records loaded")
+	out := sh.command("load", store, "--json", "--compression=none").reading(records(6000, 1000)).ends(exitCannotWrite, "free some room", "records loaded")
 	n := decode[loaded](sh, out).Records
 	if n == 0 {
 		t.Error("nothing went in")

@@ -43,6 +43,7 @@ func contentSections(stats *control.Stats) sheet {
 		{"space", []row{
 			sizeRow("used", s.Space.Used), boundRow("capacity", s.Space.Capacity), sizeRow("available", s.Space.Available),
 			sizeRow("live", s.LiveBytes), sizeRow("garbage", s.GarbageBytes), ratioRow("amplification", s.SpaceAmplification()),
+			sizeRow("saved by compression", s.SavedBytes), ratioRow("compression", s.CompressionRatio()),
 		}},
 		{"index", []row{
 			countRow("entries", index.Entries), countRow("tombstones", index.Tombstones),

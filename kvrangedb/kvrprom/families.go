@@ -18,6 +18,7 @@ func families(s *kvrangedb.Stats) []family {
 
 		gauge("live_bytes", "Keys and values that the index points at.", s.LiveBytes),
 		gauge("garbage_bytes", "What collection could free.", s.GarbageBytes),
+		gauge("saved_bytes", "How much more the live bytes would be without compression.", s.SavedBytes),
 		counter("commits", "Calls that wrote.", s.Commits),
 		counter("writes", "Puts and deletes.", s.Writes),
 		counter("put_bytes", "Keys and values put.", s.UserBytes),

@@ -170,7 +170,7 @@ func (r *run) takeStep() {
 func (r *run) randomPut() (key, value []byte, opts kvrangedb.PutOptions) {
 	key, value = r.Key(), r.Value()
 	if r.IntN(4) == 0 {
-		opts.Placement = kvrangedb.Placement(r.IntN(3))
+		opts.Placement = kvrangedb.Placement(r.IntN(int(kvrangedb.Inline) + 1))
 		opts.Tag = value[:min(len(value), r.IntN(kvrangedb.MaxTagSize+1))]
 	}
 	return key, value, opts

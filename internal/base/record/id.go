@@ -24,9 +24,12 @@ const (
 	Home
 	Ballast
 	Lease
+	Dictionary
 )
 
-var kindNames = [...]string{"superblock", "hint", "manifest", "object", "log pack", "cold pack", "home", "ballast", "lease"}
+var kindNames = [...]string{
+	"superblock", "hint", "manifest", "object", "log pack", "cold pack", "home", "ballast", "lease", "dictionary",
+}
 
 // Copy returns the kind of the second copies of a kind's records.
 func (k Kind) Copy() Kind { return k | device.CopyBit }

@@ -3,7 +3,6 @@ package testgen
 
 import (
 	"bytes"
-	"encoding/binary"
 	"math/rand/v2"
 )
 
@@ -65,7 +64,7 @@ func (g *Gen) Range() (start, end []byte) {
 }
 
 // Value returns a value unlike any before it, unless it is very short. It may be empty, packed, direct or of
-// several packs.
+// several packs. Half of them compress, and most of those only with a dictionary.
 func (g *Gen) Value() []byte {
 	var size int
 	switch n := g.IntN(20); {
@@ -79,6 +78,11 @@ func (g *Gen) Value() []byte {
 		size = g.IntN(5 * g.PackSize)
 	}
 	g.values++
-	stamp := binary.LittleEndian.AppendUint64(nil, g.values*0x9E3779B97F4A7C15)
-	return bytes.Repeat(stamp, size/len(stamp)+1)[:size]
+	switch g.values % 8 {
+	case 0:
+		return bytes.Repeat(Noise(g.values, 8), size/8+1)[:size]
+	case 1, 2, 3:
+		return Record(g.values, size)
+	}
+	return Noise(g.values, size)
 }

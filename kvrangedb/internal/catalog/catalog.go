@@ -18,8 +18,10 @@ import (
 	"github.com/kvrangedb/kvr/internal/base/invariants"
 	"github.com/kvrangedb/kvr/internal/base/record"
 	"github.com/kvrangedb/kvr/internal/index"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/codec"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/ledger"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/manifest"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/pack"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/readstate"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/sizing"
 )
@@ -40,6 +42,8 @@ type Config struct {
 	Start device.Position
 	// Tight reports whether the device is so full that room should be freed as soon as it can be.
 	Tight func() bool
+	// Dictionary returns the one that new values are compressed with.
+	Dictionary func() codec.ID
 	// Sharing is nil unless the store is shared.
 	Sharing Sharing
 }
@@ -51,6 +55,7 @@ type Catalog struct {
 	// begun is set once a manifest of this epoch is durable. Nothing else is written before.
 	begun                   atomic.Bool
 	liveBytes, garbageBytes atomic.Int64
+	savedBytes, inlineBytes atomic.Int64
 	manifests               atomic.Uint64
 
 	mu        cpu.LongMutex
@@ -60,6 +65,7 @@ type Catalog struct {
 	logStart  uint64
 	coldEnd   record.ID
 	homeBytes int64
+	totals    pack.Totals
 	// The changes that have removed entries without counting them, and that no recount has made up for.
 	uncounted int
 	trash     []trash
@@ -114,7 +120,7 @@ func (c *Catalog) Load(from Loaded) {
 	m := from.Manifest
 	c.ledger, c.directory, c.body = from.Ledger, from.Directory, from.Head.Body
 	c.homeBytes, c.partial, c.family, c.swept = m.HomeBytes, m.Partial, m.Family, m.Swept
-	c.leftovers.inherited = m.LeftoversFrom
+	c.totals, c.leftovers.inherited = m.Totals, m.LeftoversFrom
 	c.uncounted = 0
 	if m.Overcounts {
 		c.uncounted = 1
@@ -125,13 +131,15 @@ func (c *Catalog) Load(from Loaded) {
 // Figures is what the catalog counts. Any goroutine may ask for them; they are as of the last Do.
 type Figures struct {
 	LiveBytes, GarbageBytes int64
+	Totals                  pack.Totals
 	// Manifests counts those written.
 	Manifests uint64
 }
 
 // Figures returns them.
 func (c *Catalog) Figures() Figures {
-	return Figures{c.liveBytes.Load(), c.garbageBytes.Load(), c.manifests.Load()}
+	totals := pack.Totals{Saved: c.savedBytes.Load(), Inline: c.inlineBytes.Load()}
+	return Figures{c.liveBytes.Load(), c.garbageBytes.Load(), totals, c.manifests.Load()}
 }
 
 func (c *Catalog) publishFigures() {
@@ -139,6 +147,8 @@ func (c *Catalog) publishFigures() {
 		c.ledger.AssertSums()
 		c.liveBytes.Store(c.ledger.Live() + c.homeBytes)
 		c.garbageBytes.Store(c.ledger.Garbage())
+		c.savedBytes.Store(c.totals.Saved)
+		c.inlineBytes.Store(c.totals.Inline)
 	}
 }
 
@@ -158,6 +168,12 @@ func (c *Catalog) Ledger() ledger.Reader {
 func (c *Catalog) HomeBytes() int64 {
 	c.AssertInside()
 	return c.homeBytes
+}
+
+// Totals returns those of the index's values.
+func (c *Catalog) Totals() pack.Totals {
+	c.AssertInside()
+	return c.totals
 }
 
 // Family returns the store's place among its relatives. Its slices are read-only.

@@ -9,6 +9,7 @@ import (
 	"github.com/kvrangedb/kvr/internal/index"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/ledger"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/logtable"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/pack"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/readstate"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/values"
 )
@@ -20,6 +21,7 @@ type Change struct {
 	stretches []ledger.Stretch
 	coldEnd   record.ID
 	homeBytes int64
+	totals    pack.Totals
 	liveBytes []liveChange
 	// flushed is the table that the index now has, if any.
 	flushed *logtable.Table
@@ -38,14 +40,19 @@ func (c *Change) CountDropped(e *index.Entry) { c.count(e, -1) }
 func (c *Change) CountAdded(e *index.Entry) { c.count(e, +1) }
 
 func (c *Change) count(e *index.Entry, sign int64) {
-	switch l := values.Locate(e); {
-	case e.Flags&index.Deleted != 0:
-	case e.Flags&index.Direct != 0:
+	l := values.Locate(e)
+	c.totals.Add(l.Totals(e.Key), sign)
+	switch l.Place {
+	case pack.Nowhere, pack.InIndex:
+	case pack.AtHome:
 		c.homeBytes += sign * int64(l.Length)
-	default:
+	case pack.InPack:
 		c.liveBytes = append(c.liveBytes, liveChange{l.ID, sign * int64(l.Length)})
 	}
 }
+
+// AddTotals notes those of values that no call of CountAdded or Flushes accounts for.
+func (c *Change) AddTotals(totals pack.Totals) { c.totals.Add(totals, +1) }
 
 // AddStretches notes packs that new entries point into.
 func (c *Change) AddStretches(stretches []ledger.Stretch) {
@@ -62,6 +69,7 @@ func (c *Change) WroteCold(end record.ID) { c.coldEnd = end }
 func (c *Change) Flushes(t *logtable.Table) {
 	c.flushed = t
 	c.homeBytes += t.HomeBytes()
+	c.AddTotals(t.Totals())
 	c.AddStretches(t.Coverage().Stretches)
 }
 
@@ -127,6 +135,7 @@ func (c *Catalog) account(change *Change) {
 		c.ledger.AddLive(live.id, live.bytes)
 	}
 	c.homeBytes += change.homeBytes
+	c.totals.Add(change.totals, +1)
 	if t := change.flushed; t != nil && !t.IsRecovered() {
 		c.logStart, c.leftovers.commits = t.LogEnd(), t.Coverage().JournalEnd
 	}

@@ -70,6 +70,7 @@ func (c *Catalog) writeManifest(clean bool) error {
 		ColdEnd: c.coldEnd.Number, HomeBytes: c.homeBytes, Ends: state.Ends, Directory: directory.Pages(),
 		Ledger: saved.Pages, Family: c.family, Swept: c.swept, Overcounts: c.Overcounts(),
 	}
+	m.Totals, m.Dictionary = c.totals, c.config.Dictionary()
 	m.LeftoversFrom = c.leftovers.forManifest(c.config.Manifests, len(state.Ends) > 0)
 	m.Trash, m.Released = c.listTrash()
 	c.body, c.dirty = objects.PutMirrored(c.super.Encode(&m)), true

@@ -3,6 +3,7 @@ package catalog
 import (
 	"github.com/kvrangedb/kvr/internal/index"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/ledger"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/pack"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/values"
 )
 
@@ -18,13 +19,14 @@ type Recount struct {
 	// The ledger then, less the entries that were counted since.
 	excess    ledger.Ledger
 	homeBytes int64
+	totals    pack.Totals
 	uncounted int
 	adoptions uint64
 }
 
 // BeginRecount starts a recount of the version that Index returns.
 func (c *Catalog) BeginRecount() *Recount {
-	r := &Recount{homeBytes: c.homeBytes, uncounted: c.uncounted, adoptions: c.family.Adoptions}
+	r := &Recount{homeBytes: c.homeBytes, totals: c.totals, uncounted: c.uncounted, adoptions: c.family.Adoptions}
 	const neverJoin = -1
 	for s := range c.Ledger().All() {
 		r.excess.Add(s, neverJoin)
@@ -34,11 +36,13 @@ func (c *Catalog) BeginRecount() *Recount {
 
 // Count must be called once with each entry of that version, superseded and hidden ones too.
 func (r *Recount) Count(e *index.Entry) {
-	switch l := values.Locate(e); {
-	case e.Flags&index.Deleted != 0:
-	case e.Flags&index.Direct != 0:
+	l := values.Locate(e)
+	r.totals.Add(l.Totals(e.Key), -1)
+	switch l.Place {
+	case pack.Nowhere, pack.InIndex:
+	case pack.AtHome:
 		r.homeBytes -= int64(l.Length)
-	default:
+	case pack.InPack:
 		r.excess.AddLive(l.ID, -int64(l.Length))
 	}
 }
@@ -57,6 +61,7 @@ func (c *Catalog) FinishRecount(r *Recount) {
 		}
 	}
 	c.homeBytes -= r.homeBytes
+	c.totals.Add(r.totals, -1)
 	c.uncounted -= r.uncounted
 	c.dirty = true
 }

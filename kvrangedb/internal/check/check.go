@@ -17,6 +17,7 @@ import (
 	"github.com/kvrangedb/kvr/kvrangedb/internal/catalog"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/ledger"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/manifest"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/pack"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/query"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/readstate"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/values"
@@ -33,6 +34,8 @@ type Config struct {
 	Catalog *catalog.Catalog
 	States  *readstate.States
 	Queries *query.Engine
+	// ScrubDictionaries reads both copies of those that were used.
+	ScrubDictionaries func() error
 	// Known is the damage that the open passed over. The roots are then not read again.
 	Known []Damage
 
@@ -50,6 +53,7 @@ type checker struct {
 	ledger    *ledger.Ledger
 	live      map[record.ID]int64
 	homeBytes int64
+	totals    pack.Totals
 	// overcounts is set if the ledger may say more than that.
 	overcounts bool
 
@@ -76,6 +80,10 @@ func Run(ctx context.Context, config Config, progress Progress) (*Report, error)
 	if err := c.checkIndex(ctx, found.Damage); err != nil {
 		return nil, c.States.OrClosed(err)
 	}
+	// The walk has used every dictionary that a value needs.
+	if err := c.note(c.ScrubDictionaries()); err != nil {
+		return nil, c.States.OrClosed(err)
+	}
 	// Closing deletes what only readers needed, which would look like damage.
 	if c.States.Closed() {
 		return nil, device.ErrClosed
@@ -92,6 +100,7 @@ func (c *checker) begin() error {
 		}
 	}
 	c.homeBytes, c.overcounts = c.Catalog.HomeBytes(), c.Catalog.Overcounts()
+	c.totals = c.Catalog.Totals()
 	if stretches := c.Catalog.Ledger(); stretches != nil {
 		const neverJoin = -1
 		c.ledger = new(ledger.Ledger)
@@ -138,10 +147,11 @@ func (c *checker) checkRoots() error {
 
 // checkLedgerHas checks that a live value is in a stretch, or in a log that the ledger does not have yet.
 func (c *checker) checkLedgerHas(e *index.Entry) {
-	if c.ledger == nil || e.Flags&index.Direct != 0 {
+	l := values.Locate(e)
+	if c.ledger == nil || l.Place != pack.InPack {
 		return
 	}
-	id := values.Locate(e).ID
+	id := l.ID
 	if _, ok := c.ledger.Find(id); !ok && !c.snapshot.Moment().InTables(e.Key, new(index.Entry)) {
 		c.add(id.Damaged(fmt.Sprintf("holds key %q, and is not in the ledger", e.Key)))
 	}
@@ -151,7 +161,7 @@ func (c *checker) checkLedgerHas(e *index.Entry) {
 func (c *checker) bytesRead(e *index.Entry) int {
 	l, indexed := values.Locate(e), len(e.Key)+len(e.Payload)
 	switch {
-	case e.Flags&index.Direct != 0:
+	case l.Place != pack.InPack:
 		return indexed + int(l.Length)
 	case l.ID == c.lastPack:
 		return indexed
@@ -192,7 +202,8 @@ func (c *checker) checkIndex(ctx context.Context, known []Damage) error {
 
 func (c *checker) count(e *index.Entry) {
 	l := values.Locate(e)
-	if e.Flags&index.Direct != 0 {
+	c.totals.Add(l.Totals(e.Key), -1)
+	if l.Place == pack.AtHome {
 		c.homeBytes -= int64(l.Length)
 	} else if c.ledger != nil {
 		if s, ok := c.ledger.Find(l.ID); ok {
@@ -209,6 +220,9 @@ func (c *checker) compareCounts() {
 		if live := c.live[s.First]; !c.isRight(s.Live - live) {
 			c.add(s.First.Damaged(fmt.Sprintf("starts a stretch with %d live bytes, and the ledger says %d", live, s.Live)))
 		}
+	}
+	if !c.isRight(c.totals.Saved) || !c.isRight(c.totals.Inline) {
+		c.add(fmt.Errorf("%w: the totals of the values are off by %+v", device.ErrCorrupt, c.totals))
 	}
 	if !c.isRight(c.homeBytes) {
 		c.add(fmt.Errorf("%w: the count of direct bytes is off by %d", device.ErrCorrupt, c.homeBytes))

@@ -25,7 +25,7 @@ func filled(t *testing.T) *parttest.Rig {
 func run(ctx context.Context, r *parttest.Rig, progress check.Progress) (*check.Report, error) {
 	return check.Run(ctx, check.Config{
 		Device: r.Drive, Store: r.Origin.Store, Objects: r.Objects, Index: r.Index, Catalog: r.Catalog, States: r.States,
-		Queries: r.Queries,
+		Queries: r.Queries, ScrubDictionaries: r.Values.Compressor.Scrub,
 	}, progress)
 }
 

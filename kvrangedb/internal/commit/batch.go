@@ -17,6 +17,8 @@ type Batch struct {
 	tableRoom   int
 	hasHot      bool
 	largestAuto int
+	// original is set on a copy whose values are compressed.
+	original *Batch
 }
 
 // Put adds a put.
@@ -25,6 +27,9 @@ func (b *Batch) Put(key, value, tag []byte, placement homes.Placement) {
 	b.count++
 	b.putBytes += len(key) + len(value)
 	b.tableRoom += logtable.RoomFor(pack.Put, key, tag)
+	if placement == homes.Inline && len(value) <= pack.MaxInline {
+		b.tableRoom += len(value)
+	}
 	b.hasHot = b.hasHot || placement == homes.Hot
 	if placement == homes.Auto {
 		b.largestAuto = max(b.largestAuto, len(value))

@@ -1,6 +1,7 @@
 package commit
 
 import (
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"time"
@@ -9,6 +10,7 @@ import (
 	"github.com/kvrangedb/kvr/internal/base/invariants"
 	"github.com/kvrangedb/kvr/internal/index"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/commitlog"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/compress"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/homes"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/memtable"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/pack"
@@ -17,9 +19,11 @@ import (
 
 // Scratch is the memory that one commit works in. It is for one goroutine, and can be used again.
 type Scratch struct {
-	plan  homes.Plan
-	buf   []byte
-	entry pack.Entry
+	plan     homes.Plan
+	buf      []byte
+	entry    pack.Entry
+	shrinker compress.Shrinker
+	shrunk   Batch
 	// stripe is the counter by which it pins a state.
 	stripe readstate.Stripe
 }
@@ -28,7 +32,9 @@ type Scratch struct {
 func NewScratch() *Scratch { return &Scratch{stripe: readstate.NextStripe()} }
 
 // Memory returns about how many bytes it keeps.
-func (s *Scratch) Memory() int { return cap(s.buf) + s.plan.Memory() }
+func (s *Scratch) Memory() int {
+	return cap(s.buf) + s.plan.Memory() + s.shrinker.Memory() + cap(s.shrunk.data)
+}
 
 // Touch brings in the memory that a commit of key will need, so that it does not wait for that under the lock.
 func (c *Committer) Touch(key []byte) { c.config.States.Current().Tables[0].Touch(memtable.Hash(key)) }
@@ -39,6 +45,8 @@ func (c *Committer) Commit(s *Scratch, b *Batch, tx *Tx) error {
 	if err := c.checkLog(b); err != nil {
 		return err
 	}
+	b = c.shrink(s, b)
+	defer s.forgetOriginal()
 	if c.config.Homes.Concerns(b.hasHot, b.largestAuto) {
 		// A transaction is checked and committed in one hold of the lock, so it has no time to create homes.
 		c.config.Homes.Plan(&s.plan, b.data, tx == nil, s.stripe)
@@ -172,10 +180,12 @@ func (c *Committer) record(s *Scratch, b *Batch, state *readstate.State) {
 		case len(planned) > 0 && planned[0].Number == all.Number:
 			op.Op = pack.PutAway
 			if planned[0].Created {
-				op.Op, op.HomeLength = pack.PutHome, len(e.Raw)
+				op.Op, op.HomeLength, op.HomeSize = pack.PutHome, uint32(len(e.Raw)), e.Size()
 				e = s.homeEntry(e, planned[0].Ticket)
 			}
 			planned = planned[1:]
+		case op.Op == pack.Put && c.goesInline(e):
+			op.Op, op.Value = pack.PutInline, e.Value
 		}
 		op.At = c.log.Append(e, op.Op, all.Number == b.count-1)
 		t.logBytes += int64(len(e.Raw))
@@ -186,7 +196,7 @@ func (c *Committer) record(s *Scratch, b *Batch, state *readstate.State) {
 	c.counts.Writes += uint64(b.count)
 	c.counts.PutBytes += uint64(b.putBytes)
 	if c.config.Committed != nil {
-		c.config.Committed(b)
+		c.config.Committed(cmp.Or(b.original, b))
 	}
 }
 
@@ -206,6 +216,6 @@ func (s *Scratch) newEntry(op pack.Op, key, value, tag []byte) *pack.Entry {
 
 // homeEntry returns the log entry which says that e went home. It is valid until the next call.
 func (s *Scratch) homeEntry(e *pack.Entry, ticket uint64) *pack.Entry {
-	var value [2 * binary.MaxVarintLen64]byte
-	return s.newEntry(pack.PutHome, e.Key, commitlog.HomeValue(value[:0], ticket, len(e.Raw)), e.Tag)
+	var value [3 * binary.MaxVarintLen64]byte
+	return s.newEntry(pack.PutHome, e.Key, commitlog.HomeValue(value[:0], ticket, e), e.Tag)
 }

@@ -18,6 +18,7 @@ import (
 	"github.com/kvrangedb/kvr/internal/base/record"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/admission"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/commitlog"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/compress"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/homes"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/logtable"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/pack"
@@ -37,11 +38,14 @@ type Config struct {
 	// SyncWrites makes every commit durable before it returns.
 	SyncWrites bool
 	// States has a placeholder for its active table, which New replaces.
-	States *readstate.States
-	Sizes  *sizing.Current
-	Clock  clock.Clock
-	Homes  *homes.Creator
-	Gate   Gate
+	States     *readstate.States
+	Sizes      *sizing.Current
+	Clock      clock.Clock
+	Homes      *homes.Creator
+	Gate       Gate
+	Compressor *compress.Compressor
+	// InlineBelow is the length from which homes.Auto keeps a value out of the index. It is pack.InlineBelow at most.
+	InlineBelow int
 	// CatchUp flushes a table, for a writer that finds them all full. Rotated hears that there is one more to flush,
 	// and must not block.
 	CatchUp func() error

@@ -22,7 +22,8 @@ func FuzzReplay(f *testing.F) {
 		key, value, tag []byte
 	}{
 		{pack.Put, 0, []byte("packed"), []byte("value"), []byte("tag")},
-		{pack.PutHome, endsCommit | syncs, []byte("direct"), HomeValue(nil, 7, 4000), nil},
+		{pack.PutHome, endsCommit | syncs, []byte("direct"), HomeValue(nil, 7, &pack.Entry{Raw: make([]byte, 4000)}), nil},
+		{pack.PutInline, endsCommit, []byte("inline"), []byte("tiny"), nil},
 		{pack.PutAway, endsCommit, []byte("long"), make([]byte, 250), nil},
 		{pack.DeleteRange, endsCommit | syncs, nil, []byte("end"), nil},
 		{pack.Delete, 0, []byte("unfinished"), nil, nil},

@@ -13,7 +13,7 @@ import (
 	"github.com/kvrangedb/kvr/kvrangedb/internal/pack"
 )
 
-// Op is a logged operation, without its value.
+// Op is a logged operation, without its value unless the index is to have that.
 type Op struct {
 	pack.Op
 	// Last is set on the last operation of a commit.
@@ -22,9 +22,11 @@ type Op struct {
 	At pack.Pointer
 	// Extra is the tag of a put, or the end of a range.
 	Key, Extra []byte
-	// For PutHome: the home's ticket, and the length of the entry there.
-	Ticket     uint64
-	HomeLength int
+	// For PutHome: the home's ticket, the length of the entry there, and the size of its value if that is compressed.
+	Ticket               uint64
+	HomeLength, HomeSize uint32
+	// Value is set for PutInline.
+	Value []byte
 }
 
 // Tail is what was read of a log.
@@ -140,8 +142,12 @@ func (t *Tail) keep(b []byte) []byte {
 }
 
 // HomeValue appends the value of a PutHome entry.
-func HomeValue(b []byte, ticket uint64, length int) []byte {
-	return wire.Append(b, ticket, uint64(length))
+func HomeValue(b []byte, ticket uint64, home *pack.Entry) []byte {
+	b = wire.Append(b, ticket, uint64(len(home.Raw)))
+	if home.Compressed {
+		b = wire.Append(b, home.Size())
+	}
+	return b
 }
 
 func (t *Tail) add(e pack.Survivor) error {
@@ -151,7 +157,12 @@ func (t *Tail) add(e pack.Survivor) error {
 	case pack.Put, pack.PutAway:
 		in.Take(len(e.Value))
 	case pack.PutHome:
-		op.Ticket, op.HomeLength = in.Uint64(), in.Int(math.MaxInt32)
+		op.Ticket, op.HomeLength = in.Uint64(), uint32(in.Int(math.MaxInt32))
+		if in.Len() > 0 {
+			op.HomeSize = uint32(in.Int(math.MaxInt32))
+		}
+	case pack.PutInline:
+		op.Value = t.keep(in.Take(min(len(e.Value), pack.MaxInline)))
 	case pack.DeleteRange:
 		op.Extra = nil
 		if len(e.Value) > 0 {

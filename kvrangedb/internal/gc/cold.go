@@ -6,6 +6,7 @@ import (
 	"github.com/kvrangedb/kvr/internal/base/record"
 	"github.com/kvrangedb/kvr/internal/index"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/catalog"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/compress"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/ledger"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/pack"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/values"
@@ -35,11 +36,10 @@ func (c *Collector) moveToCold(moves []move) error {
 		var moved uint64
 		for i := range moves {
 			m := &moves[i]
-			from, to := values.Locate(&m.entry), writer.Append(&m.value, pack.Put, false)
-			to.Away = from.Away
-			start := len(payloads)
-			payloads = to.AppendPayload(payloads, from.Tag)
-			entries[i] = index.Entry{Key: m.entry.Key, Payload: payloads[start:], Flags: m.entry.Flags}
+			to := sink.write(writer, m, c.config.Values.Compressor)
+			entries[i] = m.entry
+			payloads = to.Put(&entries[i], payloads)
+			change.AddTotals(to.Totals(m.entry.Key))
 			moved += uint64(to.Length)
 		}
 		writer.Seal()
@@ -59,6 +59,27 @@ type coldSink struct {
 	buf    []byte
 	// logStart is the first log record that the index does not have.
 	logStart uint64
+
+	shrinker compress.Shrinker
+	shrunk   []byte
+}
+
+// isFormat1 reports whether the first release wrote a pointer.
+func isFormat1(e *index.Entry) bool { return e.Flags&pack.LayoutFlags == 0 }
+
+// write gives a value its new place, and compresses it if it is not compressed well yet.
+func (s *coldSink) write(writer *pack.Writer, m *move, compressor *compress.Compressor) pack.Reference {
+	from, e := values.Locate(&m.entry), m.value
+	if isFormat1(&m.entry) && !from.Away && len(e.Value) < pack.InlineBelow {
+		return pack.Reference{Place: pack.InIndex, Tag: from.Tag, Value: e.Value}
+	}
+	if compressed := s.shrinker.Shrink(compressor, &e, true); compressed != nil {
+		s.shrunk = e.AppendCompressed(s.shrunk[:0], compressed)
+		e.Parse(s.shrunk)
+	}
+	to := pack.Reference{Place: pack.InPack, Pointer: writer.Append(&e, pack.Put, false), Tag: from.Tag}
+	to.Away = from.Away
+	return to
 }
 
 func (s *coldSink) Open(_ record.ID, size int) []byte {

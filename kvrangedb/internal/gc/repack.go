@@ -30,7 +30,7 @@ func (c *Collector) RepackStep(from []byte) (next []byte, err error) {
 	}
 	moves := make([]move, 0, len(scattered))
 	var f values.Fetcher
-	f.Open(c.config.Values, state, values.Options{Memory: values.Bulk, Uncached: true})
+	f.Open(c.config.Values, state, values.Options{Memory: values.Bulk, Uncached: true, AsStored: true})
 	for chunk := range slices.Chunk(scattered, values.MaxCommands) {
 		f.Reset()
 		for i := range chunk {
@@ -53,7 +53,7 @@ func (c *Collector) findScattered(version index.Version, from []byte) (scattered
 	w := window{packSize: layout.PackSize, room: layout.SharedPayload()}
 	var found int64
 	judge := func() {
-		if w.isScattered() {
+		if w.isScattered() || w.hasFormat1 {
 			scattered, found = append(scattered, w.entries...), found+w.bytes
 		}
 		w = window{packSize: w.packSize, room: w.room, entries: w.entries[:0]}
@@ -87,6 +87,8 @@ type window struct {
 	packSize, room int
 	entries        []index.Entry
 	bytes          int64
+	// Values of format 1 are worth moving even if they are in order, since that compresses them.
+	hasFormat1 bool
 	// The packs that the scan reads, and the last of them.
 	reads int
 	last  record.ID
@@ -97,13 +99,14 @@ type window struct {
 func (w *window) add(e *index.Entry) {
 	l := values.Locate(e)
 	weight := int(l.Length) - pack.MinFraming - len(l.Tag)
-	if e.Flags&(index.Direct|index.Deleted) != 0 || weight > w.packSize {
+	if l.Place != pack.InPack || weight > w.packSize {
 		return
 	}
 	w.entries, w.bytes = append(w.entries, *e), w.bytes+int64(l.Length)
 	if l.ID != w.last {
 		w.reads, w.last = w.reads+1, l.ID
 	}
+	w.hasFormat1 = w.hasFormat1 || isFormat1(e)
 	w.weight += weight
 	w.used += int(l.Length)
 	if w.packs == 0 || w.weight > w.packSize || w.used > w.room {

@@ -27,6 +27,7 @@ const (
 	Auto Placement = iota
 	Hot
 	Cold
+	Inline
 )
 
 // CreatorConfig is what a creator is made with.

@@ -34,7 +34,7 @@ func atHome(r *parttest.Rig, key string) string {
 
 func expect(r *parttest.Rig, flags index.Flags, home, value string) {
 	r.T.Helper()
-	parttest.Equal(r.T, "flags", r.Entry("key").Flags, flags)
+	parttest.Equal(r.T, "flags", r.Entry("key").Flags&^index.Reference, flags)
 	if atHome(r, "key") != home {
 		r.T.Fatalf("the home has %.20q, want %.20q", atHome(r, "key"), home)
 	}

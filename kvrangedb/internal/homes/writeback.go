@@ -199,7 +199,8 @@ func (w *WriteBack) putHomeRight(state *readstate.State, e *index.Entry, mayWrit
 	if l.Away && mayWrite && !foreign {
 		switch err := w.bringHome(state, e, id, absent); {
 		case err == nil:
-			e.Flags, e.Payload = index.Direct, pack.AppendHomePayload(nil, int(l.Length), l.Tag)
+			l.Place, e.Flags = pack.AtHome, 0
+			l.Put(e, nil)
 			return nil
 		case errors.Is(err, device.ErrExists):
 			return nil
@@ -215,14 +216,14 @@ func (w *WriteBack) putHomeRight(state *readstate.State, e *index.Entry, mayWrit
 	e.Flags &^= index.Stale
 	if l.Away {
 		l.Away = false
-		e.Payload = l.AppendPayload(nil, l.Tag)
+		l.Put(e, nil)
 	}
 	return nil
 }
 
 func (w *WriteBack) bringHome(state *readstate.State, e *index.Entry, id record.ID, absent bool) error {
 	var f values.Fetcher
-	f.Open(w.config.Values, state, values.Options{Uncached: true})
+	f.Open(w.config.Values, state, values.Options{Uncached: true, AsStored: true})
 	f.Add(e)
 	f.Run()
 	v := f.Value(0)

@@ -30,8 +30,9 @@ type Table struct {
 	_ [64]byte // readers load the fields above, and the writer changes those below
 
 	homeBytes int64
+	totals    pack.Totals
 	deletes   int
-	payload   [pack.MaxPayload + MaxTagSize]byte
+	payload   [pack.MaxPayload + MaxTagSize + pack.MaxInline]byte
 }
 
 // Coverage is what the flush of an immutable table brings into the index.
@@ -81,10 +82,14 @@ func (t *Table) IsRecovered() bool { return t.coverage.Closed.Ops > 0 }
 // HomeBytes returns the length of the entries that the table's commits sent home.
 func (t *Table) HomeBytes() int64 { return t.homeBytes }
 
+// Totals returns those of the table's values.
+func (t *Table) Totals() pack.Totals { return t.totals }
+
 // Deletes counts the deletes and range deletes.
 func (t *Table) Deletes() int { return t.deletes }
 
-// RoomFor returns the most that an operation takes in a table. Extra is its tag, or the end of its range.
+// RoomFor returns the most that an operation takes in a table. Extra is its tag, or the end of its range. A value
+// for the index takes its length besides, if that is pack.InlineBelow or more.
 func RoomFor(op pack.Op, key, extra []byte) int {
 	if op == pack.DeleteRange {
 		return memtable.RangeOverhead + len(key) + len(extra)
@@ -95,7 +100,7 @@ func RoomFor(op pack.Op, key, extra []byte) int {
 // RoomForAll sums RoomFor.
 func RoomForAll(ops []commitlog.Op) (size int) {
 	for i := range ops {
-		size += RoomFor(ops[i].Op, ops[i].Key, ops[i].Extra)
+		size += RoomFor(ops[i].Op, ops[i].Key, ops[i].Extra) + len(ops[i].Value)
 	}
 	return size
 }
@@ -110,7 +115,7 @@ func (t *Table) Replay(ops []commitlog.Op) {
 
 // Apply adds a logged operation. Readers see it after Publish.
 func (t *Table) Apply(op *commitlog.Op) {
-	e := index.Entry{Key: op.Key}
+	e, r := index.Entry{Key: op.Key}, pack.Reference{Place: pack.InPack, Pointer: op.At, Tag: op.Extra}
 	switch op.Op {
 	case pack.DeleteRange:
 		t.deletes++
@@ -119,14 +124,18 @@ func (t *Table) Apply(op *commitlog.Op) {
 	case pack.Delete:
 		t.deletes++
 		e.Flags = index.Deleted
+		t.Add(memtable.Hash(op.Key), &e)
+		return
 	case pack.PutHome:
 		t.homeBytes += int64(op.HomeLength)
-		e.Flags, e.Payload = index.Direct, pack.AppendHomePayload(t.payload[:0], op.HomeLength, op.Extra)
+		r.Place, r.Length, r.Size = pack.AtHome, op.HomeLength, op.HomeSize
+	case pack.PutInline:
+		r.Place, r.Value = pack.InIndex, op.Value
 	case pack.PutAway:
 		e.Flags = index.Stale
-		fallthrough
-	default:
-		e.Payload = op.At.AppendPayload(t.payload[:0], op.Extra)
+	case pack.Put:
 	}
+	r.Put(&e, t.payload[:0])
+	t.totals.Add(r.Totals(op.Key), +1)
 	t.Add(memtable.Hash(op.Key), &e)
 }

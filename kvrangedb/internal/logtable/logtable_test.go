@@ -46,7 +46,7 @@ func TestReplayMakesTheTableThatTheCommitsMade(t *testing.T) {
 		var want, got index.Entry
 		hash := memtable.Hash([]byte(key))
 		found := made.Snapshot().Get(hash, []byte(key), &want) && replayed.Snapshot().Get(hash, []byte(key), &got)
-		if !found || got.Flags != flags || want.Flags != flags || !bytes.Equal(got.Payload, want.Payload) {
+		if !found || got.Flags&^index.Reference != flags || want.Flags != got.Flags || !bytes.Equal(got.Payload, want.Payload) {
 			t.Errorf("%s was %+v, and is %+v", key, want, got)
 		}
 	}

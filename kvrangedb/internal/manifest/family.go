@@ -11,6 +11,7 @@ import (
 	"github.com/kvrangedb/kvr/internal/base/record"
 	"github.com/kvrangedb/kvr/internal/base/wire"
 	"github.com/kvrangedb/kvr/internal/index"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/pack"
 )
 
 // StoreNumber returns the number of the store with a name. The superblock tells two names with one number apart.
@@ -171,7 +172,7 @@ func (m *Manifest) decide(committed bool, objects *record.Objects) {
 	if committed != m.Pending.Born {
 		// The decider has all that the pages describe.
 		m.Trash = append(m.Trash, objects.Extents(slices.Concat(m.Directory, m.Ledger)...)...)
-		m.Directory, m.Ledger, m.Retired = nil, nil, true
+		m.Directory, m.Ledger, m.Totals, m.Retired = nil, nil, pack.Totals{}, true
 	}
 	m.Pending = Pending{}
 }

@@ -4,6 +4,8 @@ import (
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/internal/base/record"
 	"github.com/kvrangedb/kvr/internal/base/wire"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/codec"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/pack"
 )
 
 // The tags of a manifest's fields. An even tag is optional, so the store must be right without it.
@@ -11,6 +13,7 @@ const (
 	sweptTag      wire.Tag = 2
 	overcountsTag wire.Tag = 6
 	leftoversTag  wire.Tag = 8
+	valuesTag     wire.Tag = 20
 )
 
 // SweepProgress is how far the sweep after a crash has got. The zero value is the start.
@@ -32,6 +35,9 @@ func (m *Manifest) appendFields(b []byte) []byte {
 	if m.LeftoversFrom != "" {
 		fields.Set(leftoversTag, []byte(m.LeftoversFrom))
 	}
+	if m.Totals != (pack.Totals{}) || m.Dictionary != 0 {
+		fields.Set(valuesTag, wire.Append(nil, uint64(m.Totals.Saved), uint64(m.Totals.Inline), uint64(m.Dictionary)))
+	}
 	return fields.Append(b)
 }
 
@@ -42,6 +48,13 @@ func (m *Manifest) readFields(fields wire.Fields) error {
 	_, m.Overcounts = fields.Get(overcountsTag)
 	position, _ := fields.Get(leftoversTag)
 	m.LeftoversFrom = device.Position(position)
+	if value, ok := fields.Get(valuesTag); ok {
+		in := wire.NewReader(value)
+		m.Totals, m.Dictionary = pack.Totals{Saved: in.Int64(), Inline: in.Int64()}, codec.ID(in.Int(codec.MaxID))
+		if err := in.Finish("totals of the values"); err != nil {
+			return err
+		}
+	}
 	if value, ok := fields.Get(sweptTag); ok {
 		in := wire.NewReader(value)
 		m.Swept = SweepProgress{in.Uint32(), record.ReadID(in)}

@@ -8,6 +8,7 @@ import (
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/internal/base/record"
 	"github.com/kvrangedb/kvr/internal/base/wire"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/codec"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/pack"
 )
 
@@ -25,6 +26,10 @@ type Manifest struct {
 	ColdEnd uint64
 	// HomeBytes is the length of the entries that the index has at their homes.
 	HomeBytes int64
+	// Totals is those of the index's values.
+	Totals pack.Totals
+	// Dictionary is the one that new values are compressed with, or 0.
+	Dictionary codec.ID
 	// Ends is the ends of the epochs whose leftovers are not swept yet.
 	Ends EpochEnds
 	// The pages of the index's directory, and of the ledger.

@@ -23,14 +23,24 @@ const (
 	Delete
 	// DeleteRange has the start as its key, and the end, or nothing if there is none, as its value.
 	DeleteRange
+	// PutInline holds a value that the index takes in. The entry is garbage from then on.
+	PutInline
+)
+
+const (
+	// MaxInline is the longest value that the index takes in. A memtable's payloads have under 256 bytes.
+	MaxInline = 200
+	// A value of fewer than InlineBelow bytes is about as small as a pointer to it.
+	InlineBelow = 17
 )
 
 // The bits of an entry's kind byte.
 const (
-	opMask  = 0x07
-	hasTag  = 0x08
-	hintPos = 4 // two bits that only a batch uses
-	endsIt  = 0x80
+	opMask       = 0x07
+	hasTag       = 0x08
+	hintPos      = 4 // two bits that only a batch uses
+	isCompressed = 0x40
+	endsIt       = 0x80
 )
 
 const (
@@ -51,11 +61,22 @@ const (
 type Entry struct {
 	Raw             []byte
 	Tag, Key, Value []byte
+	// Compressed is set if Value is in the form of package codec, which starts with the size.
+	Compressed bool
 }
 
 // AppendEntry appends an unsalted entry. The hint, below 4, is the caller's and is not stored.
 func AppendEntry(b []byte, op Op, hint uint8, key, value, tag []byte) []byte {
-	start, kind := len(b), byte(op)|hint<<hintPos
+	return appendEntry(b, byte(op)|hint<<hintPos, key, value, tag)
+}
+
+// AppendCompressed appends an unsalted entry like e, with a compressed value.
+func (e *Entry) AppendCompressed(b, value []byte) []byte {
+	return appendEntry(b, e.Raw[kindOffset]|isCompressed, e.Key, value, e.Tag)
+}
+
+func appendEntry(b []byte, kind byte, key, value, tag []byte) []byte {
+	start := len(b)
 	if len(tag) > 0 {
 		kind |= hasTag
 	}
@@ -108,8 +129,24 @@ func (e *Entry) Parse(b []byte) bool {
 		return false
 	}
 	e.Raw, e.Tag, e.Key, e.Value = b[:end], b[tag:key:key], b[key:value:value], b[value:end:end]
+	e.Compressed = b[kindOffset]&isCompressed != 0
 	return true
 }
+
+// Size returns the length that a compressed value expands to, or 0 if it is not compressed, or malformed.
+func (e *Entry) Size() uint32 {
+	if !e.Compressed {
+		return 0
+	}
+	in := numbers{rest: e.Value}
+	if size := in.length(); !in.malformed {
+		return size
+	}
+	return 0
+}
+
+// Checksum returns that of an unsalted entry.
+func (e *Entry) Checksum() uint32 { return binary.LittleEndian.Uint32(e.Raw) }
 
 // Op returns what the entry does.
 func (e *Entry) Op() Op { return Op(e.Raw[kindOffset] & opMask) }
@@ -164,7 +201,7 @@ func VerifyApart(head, value []byte, p Pointer) (key []byte, err error) {
 
 // storedKind returns the kind byte of e as it is stored with op.
 func (e *Entry) storedKind(op Op, endsCommit bool) byte {
-	kind := byte(op) | e.Raw[kindOffset]&hasTag
+	kind := byte(op) | e.Raw[kindOffset]&(hasTag|isCompressed)
 	if endsCommit {
 		kind |= endsIt
 	}

@@ -9,6 +9,7 @@ import (
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/internal/base/record"
+	"github.com/kvrangedb/kvr/internal/index"
 )
 
 var (
@@ -119,23 +120,42 @@ func FuzzHome(f *testing.F) {
 }
 
 func FuzzPayloads(f *testing.F) {
-	largest := Pointer{record.ID{Kind: record.Cold, Store: record.MaxStore, Epoch: math.MaxUint32, Number: math.MaxUint64}, 2 * MaxPackSize, maxLength, true}
-	if n := len(largest.AppendPayload(nil, nil)); n > MaxPayload {
-		f.Fatalf("a payload has %d bytes", n)
-	}
-	f.Add(largest.AppendPayload(nil, []byte("tag")))
-	f.Add((&Pointer{ID: firstPack, Length: 8}).AppendPayload(nil, nil))
-	f.Add(AppendHomePayload(nil, 4000, []byte("tag")))
-	f.Add(bytes.Repeat([]byte{0xFF}, 12))
-	f.Fuzz(func(t *testing.T, payload []byte) {
-		var p, again Pointer
-		tag := p.ParsePayload(payload)
-		if p.Length > 0 && (!bytes.Equal(again.ParsePayload(p.AppendPayload(nil, tag)), tag) || again != p) || p.Length > maxLength {
-			t.Fatalf("got %+v, and then %+v", p, again)
+	farthest := record.ID{Kind: record.Cold, Store: record.MaxStore, Epoch: math.MaxUint32, Number: math.MaxUint64}
+	tag := []byte("tag")
+	for _, r := range []Reference{
+		{Place: InPack, Pointer: Pointer{farthest, 2 * MaxPackSize, maxLength, maxLength, true}, Tag: tag},
+		{Place: InPack, Pointer: Pointer{ID: firstPack, Length: 8}},
+		{Place: AtHome, Pointer: Pointer{Length: 4000}, Tag: tag},
+		{Place: AtHome, Pointer: Pointer{Length: 4000, Size: 9000}},
+		{Place: InIndex, Value: []byte("value")},
+		{Place: InIndex, Value: []byte("value"), Tag: tag},
+	} {
+		var e index.Entry
+		var again Reference
+		r.Put(&e, nil)
+		again.Parse(&e)
+		if !sameReference(r, again) || len(e.Payload) > MaxPayload+len(r.Tag)+len(r.Value) {
+			f.Fatalf("%+v became %x, and then %+v", r, e.Payload, again)
 		}
-		length, tag := ParseHomePayload(payload)
-		if n, tagAgain := ParseHomePayload(AppendHomePayload(nil, length, tag)); n != length || !bytes.Equal(tag, tagAgain) || n > maxLength {
-			t.Fatalf("got %d, and then %d", length, n)
+		f.Add(e.Payload, uint8(e.Flags))
+	}
+	f.Add(bytes.Repeat([]byte{0xFF}, 12), uint8(0))
+	f.Add([]byte{1, 1, 2, 3, 4}, uint8(0))
+	f.Fuzz(func(t *testing.T, payload []byte, flags uint8) {
+		var r, again Reference
+		e := index.Entry{Payload: payload, Flags: index.Flags(flags)}
+		r.Parse(&e)
+		if r.Place == Nowhere || len(r.Tag) > math.MaxUint8 {
+			return
+		}
+		r.Put(&e, nil)
+		again.Parse(&e)
+		if !sameReference(r, again) || max(r.Length, r.Size) > maxLength {
+			t.Fatalf("got %+v, and then %+v", r, again)
 		}
 	})
+}
+
+func sameReference(a, b Reference) bool {
+	return a.Place == b.Place && a.Pointer == b.Pointer && bytes.Equal(a.Tag, b.Tag) && bytes.Equal(a.Value, b.Value)
 }

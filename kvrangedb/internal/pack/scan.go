@@ -57,7 +57,7 @@ func (a *Assembler) Add(id record.ID, r *Record, visit func(Survivor) error) err
 		if err := s.Verify(raw, p); err != nil {
 			return err
 		}
-		s.From.Away = s.Op() == PutAway
+		s.From.Away, s.From.Size = s.Op() == PutAway, s.Size()
 		return visit(s)
 	}
 	switch {

@@ -93,10 +93,10 @@ func (s *Sifted) read(dev device.Device) error {
 // add adds the entry that b starts with, if it is intact.
 func (s *Sifted) add(b []byte, offset int) bool {
 	var e Survivor
-	if !e.Parse(b) || e.Op() < Put || e.Op() > DeleteRange || !e.verify(salt(s.ID, uint32(offset), b[kindOffset])) {
+	if !e.Parse(b) || e.Op() < Put || e.Op() > PutInline || !e.verify(salt(s.ID, uint32(offset), b[kindOffset])) {
 		return false
 	}
-	e.From = Pointer{ID: s.ID, Offset: uint32(offset), Length: uint32(len(e.Raw)), Away: e.Op() == PutAway}
+	e.From = Pointer{ID: s.ID, Offset: uint32(offset), Length: uint32(len(e.Raw)), Size: e.Size(), Away: e.Op() == PutAway}
 	s.Entries = append(s.Entries, e)
 	return true
 }

@@ -52,7 +52,7 @@ func (w *Writer) Append(e *Entry, op Op, endsCommit bool) Pointer {
 	if w.weight+weight > w.layout.PackSize || w.used+len(e.Raw) > room {
 		w.Seal()
 	}
-	p := Pointer{ID: w.id, Offset: uint32(w.used), Length: uint32(len(e.Raw)), Away: op == PutAway}
+	p := Pointer{ID: w.id, Offset: uint32(w.used), Length: uint32(len(e.Raw)), Size: e.Size(), Away: op == PutAway}
 	kind, hasValue := e.storedKind(op, endsCommit), op == Put || op == PutAway
 	if weight > w.layout.PackSize || len(e.Raw) > room {
 		w.appendAlone(e.Raw, kind, hasValue)

@@ -17,6 +17,7 @@ import (
 	"github.com/kvrangedb/kvr/kvrangedb/internal/admission"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/catalog"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/commit"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/compress"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/flush"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/gc"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/homes"
@@ -144,6 +145,7 @@ func (r *Rig) joinReading() {
 		LoadParallelism: 1, Weigh: values.Weigh, Wake: func() {},
 	})
 	r.Values = &values.Source{Device: r.Drive, Layout: r.Super.Layout, Store: store, Seed: r.Super.Seed, States: r.States}
+	r.Values.Compressor = compress.New(compress.Config{Device: r.Drive, Level: compress.Off})
 	r.Queries = query.New(query.Config{States: r.States, Values: r.Values, Prefetch: true, Skipped: func(n int) { r.Skipped(n) }})
 	r.Replayer = &recovery.Replayer{Values: r.Values, Objects: r.Objects, Sizes: r.Sizes, Logger: logger}
 	r.Family = shared.NewFamily(shared.FamilyConfig{
@@ -151,7 +153,7 @@ func (r *Rig) joinReading() {
 	})
 	config := catalog.Config{
 		Device: r.Drive, Origin: r.Origin, Super: r.Super, Objects: r.Objects, Manifests: r.Manifests, States: r.States,
-		Sizes: r.Sizes, Clock: r.Clock, Logger: logger, Tight: r.isTight,
+		Sizes: r.Sizes, Clock: r.Clock, Logger: logger, Tight: r.isTight, Dictionary: r.Values.Compressor.Dictionary,
 	}
 	if r.Shared {
 		config.Sharing = r.Family
@@ -187,6 +189,7 @@ func (r *Rig) joinWriting() {
 	r.Commits = commit.New(commit.Config{
 		Device: r.Drive, Layout: r.Super.Layout, Origin: r.Origin, Shared: r.Shared, States: r.States, Sizes: r.Sizes,
 		Clock: r.Clock, Homes: creator, Gate: &r.Gate, CatchUp: func() error { return r.CatchUp() }, Rotated: func() {},
+		Compressor: r.Values.Compressor,
 	})
 	r.Values.Log = r.Commits.Log()
 	r.Flusher = flush.New(flush.Config{

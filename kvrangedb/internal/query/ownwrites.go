@@ -17,7 +17,7 @@ type OwnWrites struct {
 
 // Add adds a put or a delete, whose memory must not change from then on.
 func (o *OwnWrites) Add(write *pack.Entry) {
-	e := index.Entry{Key: write.Key, Payload: write.Raw, Flags: values.Inline}
+	e := index.Entry{Key: write.Key, Payload: write.Raw, Flags: values.Uncommitted}
 	if write.Op() == pack.Delete {
 		e.Flags = index.Deleted
 	}

@@ -117,7 +117,7 @@ func (r *rebuilder) offerEntry(s *pack.Sifted, e *pack.Survivor) error {
 	case pack.PutHome:
 		c.kind = wentHome
 		r.tickets.see(s.ID, wire.NewReader(e.Value).Uint64())
-	case pack.Put, pack.PutAway:
+	case pack.Put, pack.PutAway, pack.PutInline:
 	}
 	if !r.lost.contains(e.Key) || c.kind == packed && r.witness.deniesPacked(e.Key, s.ID) {
 		return nil

@@ -5,11 +5,12 @@ import (
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/internal/index"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/homes"
 )
 
 // Destination is the store that a salvage fills. Writes wait in a batch, and reads do not see them before Commit.
 type Destination interface {
-	Put(key, value, tag []byte, belongsAtHome bool)
+	Put(key, value, tag []byte, placement homes.Placement)
 	Delete(key []byte)
 	// IsFull reports whether the batch is worth committing.
 	IsFull() bool
@@ -74,7 +75,7 @@ func (n *notes) offer(key []byte, c candidate) error {
 		return nil
 	}
 	n.buf = c.append(n.buf[:0])
-	n.to.Put(key, n.buf, nil, false)
+	n.to.Put(key, n.buf, nil, homes.Cold)
 	n.uncommitted[string(key)] = c
 	if n.to.IsFull() {
 		return n.flush()
@@ -95,7 +96,7 @@ func (n *notes) deleteRange(keys index.Range, at candidate) error {
 	return rewrite(n.to, keys, func(key, note []byte) error {
 		c, err := parseCandidate(note)
 		if err == nil && c.kind != deleted && c.rank.before(at.rank) {
-			n.to.Put(key, at.append(n.buf[:0]), nil, false)
+			n.to.Put(key, at.append(n.buf[:0]), nil, homes.Cold)
 		}
 		return err
 	})

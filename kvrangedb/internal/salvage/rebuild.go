@@ -11,6 +11,7 @@ import (
 	"github.com/kvrangedb/kvr/internal/index"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/catalog"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/check"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/homes"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/manifest"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/pack"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/readstate"
@@ -78,7 +79,13 @@ func CopyHomes(ctx context.Context, config Config) error {
 		if err != nil || !found || e.Flags&index.Direct == 0 || r.ends.LostHome(stamp) {
 			return err
 		}
-		r.To.Put(home.Key, home.Value, home.Tag, true)
+		value, err := r.Values.Compressor.Plain(home)
+		if storeerr.IsDamage(err) {
+			return nil // the walk reports it
+		} else if err != nil {
+			return err
+		}
+		r.To.Put(home.Key, value, home.Tag, homes.Hot)
 		return commitIfFull(r.To)
 	})
 	return errors.Join(err, r.To.Commit())
@@ -160,6 +167,9 @@ func (r *rebuilder) resolve(key, note []byte) error {
 		return err
 	}
 	v, err := r.choose(key, best)
+	if err == nil && v != nil {
+		v.Value, err = r.Values.Compressor.Plain(&v.Entry)
+	}
 	if err != nil && !storeerr.IsDamage(err) {
 		return err
 	}
@@ -167,7 +177,7 @@ func (r *rebuilder) resolve(key, note []byte) error {
 		r.To.Delete(key)
 		return r.ctx.Err()
 	}
-	r.To.Put(key, v.Value, v.Tag, v.belongsAtHome)
+	r.To.Put(key, v.Value, v.Tag, v.placement)
 	r.Report.Add(len(key), len(v.Value))
 	if v.unsure {
 		r.Report.Unsure++
@@ -180,9 +190,19 @@ func (r *rebuilder) resolve(key, note []byte) error {
 
 type chosen struct {
 	pack.Entry
-	belongsAtHome bool
+	placement homes.Placement
 	// unsure is set unless the index or the replayed log says that this is the key's value.
 	unsure bool
+}
+
+func placementOf(e *pack.Survivor) homes.Placement {
+	switch {
+	case e.From.Away:
+		return homes.Hot
+	case e.Op() == pack.PutInline:
+		return homes.Inline
+	}
+	return homes.Cold
 }
 
 // choose returns key's value, or nil if it has none.
@@ -196,6 +216,9 @@ func (r *rebuilder) choose(key []byte, best candidate) (*chosen, error) {
 		return nil, err
 	}
 	l := values.Locate(&e)
+	if l.Place == pack.InIndex {
+		return &chosen{Entry: pack.Entry{Tag: l.Tag, Value: l.Value}, placement: homes.Inline}, nil
+	}
 	named := candidate{kind: packed, id: l.ID, offset: l.Offset}
 	if e.Flags&index.Direct != 0 {
 		named = candidate{kind: atHome, id: r.Values.HomeID(key)}
@@ -221,11 +244,11 @@ func (r *rebuilder) read(key []byte, c candidate, unsure bool) (*chosen, error) 
 		if !bytes.Equal(home.Key, key) {
 			return nil, c.id.Damaged("holds another key")
 		}
-		return &chosen{home, true, unsure}, nil
+		return &chosen{home, homes.Hot, unsure}, nil
 	case packed:
 		r.buf, _ = r.Values.Device.Retrieve(c.id.Key(), r.buf[:0]) // Sift reports a failure
 		if e, ok := pack.EntryAt(r.buf, c.id, c.offset); ok && bytes.Equal(e.Key, key) {
-			return &chosen{e.Entry, e.From.Away, unsure}, nil
+			return &chosen{e.Entry, placementOf(&e), unsure}, nil
 		}
 		sifted, err := pack.Sift(r.Values.Device, c.id)
 		if err != nil {
@@ -233,7 +256,7 @@ func (r *rebuilder) read(key []byte, c candidate, unsure bool) (*chosen, error) 
 		}
 		for _, e := range sifted[0].Entries {
 			if e.From.Offset == c.offset && bytes.Equal(e.Key, key) {
-				return &chosen{e.Entry, e.From.Away, unsure}, nil
+				return &chosen{e.Entry, placementOf(&e), unsure}, nil
 			}
 		}
 		return nil, c.id.Damaged("lacks an entry")

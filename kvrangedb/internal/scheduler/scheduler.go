@@ -39,6 +39,8 @@ type Config struct {
 	FinishHandover func() error
 	// Sweep deletes, outside the catalog, what crashes have left behind.
 	Sweep func() error
+	// Train makes a dictionary for compression, if one is due. It needs the epoch begun, and nothing else of the catalog.
+	Train func() error
 }
 
 // Scheduler is safe for many goroutines. Its methods are called outside the catalog.
@@ -62,7 +64,7 @@ func (s *Scheduler) round(goal Goal) (more bool, err error) {
 	if err := c.Catalog.BeginEpoch(); err != nil {
 		return false, err
 	}
-	errs := []error{c.FinishHandover()}
+	errs := []error{c.FinishHandover(), c.Train()}
 	note := func(did bool, err error) { more, errs = more || did, append(errs, err) }
 	note(c.Flusher.FlushImmutable())
 	note(c.Flusher.CompactIndex(goal.Urge))

@@ -34,6 +34,7 @@ func start(t *testing.T) *rig {
 		Catalog: r.Catalog, States: r.States, Sizes: r.Sizes, Clock: r.Clock, Gauge: gauge, Commits: r.Commits,
 		Flusher: r.Flusher, WriteBack: r.WriteBack, Collector: r.Collector,
 		FinishHandover: func() error { return r.handoverErr },
+		Train:          r.Values.Compressor.Train,
 		Sweep: func() error {
 			r.sweeps++
 			return nil

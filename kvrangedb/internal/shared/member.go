@@ -7,6 +7,7 @@ import (
 	"github.com/kvrangedb/kvr/kvrangedb/internal/flush"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/ledger"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/manifest"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/pack"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/readstate"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/values"
 )
@@ -77,11 +78,13 @@ func cutAround(c *catalog.Change, r index.Range) error {
 	return c.Cut(r.End)
 }
 
-// sharesOf returns the stretches that the keys of r have values in, each with those keys' share of it.
-func (m *Member) sharesOf(r index.Range) (shares []ledger.Stretch, err error) {
+// sharesOf returns the stretches that the keys of r have values in, each with those keys' share of it, and those
+// values' totals.
+func (m *Member) sharesOf(r index.Range) (shares []ledger.Stretch, totals pack.Totals, err error) {
 	stretches, live := m.Catalog.Ledger(), map[record.ID]int64{}
 	err = m.Catalog.Index().Entries(r, func(e *index.Entry) {
 		l := values.Locate(e)
+		totals.Add(l.Totals(e.Key), +1)
 		if s, ok := stretches.Find(l.ID); ok {
 			live[s.First] += int64(l.Length)
 		}
@@ -92,12 +95,12 @@ func (m *Member) sharesOf(r index.Range) (shares []ledger.Stretch, err error) {
 			shares = append(shares, ledger.Stretch{Extent: s.Extent, Stored: stored, Live: n})
 		}
 	}
-	return shares, err
+	return shares, totals, err
 }
 
 // adopt gives the store the partitions that from has for r, where it has no keys of its own.
 func (m *Member) adopt(from *Member, r index.Range) error {
-	shares, err := from.sharesOf(r)
+	shares, totals, err := from.sharesOf(r)
 	if err != nil {
 		return err
 	}
@@ -106,6 +109,7 @@ func (m *Member) adopt(from *Member, r index.Range) error {
 			return err
 		}
 		c.AddStretches(shares)
+		c.AddTotals(totals)
 		return c.Replace(r, from.Catalog.Index())
 	})
 	if err == nil {
@@ -116,7 +120,7 @@ func (m *Member) adopt(from *Member, r index.Range) error {
 
 // giveUp drops the keys of r, which another store has adopted, and their share of the garbage.
 func (m *Member) giveUp(r index.Range) error {
-	shares, err := m.sharesOf(r)
+	shares, _, err := m.sharesOf(r)
 	if err != nil {
 		return err
 	}

@@ -43,6 +43,7 @@ const (
 	minPartitionBytes, maxPartitionBytes = 4 << 10, 16 << 20
 	// A split of a shared store copies up to half a partition.
 	maxSharedPartitionKeys = 64 << 10
+	maxSample              = 256 << 10
 	keptPercent            = 15
 )
 
@@ -53,7 +54,9 @@ type Sizes struct {
 	MemtableLog int64
 	// Stretch is the payload of a stretch of packs, and Step what one step of collection or write-back handles.
 	Stretch, Step int64
-	Index         index.Sizes
+	// Sample is how much of the values a dictionary is trained on.
+	Sample int
+	Index  index.Sizes
 }
 
 func derive(memtable int, shared bool) *Sizes {
@@ -63,6 +66,7 @@ func derive(memtable int, shared bool) *Sizes {
 		MemtableLog:     logPerMemtable * int64(memtable),
 		Stretch:         min(maxStretch, int64(memtable)/stretchesInMemtable),
 		Step:            memtablesInAStep * int64(memtable),
+		Sample:          min(maxSample, memtable),
 		Index: index.Sizes{
 			Block:          min(maxBlock, memtable/blocksInMemtable),
 			PartitionKeys:  min(maxPartitionKeys, max(minPartitionKeys, memtable/memtablePerKey)),

@@ -35,6 +35,8 @@ type Options struct {
 	KeepLastPack bool
 	// Uncached neither asks nor fills the cache.
 	Uncached bool
+	// AsStored leaves compressed values so, for one who moves them.
+	AsStored bool
 }
 
 // Counts is what a fetcher has done.
@@ -124,7 +126,7 @@ func (f *Fetcher) Len() int { return len(f.values) }
 func (f *Fetcher) Value(i int) *Value { return &f.values[i] }
 
 func (f *Fetcher) allocate(n int) []byte {
-	if f.opts.Memory == Separate {
+	if f.opts.Memory == Separate || n == 0 {
 		return make([]byte, n)
 	}
 	if n > cap(f.arena)-len(f.arena) {
@@ -141,31 +143,28 @@ func (f *Fetcher) next(key []byte) *Value {
 	return &f.values[n]
 }
 
-// Add asks for the value of an entry that is no tombstone, and returns how many bytes will be read for it.
+// Add asks for the value of an entry that is no tombstone, and returns how many bytes of memory it will take.
 func (f *Fetcher) Add(e *index.Entry) int {
 	v := f.next(e.Key)
-	switch {
-	case e.Flags&Inline != 0:
-		v.raw, v.done = f.allocate(len(e.Payload)), true
-		copy(v.raw, e.Payload)
-		v.Entry.Parse(v.raw)
-		return 0
-	case e.Flags&index.Direct != 0:
-		length, _ := pack.ParseHomePayload(e.Payload)
-		v.from.ID, v.from.Length = f.source.HomeID(e.Key), uint32(length)
-	default:
-		tag := v.from.ParsePayload(e.Payload)
+	r := Locate(e)
+	v.from = r.Pointer
+	switch r.Place {
+	case pack.InIndex:
+		v.Entry.Value, v.done = f.allocate(len(r.Value)), true
+		copy(v.Entry.Value, r.Value)
+	case pack.AtHome:
+		v.from.ID = f.source.HomeID(e.Key)
+	case pack.InPack:
 		// The cache needs the entry in one piece.
-		if v.from.Length > worthApart && f.opts.Room != nil && f.cache == nil {
-			if n := pack.ValueLength(int(v.from.Length), e.Key, tag); n > 0 && n <= len(f.opts.Room) {
+		if r.Length > worthApart && r.Size == 0 && f.opts.Room != nil && f.cache == nil {
+			if n := pack.ValueLength(int(r.Length), e.Key, r.Tag); n > 0 && n <= len(f.opts.Room) {
 				v.apart = f.opts.Room[:n]
 			}
 		}
-	}
-	if v.from.Length == 0 {
+	case pack.Nowhere:
 		v.Err, v.done = fmt.Errorf("%w: the index entry of key %q is malformed", device.ErrCorrupt, e.Key), true
 	}
-	return int(v.from.Length)
+	return int(r.Length + r.Size)
 }
 
 // DropLast takes back the last Add.
@@ -201,5 +200,21 @@ func (f *Fetcher) Run() {
 			v.Err = f.verify(v)
 		}
 		v.done = true
+		if v.Entry.Compressed && v.Err == nil && !f.opts.AsStored {
+			v.Err = f.expand(v)
+		}
 	}
+}
+
+// expand puts the plain value in place of a compressed one.
+func (f *Fetcher) expand(v *Value) error {
+	compressed, size := v.Entry.Value, int(v.Entry.Size())
+	v.Entry.Compressed = false
+	if size > 0 && size <= len(f.opts.Room) {
+		v.apart = f.opts.Room[:size]
+		v.Entry.Value = v.apart
+	} else {
+		v.Entry.Value = f.allocate(size)
+	}
+	return f.source.Compressor.Expand(v.Entry.Value, compressed)
 }

@@ -5,6 +5,7 @@ import (
 	"github.com/kvrangedb/kvr/internal/base/record"
 	"github.com/kvrangedb/kvr/internal/base/storeerr"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/commitlog"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/compress"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/pack"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/readstate"
 )
@@ -19,8 +20,9 @@ type Source struct {
 	// Log has the packs that the device does not have yet. It is nil if the store is read-only.
 	Log *commitlog.Log
 	// Cache is nil if there is none.
-	Cache  *Cache
-	States *readstate.States
+	Cache      *Cache
+	Compressor *compress.Compressor
+	States     *readstate.States
 }
 
 // HomeID returns the home of key.
