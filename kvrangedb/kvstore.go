@@ -5,6 +5,7 @@ import (
 
 	"github.com/kvrangedb/kvr/internal/kv"
 	"github.com/kvrangedb/kvr/internal/kv/kvdb"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/query"
 )
 
 func init() {
@@ -15,9 +16,11 @@ func init() {
 type kvStore struct{ *DB }
 
 var (
-	_ kv.Replica   = kvStore{}
-	_ kv.Reclaimer = kvStore{}
-	_ kv.Layered   = kvStore{}
+	_ kv.Replica      = kvStore{}
+	_ kv.Reclaimer    = kvStore{}
+	_ kv.ManyAppender = kvStore{}
+	_ kv.ManyAppender = kvSnapshot{}
+	_ kv.Layered      = kvStore{}
 )
 
 // layer is a file system on the store, if one holds back its latest operations. A program that has both may sync, copy
@@ -39,6 +42,8 @@ func (s kvStore) Apply(b kv.Batch) error                           { return s.DB
 func (s kvStore) Space() kv.Space                                  { return kv.Space(s.DB.Space()) }
 func (s kvStore) Follows() bool                                    { return s.follower != nil }
 func (s kvStore) SyncsWrites() bool                                { return s.opts.SyncWrites }
+
+func (s kvStore) AppendMany(dst, keys [][]byte) error { return query.AppendMany(s.queries, dst, keys) }
 
 func (s kvStore) Reclaim() error {
 	if err := s.writable(); err != nil {
@@ -82,4 +87,7 @@ type kvSnapshot struct {
 func (s kvSnapshot) AppendValue(dst, key []byte) ([]byte, error)      { return s.at.AppendValue(dst, key) }
 func (s kvSnapshot) GetMany(keys [][]byte) ([][]byte, error)          { return s.at.GetMany(keys) }
 func (s kvSnapshot) NewIter(opts kv.IterOptions) (kv.Iterator, error) { return newKVIter(s.at, opts) }
-func (s kvSnapshot) Close() error                                     { return s.at.Close() }
+func (s kvSnapshot) AppendMany(dst, keys [][]byte) error {
+	return query.AppendMany(&s.at.at, dst, keys)
+}
+func (s kvSnapshot) Close() error { return s.at.Close() }

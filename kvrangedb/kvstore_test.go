@@ -41,6 +41,10 @@ func transcript(t *testing.T, store kv.Store) (lines []string) {
 		must(err)
 		note("many %q, absent %v", values, values[0] == nil)
 
+		into := [][]byte{[]byte("before "), make([]byte, 0, 8), nil}
+		must(kv.AppendMany(store, into, [][]byte{key(), key(), key()}))
+		note("appended %q, absent %v", into, []bool{into[0] == nil, into[1] == nil, into[2] == nil})
+
 		lower := key()
 		opts := kv.IterOptions{LowerBound: lower, UpperBound: []byte{lower[0] + 1}, KeysOnly: step%2 == 0, ScanLength: 3}
 		it, err := store.NewIter(opts)

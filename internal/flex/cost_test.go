@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"math/rand/v2"
 	"testing"
 
 	"github.com/kvrangedb/kvr/device"
@@ -216,5 +217,40 @@ func TestDefragment(t *testing.T) {
 	f.must(f.Defragment(ctx, 0, MaxSize))
 	if applies := store.TakeCounts().Applies; applies > 0 {
 		t.Errorf("%d batches with nothing to do", applies)
+	}
+}
+
+// roundCounter counts the times that a reader waits for the store.
+type roundCounter struct {
+	*kvtest.Store
+	rounds int
+}
+
+func (s *roundCounter) AppendValue(dst, key []byte) ([]byte, error) {
+	s.rounds++
+	return s.Store.AppendValue(dst, key)
+}
+
+func (s *roundCounter) GetMany(keys [][]byte) ([][]byte, error) {
+	s.rounds++
+	return s.Store.GetMany(keys)
+}
+
+func TestAReadAsksForItsRecordsTogetherAndEachOnce(t *testing.T) {
+	store := &roundCounter{Store: kvtest.New()}
+	f := newFixture(t, store, defaultTuning, 0)
+	want := make([]byte, 12*RecordSize)
+	_, _ = rand.NewChaCha8([32]byte{}).Read(want)
+	f.write(want, 0)
+	for _, off := range []int{RecordSize + 10, RecordSize + 5000, 5 * RecordSize} {
+		copy(want[off:], "patch")
+		f.write([]byte("patch"), int64(off))
+	}
+	store.TakeCounts()
+	store.rounds = 0
+	got := make([]byte, len(want)-200)
+	_, err := f.ReadAt(got, 100)
+	if gets := store.TakeCounts().Gets; err != nil || !bytes.Equal(got, want[100:][:len(got)]) || store.rounds != 1 || gets != 12+3 {
+		t.Errorf("%d records in %d rounds gave %v, or other bytes", gets, store.rounds, err)
 	}
 }

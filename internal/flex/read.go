@@ -37,11 +37,15 @@ func (b *buffer) getInto(dst []byte, s *Space, n name) ([]byte, error) {
 	return s.engine.store.AppendValue(dst, b.key)
 }
 
+func (b *buffer) holds(generation, record uint64) bool {
+	return b.generation == generation && b.record == record
+}
+
 // readExtent fills p, which is as long as e, from e's data record.
 func (b *buffer) readExtent(p []byte, s *Space, generation uint64, e flextree.Extent) (err error) {
 	stored := b.value
 	switch {
-	case b.generation == generation && b.record == e.Record:
+	case b.holds(generation, e.Record):
 	case e.IsWholeRecord():
 		stored, err = b.getInto(p[:0:len(p)], s, name{kindData, e.Record})
 	default:
@@ -55,6 +59,11 @@ func (b *buffer) readExtent(p []byte, s *Space, generation uint64, e flextree.Ex
 	if err != nil {
 		return err
 	}
+	return copyExtent(p, stored, e)
+}
+
+// copyExtent fills p from e's stored record, which may have been read straight into it.
+func copyExtent(p, stored []byte, e flextree.Extent) error {
 	data, err := locate(stored, e)
 	if err == nil && &data[0] != &p[0] {
 		copy(p, data)
@@ -65,28 +74,31 @@ func (b *buffer) readExtent(p []byte, s *Space, generation uint64, e flextree.Ex
 // readLarge fills p, which lies within the space, and returns how much it filled before any error.
 // Fresh holds the newest records of x, if they are not in the store yet.
 func (s *Space) readLarge(x *index, p []byte, off int64, buf *buffer, fresh [][]byte) (n int, err error) {
+	g := takeGather(s, x.generation, buf)
+	defer g.release()
 	firstFresh := x.nextRecord - uint64(len(fresh))
+	var failed part
 	treeErr := x.tree.Visit(off, off+int64(len(p)), func(at int64, e flextree.Extent) bool {
-		part := p[n : n+int(e.Len)]
+		next := part{at, e, p[n : n+int(e.Len)]}
 		switch {
 		case e.Record == flextree.Hole:
-			clear(part)
+			clear(next.into)
 		case !e.HasRecord():
-			err = corruptf("the index is lost")
+			failed, err = next, corruptf("the index is lost")
 		case e.Record >= firstFresh && e.Record < x.nextRecord:
-			copy(part, fresh[e.Record-firstFresh][e.Skip:])
+			copy(next.into, fresh[e.Record-firstFresh][e.Skip:])
 		default:
-			err = buf.readExtent(part, s, x.generation, e)
+			failed, err = g.add(next)
 		}
-		if err != nil {
-			err = fmt.Errorf("%d bytes at offset %d: %w", e.Len, at, err)
-			return false
-		}
-		n += len(part)
-		return true
+		n += len(next.into)
+		return err == nil
 	})
-	if treeErr != nil {
-		return n, treeErr
+	// What is still to be read comes before whatever ended the visit.
+	if earlier, runErr := g.run(); runErr != nil {
+		failed, err = earlier, runErr
 	}
-	return n, err
+	if err != nil {
+		return int(failed.at - off), fmt.Errorf("%d bytes at offset %d: %w", failed.Len, failed.at, err)
+	}
+	return n, treeErr
 }

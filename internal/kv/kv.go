@@ -26,6 +26,28 @@ type Store interface {
 	Space() Space
 }
 
+// ManyAppender is a Store that can read several values into the caller's memory.
+type ManyAppender interface {
+	// AppendMany is GetMany that appends each value to its element of dst, as AppendValue does, and sets that of an
+	// absent key to nil. After an error the elements mean nothing.
+	AppendMany(dst, keys [][]byte) error
+}
+
+// AppendMany is ManyAppender's method on any store.
+func AppendMany(s Store, dst, keys [][]byte) error {
+	if appender, ok := s.(ManyAppender); ok {
+		return appender.AppendMany(dst, keys)
+	}
+	values, err := s.GetMany(keys)
+	for i, value := range values {
+		if value != nil && dst[i] != nil {
+			value = append(dst[i], value...)
+		}
+		dst[i] = value
+	}
+	return err
+}
+
 // Reclaimer is a Store whose Space counts garbage as used.
 type Reclaimer interface {
 	// Reclaim collects what Apply would collect before it gave ErrNoSpace. Space is current when it returns.

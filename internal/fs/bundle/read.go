@@ -36,10 +36,22 @@ func (s *Store) appendWaiting(dst, key []byte) (value []byte, found bool, err er
 
 // GetMany implements kv.Store.
 func (s *Store) GetMany(keys [][]byte) ([][]byte, error) {
-	if err := s.flushIf(func(b *bundle) bool { return slices.ContainsFunc(keys, b.has) }); err != nil {
+	if err := s.flushIfHas(keys); err != nil {
 		return nil, err
 	}
 	return s.below.GetMany(keys)
+}
+
+// AppendMany implements kv.ManyAppender.
+func (s *Store) AppendMany(dst, keys [][]byte) error {
+	if err := s.flushIfHas(keys); err != nil {
+		return err
+	}
+	return kv.AppendMany(s.below, dst, keys)
+}
+
+func (s *Store) flushIfHas(keys [][]byte) error {
+	return s.flushIf(func(b *bundle) bool { return slices.ContainsFunc(keys, b.has) })
 }
 
 // NewIter implements kv.Store.

@@ -50,8 +50,9 @@ type Store struct {
 }
 
 var (
-	_ kv.Store     = (*Store)(nil)
-	_ kv.Reclaimer = (*Store)(nil)
+	_ kv.Store        = (*Store)(nil)
+	_ kv.Reclaimer    = (*Store)(nil)
+	_ kv.ManyAppender = (*Store)(nil)
 )
 
 // New returns a store over below. No bundle is begun unless hasRoom says that the device is far from full, so that

@@ -30,6 +30,9 @@ type sitting struct {
 	fs FS // its store is the sitting
 }
 
+// AppendMany implements kv.ManyAppender.
+func (v *sitting) AppendMany(dst, keys [][]byte) error { return kv.AppendMany(v.Snapshot, dst, keys) }
+
 // Follows reports whether the store is a replica, whose writer may change any file at any time.
 func (fs *FS) Follows() bool { return fs.replica != nil }
 

@@ -167,6 +167,9 @@ func (f *Fetcher) Add(e *index.Entry) int {
 	return int(r.Length + r.Size)
 }
 
+// SetRoom replaces Options.Room for the values that are asked for from here on.
+func (f *Fetcher) SetRoom(room []byte) { f.opts.Room = room }
+
 // DropLast takes back the last Add.
 func (f *Fetcher) DropLast() {
 	last := len(f.values) - 1
