@@ -43,6 +43,7 @@ type array struct {
 
 var (
 	_ device.Viewer     = (*array)(nil)
+	_ device.Buffer     = (*array)(nil)
 	_ device.Reclaimer  = (*array)(nil)
 	_ device.ManyLister = (*array)(nil)
 	_ device.Separator  = (*array)(nil)
@@ -129,6 +130,15 @@ func (a *array) checkWrite(key, value []byte) error {
 func (a *array) Flush() error {
 	a.meter.Flushes.Add(1)
 	return flushAll(a.members)
+}
+
+func (a *array) WriteOut() error {
+	return inParallel(a.members, func(_ int, member device.Device) error {
+		if buffer, ok := member.(device.Buffer); ok {
+			return buffer.WriteOut()
+		}
+		return nil
+	})
 }
 
 func (a *array) Reclaim(done <-chan struct{}) error {

@@ -6,6 +6,7 @@ import "github.com/kvrangedb/kvr/device"
 
 var (
 	_ device.Separator = (*Device)(nil)
+	_ device.Buffer    = (*Device)(nil)
 	_ device.Journal   = (*Device)(nil)
 	_ device.Salvager  = (*Device)(nil)
 )
@@ -22,6 +23,14 @@ type apartRecords struct{ *Device }
 
 func (a apartRecords) Store(key, value []byte) error  { return a.write(OpStore, key, value, true) }
 func (a apartRecords) Create(key, value []byte) error { return a.write(OpCreate, key, value, true) }
+
+// WriteOut implements [device.Buffer]. It is no command, so no hook sees it.
+func (d *Device) WriteOut() error {
+	if err := d.halted(); err != nil || d.dir == nil {
+		return err
+	}
+	return d.dir.WriteOut()
+}
 
 // Position implements [device.Journal]. In memory it is always the start.
 func (d *Device) Position() device.Position {

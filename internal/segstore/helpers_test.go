@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"math"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
@@ -20,7 +21,7 @@ func tiny() tuning {
 	return tuning{
 		window: 1 << 10, ring: 8 << 10, minSegment: 4 << 10, maxSegment: 8 << 10,
 		slack: 4 << 10, tailBytes: 32 << 10, tailRecords: 200, fs: host{}, newSeed: rand.Uint64,
-		sector: 256, rosterEntries: 8, shardEntries: 1, now: time.Now,
+		sector: 256, rosterEntries: 8, shardEntries: 1, smallFlushes: math.MaxInt, now: time.Now,
 	}
 }
 

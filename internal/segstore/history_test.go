@@ -256,12 +256,7 @@ func (h *history) step() error {
 		}
 		return err
 	case op < 800:
-		err := h.store.Delete(key)
-		if err == nil {
-			h.allowed[string(key)] = append(h.allowed[string(key)], before)
-			delete(h.model, string(key))
-		}
-		return err
+		return h.remove(key)
 	case op < 830:
 		return h.flushed(h.store.Flush())
 	case op < 870:
@@ -270,6 +265,10 @@ func (h *history) step() error {
 		return h.store.Reclaim(nil)
 	case op < 877:
 		return h.flushed(h.store.Close())
+	case op < 897:
+		return h.store.WriteOut()
+	case op < 917: // a flush so small that zeros are written ahead
+		return errors.Join(h.flushed(h.store.Flush()), h.remove(key), h.flushed(h.store.Flush()))
 	}
 	got, err := h.store.Retrieve(key, nil)
 	if before == absent {
@@ -280,6 +279,15 @@ func (h *history) step() error {
 	}
 	if err == nil && string(got) != before {
 		return fmt.Errorf("%s reads %.20q, want %.20q", key, got, before)
+	}
+	return err
+}
+
+func (h *history) remove(key []byte) error {
+	err := h.store.Delete(key)
+	if err == nil {
+		h.allowed[string(key)] = append(h.allowed[string(key)], h.model.state(string(key)))
+		delete(h.model, string(key))
 	}
 	return err
 }

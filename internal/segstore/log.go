@@ -173,7 +173,7 @@ func (s *Store) writeWindow(partial bool) (wrote bool, err error) {
 	if err := s.confirm(); err != nil {
 		return false, err
 	}
-	if err := s.dir.withRoom(func() error { return s.writeSegment(seg, span{from, to}) }); err != nil {
+	if err := s.dir.withRoom(func() error { return s.writeSegment(seg, span{from, to}, complete) }); err != nil {
 		return false, err
 	}
 	if complete {
@@ -189,7 +189,8 @@ func (s *Store) writeWindow(partial bool) (wrote bool, err error) {
 	return true, nil
 }
 
-func (s *Store) writeSegment(seg *segment, part span) error {
+// writeSegment writes a part of one window. If that completes the segment, the file ends there.
+func (s *Store) writeSegment(seg *segment, part span, complete bool) error {
 	if seg.openFile() == nil {
 		f, err := s.dir.create(segmentName(seg.number))
 		if err != nil {
@@ -199,7 +200,13 @@ func (s *Store) writeSegment(seg *segment, part span) error {
 			return errors.Join(err, f.Close())
 		}
 	}
-	return s.writeFromRing(seg, part)
+	if !complete && part.to%s.tune.window != 0 {
+		s.writeAhead(seg, part)
+	}
+	if err := s.writeFromRing(seg, part); err != nil || !complete {
+		return err
+	}
+	return s.cutRunway(seg, part.to)
 }
 
 // attach gives seg the file that it is to grow in.
@@ -212,6 +219,32 @@ func (s *Store) attach(seg *segment, f vfs.File) error {
 	}
 	seg.file.Store(&f)
 	return nil
+}
+
+// WriteOut hands the kernel all that was stored or deleted before the call.
+func (s *Store) WriteOut() error {
+	if s.readOnly() {
+		return nil
+	}
+	return s.empty(forWriteOut)
+}
+
+// empty moves all of the ring to files, and confirms that those are still the store's.
+func (s *Store) empty(kind drainKind) error {
+	s.writeMu.Lock()
+	s.mu.Lock()
+	end, shut := s.head(), s.shut
+	buffered := s.tail < end
+	s.planRunway(kind, end)
+	s.mu.Unlock()
+	s.writeMu.Unlock()
+	switch {
+	case shut:
+		return device.ErrClosed
+	case buffered:
+		return s.drain(true) // each write confirms
+	}
+	return s.confirm()
 }
 
 // Flush makes durable all that was stored or deleted before the call. It holds up neither writers nor readers.
@@ -240,11 +273,10 @@ func (s *Store) Flush() error {
 		return nil
 	case s.shut:
 		return device.ErrClosed
+	case s.durable >= goal:
+		return s.confirm()
 	}
-	if err := s.confirm(); err != nil || s.durable >= goal {
-		return err
-	}
-	if err := s.drain(true); err != nil {
+	if err := s.empty(forFlush); err != nil {
 		return err
 	}
 	for _, seg := range segments {

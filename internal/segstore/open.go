@@ -31,6 +31,7 @@ type tuning struct {
 	sector                 int // a power of two, up to sectorSize
 	rosterEntries          int // the fewest that are worth a roster
 	shardEntries           int // the most that the shards of a checkpoint have on average
+	smallFlushes           int // in a row, from which on zeros are written ahead
 	minSegment, maxSegment int64
 	slack                  int64         // garbage that is tolerated whatever the live bytes
 	tailBytes, tailRecords int64         // of the log, below which a busy store writes no checkpoint
@@ -43,7 +44,7 @@ type tuning struct {
 
 var defaultTuning = tuning{
 	window: 2 << 20, ring: 12 << 20,
-	sector: sectorSize, rosterEntries: 64, shardEntries: 1024,
+	sector: sectorSize, rosterEntries: 64, shardEntries: 1024, smallFlushes: 32,
 	minSegment: 4 << 20, maxSegment: 48 << 20,
 	slack:     16 << 20,
 	tailBytes: 128 << 20, tailRecords: 256 << 10,

@@ -64,6 +64,7 @@ func (r *recovery) resume() error {
 		r.startSegment(r.durable.number()+1, 0)
 	} else {
 		r.unsynced, r.tail = []*segment{r.active()}, int64(r.active().size)
+		r.runway = runway{lastFlush: r.tail, lastDrain: r.tail}
 	}
 	// Only a salvage depends on the checkpoint.
 	if r.needsCheckpoint || r.salvaged() {

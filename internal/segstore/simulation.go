@@ -21,7 +21,7 @@ func (sim Simulation) Open(opts Options) (*Store, error) {
 	window := int64(sim.Window)
 	return open("simulation", opts, tuning{
 		window: sim.Window, ring: 8 * sim.Window, minSegment: 4 * window, maxSegment: 8 * window,
-		sector: min(sim.Window/4, sectorSize), rosterEntries: 8, shardEntries: 1,
+		sector: min(sim.Window/4, sectorSize), rosterEntries: 8, shardEntries: 1, smallFlushes: 1,
 		slack: 4 * window, tailBytes: 32 * window, tailRecords: 200,
 		fs: sim.FS, newSeed: func() uint64 { return sim.Seed }, manual: true,
 		now: func() time.Time { return time.Unix(1, 0) }, // time stands still, so no page is given up

@@ -61,6 +61,7 @@ type Store struct {
 
 	writeMu      sync.Mutex // for moving bytes from the ring to files
 	spareFillers *sync.WaitGroup
+	runway       runway
 	shut         bool // the files are closed
 
 	flushMu        sync.Mutex
@@ -152,11 +153,21 @@ func (s *Store) Close() error {
 	defer s.upkeep.Unlock()
 	var err error
 	if !s.readOnly() {
-		if err = s.Flush(); err == nil && s.checkpointDue(closing) {
-			_ = s.checkpoint() // without it, the next Open only takes longer
-		}
+		err = s.leaveTidy()
 	}
 	return errors.Join(err, s.release())
+}
+
+// leaveTidy flushes the store. If the rest fails, the next Open only takes longer.
+func (s *Store) leaveTidy() error {
+	if err := s.Flush(); err != nil {
+		return err
+	}
+	if s.checkpointDue(closing) {
+		_ = s.checkpoint()
+	}
+	s.dropRunway()
+	return nil
 }
 
 // release frees all that Open took.

@@ -100,6 +100,7 @@ func (s *Store) tidy(state activity) (more bool, err error) {
 	s.mu.Unlock()
 	if state == idle {
 		s.shrinkRing()
+		s.dropRunway()
 	}
 	if s.roomy() && !s.dir.hasBallast.Load() && s.confirm() == nil {
 		s.dir.layBallast()
