@@ -116,7 +116,7 @@ func TestMostSeedsRepeatExactly(t *testing.T) {
 
 func TestCrashSimulationCatchesAMissingFlush(t *testing.T) {
 	for flush, caller := range map[string]string{
-		"of the log":        "commitlog.(*Log).Sync",
+		"of the log":        "commitlog.(*Log).flush",
 		"before a manifest": "manifest.(*Writer).Tidy",
 		"after a manifest":  "manifest.(*Writer).Commit",
 	} {

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/kvrangedb/kvr/internal/testing/testgen"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/commitlog"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/scheduler"
 )
 
@@ -124,7 +125,14 @@ func choose(r *rand.Rand, choices ...choice) error {
 func (a *actor) act() error {
 	r := a.role
 	return choose(a.Rand, choice{r.write, a.write}, choice{r.transact, a.transact}, choice{r.sync, a.sync},
-		choice{r.read, a.read}, choice{r.hold, a.hold}, choice{r.maintain, a.maintain}, choice{r.close, a.close})
+		choice{r.sync / 2, a.writeOut}, choice{r.read, a.read}, choice{r.hold, a.hold}, choice{r.maintain, a.maintain},
+		choice{r.close, a.close})
+}
+
+func (a *actor) writeOut() error {
+	a.sim.clock.Advance(commitlog.WriteOutAge)
+	a.db.commits.Log().WriteOut()
+	return nil
 }
 
 func (a *actor) sync() error {

@@ -175,6 +175,8 @@ func (d *directoryDevice) Flush() error {
 	return d.change(&d.counters.Flushes, func() error { return d.store.Flush() })
 }
 
+func (d *directoryDevice) WriteOut() error { return d.run(func() error { return d.store.WriteOut() }) }
+
 func (d *directoryDevice) Reclaim(done <-chan struct{}) error {
 	return d.run(func() error { return d.store.Reclaim(done) })
 }

@@ -178,6 +178,8 @@ func (p journalProbe) ListSince(position device.Position, visit func(key []byte)
 	return p.list(nil, func(collect func([]byte) error) error { return p.rig.directory.ListSince(position, collect) }, visit)
 }
 
+func (p journalProbe) WriteOut() error { return p.send(simkv.OpFlush, nil, p.rig.directory.WriteOut) }
+
 // asDevice returns the probe with all the methods that its device has.
 func (p *probe) asDevice() device.Device {
 	if p.rig.directory != nil {

@@ -9,8 +9,9 @@
 // # Durability
 //
 // After a crash or a power cut the store holds a prefix of its commits, each one whole, including all before the
-// last [DB.Sync]. Without Sync, or [Options.SyncWrites], a commit becomes durable within a second: a process that
-// is killed can lose that much too. Everything read from the device is checksummed, and damage gives [ErrCorrupt].
+// last [DB.Sync]. Without Sync, or [Options.SyncWrites], a commit becomes durable within a second, and outlives a
+// process that is killed or exits after 20 ms. Everything read from the device is checksummed, and damage gives
+// [ErrCorrupt].
 //
 // # Scans
 //

@@ -9,8 +9,10 @@ import (
 	"math/rand/v2"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"strconv"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/kvrangedb/kvr/internal/testing/testgen"
@@ -136,5 +138,39 @@ func TestKilledProcessKeepsTheContract(t *testing.T) {
 		}
 		f.verify()
 		f.must(f.Close())
+	}
+}
+
+// A copy of an open store's files is what a kill would leave. Time is a bubble's, so the machine's speed does not matter.
+func TestAKillLosesAtMostTwentyMilliseconds(t *testing.T) {
+	for _, members := range [][]string{{"one"}, {"left", "right"}} {
+		synctest.Test(t, func(t *testing.T) {
+			locationIn := func(dir string) string {
+				if len(members) == 1 {
+					return filepath.Join(dir, members[0])
+				}
+				return "array:" + filepath.Join(dir, members[0]) + "," + filepath.Join(dir, members[1])
+			}
+			dir, remains := t.TempDir(), t.TempDir()
+			db, err := Open(locationIn(dir), nil)
+			f := &fixture{t: t, DB: db}
+			f.must(err)
+			defer db.Close()
+			want := map[string][]byte{"packed": []byte("small"), "direct": make([]byte, 10_000)}
+			for key, value := range want {
+				f.must(db.Put([]byte(key), value))
+			}
+			time.Sleep(20 * time.Millisecond)
+			f.must(os.CopyFS(remains, os.DirFS(dir)))
+
+			next, err := Open(locationIn(remains), nil)
+			f.must(err)
+			defer next.Close()
+			for key, value := range want {
+				if got, err := next.Get([]byte(key)); err != nil || !bytes.Equal(got, value) {
+					t.Errorf("on %d directories, %s has %d bytes: %v", len(members), key, len(got), err)
+				}
+			}
+		})
 	}
 }

@@ -166,6 +166,7 @@ func (o *opening) startBackground() {
 	}
 	if db.commits != nil {
 		group.Every(syncInterval, "syncing the log", db.commits.Sync)
+		group.Go(func() { db.commits.Log().KeepWritingOut(group.Stopping()) })
 		group.UntilDone("sweeping up after a crash", db.sweep)
 		group.Go(func() { db.scheduler.NewWorker(db.bell, db.tenure.Fenced).Run(group) })
 		db.bell.Ring()

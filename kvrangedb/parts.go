@@ -167,11 +167,12 @@ func (o *opening) newCommitter() *commit.Committer {
 	creator := homes.NewCreator(homes.CreatorConfig{
 		Values: db.values, States: db.states, Epoch: db.origin.Epoch, Disabled: o.super.Shared, NoPacking: o.opts.DisablePacking,
 	})
+	buffer, _ := o.dev.(device.Buffer)
 	return commit.New(commit.Config{
 		Device: db.dev, Layout: o.super.Layout, Origin: db.origin, Shared: o.super.Shared, SyncWrites: o.opts.SyncWrites,
 		States: db.states, Sizes: db.sizes, Clock: o.env.clock, Journal: o.journal(), Homes: creator, Gate: gate,
 		CatchUp: func() error { return db.scheduler.CatchUp() }, Rotated: db.bell.Rotated,
-		Committed: o.env.committed, Compressor: db.values.Compressor, InlineBelow: o.env.inlineBelow,
+		Buffer: buffer, Committed: o.env.committed, Compressor: db.values.Compressor, InlineBelow: o.env.inlineBelow,
 	})
 }
 

@@ -29,8 +29,9 @@ import (
 // Config is what a committer is made with.
 type Config struct {
 	Device device.Device
-	// Journal is the device's, or nil.
+	// Journal and Buffer are the device's, or nil.
 	Journal device.Journal
+	Buffer  device.Buffer
 	Layout  pack.Layout
 	Origin  record.Origin
 	// Shared makes the log one that a fence can stop.
@@ -97,7 +98,7 @@ func New(config Config) *Committer {
 	c := &Committer{config: config, limits: config.Device.Limits()}
 	c.holdersLeft.L = &c.mu
 	c.log = commitlog.New(commitlog.Config{
-		Device: config.Device, Layout: config.Layout, First: config.Origin.First(record.Log),
+		Device: config.Device, Buffer: config.Buffer, Clock: config.Clock, Layout: config.Layout, First: config.Origin.First(record.Log),
 		Cutter: config.Sizes.Cutter(config.Layout, c.limits), CommitLock: &c.mu, OnlyIfAbsent: config.Shared,
 	})
 	c.active = &activeTable{Table: c.smallTable()}

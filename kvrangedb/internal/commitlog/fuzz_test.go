@@ -7,6 +7,7 @@ import (
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/device/simkv"
+	"github.com/kvrangedb/kvr/internal/base/clock"
 	"github.com/kvrangedb/kvr/internal/base/record"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/ledger"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/pack"
@@ -41,7 +42,7 @@ func FuzzReplay(f *testing.F) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		log := New(Config{Device: dev, Layout: layout, First: first, CommitLock: new(sync.Mutex)})
+		log := New(Config{Clock: clock.System{}, Device: dev, Layout: layout, First: first, CommitLock: new(sync.Mutex)})
 		var keys []string
 		for e := new(pack.Entry); e.Parse(script); script = script[len(e.Raw):] {
 			whole := new(pack.Entry)

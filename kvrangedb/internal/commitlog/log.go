@@ -1,7 +1,7 @@
 // Package commitlog writes a store's commits into numbered packs, and reads them back after a crash.
 //
 // Appending only copies into memory, under the caller's commit lock, and cannot fail. The device is written outside
-// that lock, by Pump and Sync. A record stays in memory, and readable, until the device has it. One that fails is
+// that lock, by Pump, WriteOut and Sync. A record stays in memory, and readable, until the device has it. One that fails is
 // tried again under its number, and no Sync succeeds past it.
 package commitlog
 
@@ -11,6 +11,7 @@ import (
 	"sync/atomic"
 
 	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/internal/base/clock"
 	"github.com/kvrangedb/kvr/internal/base/cpu"
 	"github.com/kvrangedb/kvr/internal/base/record"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/ledger"
@@ -20,6 +21,9 @@ import (
 // Config is what a log is made with.
 type Config struct {
 	Device device.Device
+	// Buffer is the device's, or nil.
+	Buffer device.Buffer
+	Clock  clock.Clock
 	Layout pack.Layout
 	First  record.ID
 	// Cutter groups the records into stretches. The log owns its copy.
@@ -36,18 +40,21 @@ const maxBacklog = 4 << 20
 // shortQueue is the most records that are worth moving to the front of the queue.
 const shortQueue = 8
 
-// Log is the commit log of one epoch. Locks are taken in the order syncMu, CommitLock, mu.
+// Log is the commit log of one epoch. Locks are taken in the order CommitLock, mu.
 type Log struct {
 	Config
 	depth  int
 	writer *pack.Writer // under CommitLock
+	ages   ages
+	// aging is signalled when a commit begins to wait for its write-out.
+	aging chan struct{}
 
-	// Every record below stored is on the device, and every one below durable is flushed.
-	stored, durable atomic.Uint64
-	unsent          atomic.Int64
-	failing         atomic.Bool
+	// Every record below stored is on the device.
+	stored  atomic.Uint64
+	unsent  atomic.Int64
+	failing atomic.Bool
 
-	syncMu cpu.LongMutex
+	syncs group
 
 	mu       cpu.Mutex
 	progress sync.Cond
@@ -80,11 +87,11 @@ type buffer struct {
 
 // New returns an empty log.
 func New(config Config) *Log {
-	l := &Log{Config: config, depth: config.Device.Limits().QueueDepth}
+	l := &Log{Config: config, depth: config.Device.Limits().QueueDepth, aging: make(chan struct{}, 1)}
 	l.progress.L = &l.mu
 	l.writer = pack.NewWriter(config.Layout, config.First, (*sink)(l))
 	l.stored.Store(config.First.Number)
-	l.durable.Store(config.First.Number)
+	l.syncs.durable.Store(config.First.Number)
 	return l
 }
 
@@ -104,11 +111,12 @@ func (l *Log) Cut(nextSize int64) []ledger.Stretch {
 }
 
 // Durable returns the number of the first record that is not known to be flushed.
-func (l *Log) Durable() uint64 { return l.durable.Load() }
+func (l *Log) Durable() uint64 { return l.syncs.durable.Load() }
 
 type sink Log
 
 func (s *sink) Open(id record.ID, size int) []byte {
+	(*Log)(s).noteOpened()
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	b := s.spare.take(size)
@@ -118,7 +126,7 @@ func (s *sink) Open(id record.ID, size int) []byte {
 }
 
 func (s *sink) Seal(r pack.Sealed) {
-	pack.Finish(r.Value, r.ID, r.Form, s.durable.Load())
+	pack.Finish(r.Value, r.ID, r.Form, s.syncs.durable.Load())
 	s.Cutter.Add(r.ID, r.Form, len(r.Value)-pack.HeaderSize, r.Live)
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -255,26 +263,24 @@ func (l *Log) Check() error {
 
 // Sync makes the records below end durable. Callers that arrive during one flush share the next, and its pack.
 func (l *Log) Sync(end uint64) error {
-	if l.durable.Load() >= end {
+	if l.Durable() >= end {
 		return nil
 	}
-	l.syncMu.Lock()
-	defer l.syncMu.Unlock()
-	if l.durable.Load() >= end {
-		return nil
-	}
+	return l.syncs.await(end, l.flush)
+}
+
+func (l *Log) flush() (end uint64, err error) {
 	l.CommitLock.Lock()
 	l.writer.Seal()
 	end = l.End()
 	l.CommitLock.Unlock()
 	if err := l.drain(end); err != nil {
-		return err
+		return end, err
 	}
 	if err := l.Device.Flush(); err != nil {
-		return fmt.Errorf("flush the log: %w", err)
+		return end, fmt.Errorf("flush the log: %w", err)
 	}
-	l.durable.Store(end)
-	return nil
+	return end, nil
 }
 
 // Store waits until the device has the records below end, which must be sealed. It does not flush them.

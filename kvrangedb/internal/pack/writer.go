@@ -38,6 +38,9 @@ func NewWriter(layout Layout, first record.ID, sink Sink) *Writer {
 // SharedPayload is the most payload in a record of several entries. Framing comes on top of the pack size.
 func (l Layout) SharedPayload() int { return min(2*l.PackSize, l.Span) }
 
+// IsOpen reports whether a record has entries and is not sealed.
+func (w *Writer) IsOpen() bool { return w.buf != nil }
+
 // End returns the first record that holds nothing yet.
 func (w *Writer) End() record.ID {
 	if w.buf != nil {
