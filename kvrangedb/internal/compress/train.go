@@ -17,9 +17,6 @@ const (
 	leastGain = 10
 )
 
-// NeedsTraining reports whether Train has a sample to work on.
-func (c *Compressor) NeedsTraining() bool { return c.sampler.full.Load() }
-
 // Train makes a dictionary from the values that were sampled, if there are enough. It stores it, and uses it from then
 // on, if it is clearly better for them. It is for one goroutine at a time.
 func (c *Compressor) Train() error {
