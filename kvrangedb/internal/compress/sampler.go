@@ -42,17 +42,24 @@ func (s *sampler) take() (samples [][]byte, size int) {
 		return nil, 0
 	}
 	s.mu.Lock()
+	defer s.mu.Unlock()
+	if !s.full.Load() {
+		return nil, 0 // another goroutine has taken it
+	}
 	for _, end := range s.ends {
 		samples, size = append(samples, s.text[size:end:end]), end
 	}
-	s.mu.Unlock()
-	s.rest(size)
+	s.restLocked(size)
 	return samples, size
 }
 
 func (s *sampler) rest(sampleSize int) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	s.restLocked(sampleSize)
+}
+
+func (s *sampler) restLocked(sampleSize int) {
 	s.skip.Store(int64(sampleSize) * firstRest << s.rests)
 	s.text, s.ends, s.rests = nil, nil, min(s.rests+1, restDoublings)
 	s.full.Store(false)

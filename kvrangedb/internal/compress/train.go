@@ -18,7 +18,7 @@ const (
 )
 
 // Train makes a dictionary from the values that were sampled, if there are enough. It stores it, and uses it from then
-// on, if it is clearly better for them. It is for one goroutine at a time.
+// on, if it is clearly better for them. It is called by maintenance, once the epoch has begun.
 func (c *Compressor) Train() error {
 	samples, size := c.sampler.take()
 	if len(samples) < judgeEvery || c.config.Tight() {

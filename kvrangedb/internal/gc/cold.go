@@ -73,6 +73,8 @@ func (s *coldSink) write(writer *pack.Writer, m *move, compressor *compress.Comp
 	if isFormat1(&m.entry) && !from.Away && len(e.Value) < pack.InlineBelow {
 		return pack.Reference{Place: pack.InIndex, Tag: from.Tag, Value: e.Value}
 	}
+	// Else a whole step would go by before the first dictionary. A move needs none, and meets a failing device itself.
+	_ = compressor.Train()
 	if compressed := s.shrinker.Shrink(compressor, &e, true); compressed != nil {
 		s.shrunk = e.AppendCompressed(s.shrunk[:0], compressed)
 		e.Parse(s.shrunk)
