@@ -13,8 +13,8 @@ type Limits struct {
 	OptimalValue int
 	// A record adds at most RecordOverhead + len(key) + max(len(value), MinCharge) to Usage.Used.
 	RecordOverhead, MinCharge int
-	// QueueDepth is how many commands are worth having in flight. It is 1 for a device that does its work on the
-	// caller's processor.
+	// QueueDepth is how many commands are worth having in flight, each from a goroutine of its own. It is 1 for a
+	// device that does its work on the caller's processor. A [Viewer] or a [Pager] overlaps reads as it sees fit.
 	QueueDepth int
 	// UsageUnreliable is set if Usage may be stale or wrong, so that only ErrNoSpace shows a full device.
 	UsageUnreliable bool

@@ -13,6 +13,7 @@ type share struct {
 	member  device.Device
 	keys    [][]byte
 	indexes []int // of each key among the caller's
+	plan    device.Plan
 }
 
 // reply carries the outcome of one read from a member's goroutine to the caller's.
@@ -25,27 +26,49 @@ type reply struct {
 var replyPool = sync.Pool{New: func() any { return new(reply) }}
 
 // View gives each member its keys at once.
-func (a *array) View(keys [][]byte, visit device.Visit) {
+func (a *array) View(keys [][]byte, visit device.Visit) { a.ViewPlanned(keys, device.Plan{}, visit) }
+
+// ViewPlanned implements device.Pager.
+func (a *array) ViewPlanned(keys [][]byte, plan device.Plan, visit device.Visit) (waited bool) {
 	a.meter.Reads.Add(uint64(len(keys)))
 	var bytesRead uint64
 	defer func() { a.meter.BytesRead.Add(bytesRead) }()
 
-	shares := a.divide(keys, visit)
+	shares := a.divide(keys, plan, visit)
 	if len(shares) > 1 && a.limits.QueueDepth > 1 {
 		bytesRead = viewInParallel(shares, min(len(keys), a.limits.QueueDepth), visit)
-		return
+		return true
 	}
-	// With nothing to overlap, the members can lend their values straight to the caller.
+	// These members need no goroutines to overlap their reads, and can lend their values straight to the caller.
+	if len(shares) > 1 {
+		prefetch(shares)
+	}
 	for _, s := range shares {
-		device.View(s.member, s.keys, func(i int, value []byte, err error) {
+		memberWaited := device.ViewPlanned(s.member, s.keys, s.plan, func(i int, value []byte, err error) {
 			bytesRead += uint64(len(value))
 			visit(s.indexes[i], value, err)
 		})
+		waited = waited || memberWaited
+	}
+	return waited
+}
+
+// Is implements device.Pager.
+func (a *array) Is(dev device.Device) bool { return dev == a }
+
+// Prefetch implements device.Pager.
+func (a *array) Prefetch(keys [][]byte, plan device.Plan) {
+	prefetch(a.divide(keys, plan, func(int, []byte, error) {}))
+}
+
+func prefetch(shares []share) {
+	for _, s := range shares {
+		device.Prefetch(s.member, s.keys, s.plan)
 	}
 }
 
 // divide returns the shares that are not empty, and visits the keys that go to no member.
-func (a *array) divide(keys [][]byte, visit device.Visit) []share {
+func (a *array) divide(keys [][]byte, plan device.Plan, visit device.Visit) []share {
 	shares := make([]share, len(a.members))
 	for i, key := range keys {
 		if err := a.checkRead(key); err != nil {
@@ -55,6 +78,10 @@ func (a *array) divide(keys [][]byte, visit device.Visit) []share {
 		place := a.place(key)
 		s := &shares[place]
 		s.member, s.keys, s.indexes = a.members[place], append(s.keys, key), append(s.indexes, i)
+		s.plan.Pass = device.Pass{Number: plan.Pass.Number, Records: plan.Pass.Records / int64(len(a.members))}
+		if plan.Lengths != nil {
+			s.plan.Lengths = append(s.plan.Lengths, plan.Lengths[i])
+		}
 	}
 	return slices.DeleteFunc(shares, func(s share) bool { return s.member == nil })
 }
@@ -63,7 +90,7 @@ func (a *array) divide(keys [][]byte, visit device.Visit) []share {
 // that it was called on.
 func viewInParallel(shares []share, window int, visit device.Visit) (bytesRead uint64) {
 	replies := fanIn(shares, window, func(s share, replies chan<- *reply) {
-		device.View(s.member, s.keys, func(i int, value []byte, err error) {
+		device.ViewPlanned(s.member, s.keys, s.plan, func(i int, value []byte, err error) {
 			r := replyPool.Get().(*reply)
 			*r = reply{s.indexes[i], append(r.value[:0], value...), err}
 			replies <- r

@@ -9,7 +9,31 @@ var (
 	_ device.Buffer    = (*Device)(nil)
 	_ device.Journal   = (*Device)(nil)
 	_ device.Salvager  = (*Device)(nil)
+	_ device.Pager     = (*Device)(nil)
 )
+
+// ViewPlanned implements [device.Pager].
+func (d *Device) ViewPlanned(keys [][]byte, plan device.Plan, visit device.Visit) (waited bool) {
+	if d.dir == nil || !d.plain(keys) {
+		d.View(keys, visit)
+		return d.queue != nil
+	}
+	meter := d.meter()
+	meter.Reads.Add(uint64(len(keys)))
+	lent, waited := d.dir.ViewPlanned(keys, plan, visit)
+	meter.BytesRead.Add(uint64(lent))
+	return waited
+}
+
+// Is implements [device.Pager].
+func (d *Device) Is(dev device.Device) bool { return dev == d }
+
+// Prefetch implements [device.Pager].
+func (d *Device) Prefetch(keys [][]byte, plan device.Plan) {
+	if d.dir != nil {
+		d.dir.Prefetch(keys, plan)
+	}
+}
 
 // Apart implements [device.Separator]. In a directory, each such record takes whole sectors of 4 KiB.
 func (d *Device) Apart() device.Records {

@@ -184,6 +184,7 @@ func (d *Device) retrieve(key, buf []byte) ([]byte, error) {
 // its checksum verified, which Retrieve always does.
 func (d *Device) View(keys [][]byte, visit device.Visit) {
 	if !d.plain(keys) {
+		d.Prefetch(keys, device.Plan{})
 		d.viewQueued(keys, visit)
 		return
 	}

@@ -133,7 +133,7 @@ func (s *Store) carryTombstone(sc *scanner) error {
 	if sc.header.hashed() {
 		return s.carryHash(h, sc.header.aux)
 	}
-	shard := s.table.lock(h)
+	shard := s.lockKey(h, sc.key)
 	defer shard.mu.Unlock()
 	if found, err := s.find(h, sc.key); found != nil || err != nil {
 		return err // a newer record hides all that the tombstone did

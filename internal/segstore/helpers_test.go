@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/internal/base/vfs"
 )
 
 // tiny makes every mechanism run within a few hundred writes of up to 2 KiB. It skips syncs, and has no upkeep in the background.
@@ -22,6 +23,7 @@ func tiny() tuning {
 		window: 1 << 10, ring: 8 << 10, minSegment: 4 << 10, maxSegment: 8 << 10,
 		slack: 4 << 10, tailBytes: 32 << 10, tailRecords: 200, fs: host{}, newSeed: rand.Uint64,
 		sector: 256, rosterEntries: 8, shardEntries: 1, smallFlushes: math.MaxInt, now: time.Now,
+		memory: vfs.MachineMemory,
 	}
 }
 

@@ -40,6 +40,7 @@ type tuning struct {
 	fs                     vfs.FS
 	newSeed                func() uint64
 	now                    func() time.Time
+	memory                 func() (bytes int64, known bool)
 }
 
 var defaultTuning = tuning{
@@ -49,7 +50,7 @@ var defaultTuning = tuning{
 	slack:     16 << 20,
 	tailBytes: 128 << 20, tailRecords: 256 << 10,
 	tick: 200 * time.Millisecond,
-	fs:   vfs.OS{}, newSeed: rand.Uint64, now: time.Now,
+	fs:   vfs.OS{}, newSeed: rand.Uint64, now: time.Now, memory: vfs.MachineMemory,
 }
 
 // Open opens the store in a directory. It changes nothing there if it refuses.
@@ -69,6 +70,7 @@ func open(path string, opts Options, tune tuning) (*Store, error) {
 		space: space{capacity: opts.Capacity},
 	}
 	s.byIndex.Store(new([]*segment))
+	s.coldness.start(tune.now())
 	r := recovery{Store: s}
 	if err = r.read(); err == nil && !s.readOnly() {
 		err = r.resume()

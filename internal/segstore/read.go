@@ -3,6 +3,7 @@ package segstore
 import (
 	"bytes"
 	"cmp"
+	"iter"
 	"slices"
 	"sync"
 
@@ -150,7 +151,9 @@ func (s *Store) find(h hash, key []byte) (*slot, error) {
 
 // Exist reports whether key is present, damaged or not.
 func (s *Store) Exist(key []byte) (bool, error) {
-	found, err := s.find(hashKey(key, s.seed), key)
+	h := hashKey(key, s.seed)
+	s.loadOne(h, len(key))
+	found, err := s.find(h, key)
 	return found != nil, err
 }
 
@@ -158,8 +161,10 @@ func (s *Store) Exist(key []byte) (bool, error) {
 func (s *Store) Retrieve(key, buf []byte) ([]byte, error) {
 	var out []byte
 	var sum uint32
-	_, err := s.search(hashKey(key, s.seed), key, true, func(h header, record []byte) {
-		out, sum = append(buf, h.value(record)...), h.aux
+	h := hashKey(key, s.seed)
+	s.loadOne(h, len(key)+MaxValue)
+	_, err := s.search(h, key, true, func(head header, record []byte) {
+		out, sum = append(buf, head.value(record)...), head.aux
 	})
 	if err == nil && valueSum(out[len(buf):]) != sum {
 		err = s.dir.damage("the value of key %x fails its checksum", key)
@@ -172,9 +177,26 @@ func (s *Store) Retrieve(key, buf []byte) ([]byte, error) {
 
 // View lends visit the value of each key, with the key verified but not the value. It returns the bytes lent.
 func (s *Store) View(keys [][]byte, visit device.Visit) (lent int) {
-	if len(keys) == 1 {
-		return s.lend(hashKey(keys[0], s.seed), keys[0], 0, visit)
+	lent, _ = s.ViewPlanned(keys, device.Plan{}, visit)
+	return lent
+}
+
+// ViewPlanned is View with a plan, and also reports whether it waited for the disk.
+func (s *Store) ViewPlanned(keys [][]byte, plan device.Plan, visit device.Visit) (lent int, waited bool) {
+	if len(keys) == 0 {
+		return 0, false
 	}
+	h := hashKey(keys[0], s.seed)
+	if s.shouldAsk(h, len(keys)) {
+		waited = s.loadMany(keys, plan)
+	}
+	if len(keys) == 1 {
+		return s.lend(h, keys[0], 0, visit), waited
+	}
+	return s.lendMany(keys, visit), waited
+}
+
+func (s *Store) lendMany(keys [][]byte, visit device.Visit) (lent int) {
 	var hashes [viewBatch]hash
 	for first := 0; first < len(keys); first += viewBatch {
 		batch := keys[first:min(first+viewBatch, len(keys))]
@@ -216,7 +238,9 @@ func (s *Store) List(prefix []byte, visit func(key []byte) error) error {
 	if err := s.loadShards(); err != nil {
 		return err
 	}
+	pass := device.NewPass()
 	for i := range s.table.shards {
+		s.loadKeys(&s.table.shards[i], prefix, pass)
 		var err error
 		keys, err = s.appendKeys(keys[:0], &s.table.shards[i], prefix)
 		if s.closed.Load() {
@@ -245,16 +269,13 @@ func visitEach(keys []byte, visit func(key []byte) error) error {
 func (s *Store) appendKeys(keys []byte, sh *shard, prefix []byte) (_ []byte, damage error) {
 	sh.mu.Lock()
 	defer sh.mu.Unlock()
-	wanted, stripe := prefixByte(prefix), cpu.Stripe()
-	for _, e := range *sh.slots.Load() {
-		if e.loc == 0 || len(prefix) > 0 && uint8(e.tag) != wanted {
-			continue
-		}
-		seg := s.segmentAt(location(e.loc))
+	stripe := cpu.Stripe()
+	for loc := range sh.locations(prefix) {
+		seg := s.segmentAt(loc)
 		if !seg.pin(stripe) {
 			return keys, device.ErrClosed
 		}
-		damage = cmp.Or(damage, s.open(seg, location(e.loc), false, func(h header, record []byte) {
+		damage = cmp.Or(damage, s.open(seg, loc, false, func(h header, record []byte) {
 			if key := h.key(record); bytes.HasPrefix(key, prefix) {
 				keys = append(append(keys, byte(len(key))), key...)
 			}
@@ -262,4 +283,16 @@ func (s *Store) appendKeys(keys []byte, sh *shard, prefix []byte) (_ []byte, dam
 		seg.unpin(stripe)
 	}
 	return keys, damage
+}
+
+// locations yields those of the shard's records whose keys may start with prefix. It needs mu.
+func (sh *shard) locations(prefix []byte) iter.Seq[location] {
+	return func(yield func(location) bool) {
+		wanted := prefixByte(prefix)
+		for _, e := range *sh.slots.Load() {
+			if e.loc != 0 && (len(prefix) == 0 || uint8(e.tag) == wanted) && !yield(location(e.loc)) {
+				return
+			}
+		}
+	}
 }

@@ -20,6 +20,7 @@ type scanner struct {
 	header header
 	key    []byte // a copy, valid until the next call
 
+	loadedTo   int    // the bytes before it are cached
 	readTo     int    // the end of the last record
 	gaps       []span // what was skipped before it
 	faults     []int  // an offset in each page that could not be read
@@ -32,7 +33,8 @@ type scanner struct {
 
 func (s *Store) scan(seg *segment, from, end, verifyFrom int) *scanner {
 	return &scanner{
-		seg: seg, seed: s.seed, sector: s.tune.sector, readTo: from, end: min(end, len(seg.data)), verifyFrom: verifyFrom,
+		seg: seg, seed: s.seed, sector: s.tune.sector, readTo: from, loadedTo: from,
+		end: min(end, len(seg.data)), verifyFrom: verifyFrom,
 	}
 }
 
@@ -40,6 +42,7 @@ func (s *Store) scan(seg *segment, from, end, verifyFrom int) *scanner {
 func (sc *scanner) next() bool {
 	found := false
 	for at := sc.readTo; !found && at < sc.end && sc.header.kind != kindEnd; {
+		sc.loadTo(at + len(headBuffer{}))
 		if !sc.touch(func() { found = sc.seek(&at) }) {
 			at = at&^(pageSize-1) + pageSize
 		}
@@ -57,6 +60,7 @@ func (sc *scanner) next() bool {
 		sc.lastKeyEnd = sc.offset
 	}
 	sc.readTo = sc.offset + footprint(sc.header.payload(), sc.header.apart(), sc.sector)
+	sc.loadTo(sc.readTo) // reclaiming copies the value under a shard's lock
 	return true
 }
 

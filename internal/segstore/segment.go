@@ -36,6 +36,8 @@ type segment struct {
 		_     [60]byte
 	}
 
+	readers readers
+
 	// lastRoster is set if the file could not be given an ending. The segment then ends where this roster does.
 	lastRoster *roster
 

@@ -24,7 +24,8 @@ func (sim Simulation) Open(opts Options) (*Store, error) {
 		sector: min(sim.Window/4, sectorSize), rosterEntries: 8, shardEntries: 1, smallFlushes: 1,
 		slack: 4 * window, tailBytes: 32 * window, tailRecords: 200,
 		fs: sim.FS, newSeed: func() uint64 { return sim.Seed }, manual: true,
-		now: func() time.Time { return time.Unix(1, 0) }, // time stands still, so no page is given up
+		now:    func() time.Time { return time.Unix(1, 0) }, // time stands still, so no page is given up
+		memory: func() (int64, bool) { return 0, false },
 	})
 }
 

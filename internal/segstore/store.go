@@ -74,6 +74,8 @@ type Store struct {
 	journaled int // bytes of the log that ListSince has read
 
 	badPages badPages
+	coldness coldness
+	waiting  atomic.Int32 // loads that wait for the disk
 
 	replayed   int     // records read by Open
 	passedOver []error // the losses that a salvage accepted
@@ -108,7 +110,7 @@ func (s *Store) store(k kind, key, value []byte, onlyIfAbsent bool) error {
 }
 
 func (s *Store) put(h hash, head header, key, value []byte, onlyIfAbsent bool, rule admission) error {
-	shard := s.table.lock(h)
+	shard := s.lockKey(h, key)
 	defer shard.mu.Unlock()
 	old, err := s.find(h, key)
 	if err != nil {
@@ -127,7 +129,7 @@ func (s *Store) put(h hash, head header, key, value []byte, onlyIfAbsent bool, r
 // Delete removes key.
 func (s *Store) Delete(key []byte) error {
 	h := hashKey(key, s.seed)
-	shard := s.table.lock(h)
+	shard := s.lockKey(h, key)
 	defer shard.mu.Unlock()
 	old, err := s.find(h, key)
 	if old == nil {

@@ -81,8 +81,7 @@ type osMapping struct{ data []byte }
 func (m *osMapping) Bytes() []byte { return m.data }
 
 func (m *osMapping) Shrink(length int) {
-	page := os.Getpagesize()
-	if kept := (length + page - 1) / page * page; kept < len(m.data) {
+	if kept := (length + pageSize - 1) / pageSize * pageSize; kept < len(m.data) {
 		// It fails only for a range that is not mapped.
 		_ = unix.MunmapPtr(unsafe.Pointer(&m.data[kept]), uintptr(len(m.data)-kept))
 	}

@@ -28,6 +28,18 @@ func startWriteback(f *os.File, length int64) {
 	}
 }
 
+// populate needs Linux 5.14. On an older one it fails, and the wait is left to the page fault.
+func populate(pages []byte) { _ = unix.Madvise(pages, unix.MADV_POPULATE_READ) }
+
+// MachineMemory returns the bytes of memory that the machine has, which bound its cache of files.
+func MachineMemory() (bytes int64, known bool) {
+	var info unix.Sysinfo_t
+	if unix.Sysinfo(&info) != nil {
+		return 0, false
+	}
+	return int64(info.Totalram) * int64(info.Unit), true
+}
+
 func blockSize(st *unix.Statfs_t) int64 { return int64(st.Frsize) } //nolint:unconvert // it has 32 bits on some platforms
 
 // lockedByte lies past any contents, since SMB keeps others from reading what is locked.

@@ -70,6 +70,13 @@ type File interface {
 // the file's end, is a memory fault.
 type Mapping interface {
 	Bytes() []byte
+	// Cached reports whether touching a part of Bytes would wait for no disk. Where it cannot tell, it says yes.
+	Cached(part []byte) bool
+	// Fetch starts to read the pages of a part that are not cached, and no others.
+	Fetch(part []byte)
+	// Await waits for a part that is being fetched, in a system call: a goroutine that waits in a page fault keeps its
+	// processor from all others. It may return early, and leaves any failure for the touch to find.
+	Await(part []byte)
 	// Shrink gives up the pages past length.
 	Shrink(length int)
 	Unmap()

@@ -40,6 +40,12 @@ func (f file) Map(length int) (vfs.Mapping, error) {
 func (m *mapping) Bytes() []byte     { return m.pages[:m.length] }
 func (m *mapping) Shrink(length int) { m.length = min(m.length, length) }
 
+// Cached denies it of every third page, so that a reader takes both of its paths.
+func (m *mapping) Cached(part []byte) bool { return (cap(m.pages)-cap(part))/pageSize%3 != 0 }
+
+func (*mapping) Fetch([]byte) {}
+func (*mapping) Await([]byte) {}
+
 func (m *mapping) Unmap() {
 	m.disk.mu.Lock()
 	defer m.disk.mu.Unlock()

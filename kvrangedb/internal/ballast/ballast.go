@@ -128,6 +128,17 @@ func (d *Device) Create(key, value []byte) error { return d.write(d.Device.Creat
 // View implements device.Viewer.
 func (d *Device) View(keys [][]byte, visit device.Visit) { device.View(d.Device, keys, visit) }
 
+// ViewPlanned implements device.Pager.
+func (d *Device) ViewPlanned(keys [][]byte, plan device.Plan, visit device.Visit) (waited bool) {
+	return device.ViewPlanned(d.Device, keys, plan, visit)
+}
+
+// Is implements device.Pager.
+func (d *Device) Is(dev device.Device) bool { return dev == d }
+
+// Prefetch implements device.Pager.
+func (d *Device) Prefetch(keys [][]byte, plan device.Plan) { device.Prefetch(d.Device, keys, plan) }
+
 // ListMany implements device.ManyLister.
 func (d *Device) ListMany(prefixes []device.Prefix, visit func(key []byte) error) error {
 	return device.ListMany(d.Device, prefixes, visit)
