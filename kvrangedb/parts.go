@@ -65,7 +65,9 @@ func (o *opening) joinReading(origin record.Origin, manifests *manifest.Writer) 
 	db.family = shared.NewFamily(shared.FamilyConfig{
 		Device: db.dev, Store: o.store, Objects: db.objects, Index: db.index, Clock: o.env.clock, ReplicaHold: o.opts.ReplicaHold,
 	})
-	queries := query.Config{States: db.states, Values: db.values, Prefetch: !o.opts.DisablePrefetch, Skipped: db.bell.Skipped}
+	queries := query.Config{
+		States: db.states, Values: db.values, Prefetch: !o.opts.DisablePrefetch, Memory: db.memory, Skipped: db.bell.Skipped,
+	}
 	cat := catalog.Config{
 		Device: db.dev, Origin: origin, Super: o.super, Objects: db.objects, Repairs: db.repairs, Manifests: manifests,
 		States: db.states, Sizes: db.sizes, Clock: o.env.clock, Logger: o.opts.Logger, Tight: db.gauge.Tight,

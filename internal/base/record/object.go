@@ -100,11 +100,26 @@ func (o *Objects) Wait() error { return o.queue.Wait() }
 // the second, and repairs the first.
 func (o *Objects) Get(ref Ref) ([]byte, error) { return o.get(ref, false) }
 
+// Prefetch starts to bring the first copies of objects within quick reach of Get, on a device that can.
+func (o *Objects) Prefetch(refs ...Ref) {
+	var ids []ID
+	for _, ref := range refs {
+		extent := o.Extent(ref)
+		for i := range uint64(extent.Count) {
+			ids = append(ids, extent.First.Plus(i))
+		}
+	}
+	Prefetch(o.dev, ids)
+}
+
 // Scrub is Get that reads both copies, and repairs either.
 func (o *Objects) Scrub(ref Ref) ([]byte, error) { return o.get(ref, true) }
 
 func (o *Objects) get(ref Ref, scrub bool) (body []byte, err error) {
 	extent := o.Extent(ref)
+	if extent.Count > 1 {
+		o.Prefetch(ref)
+	}
 	for i := range uint64(extent.Count) {
 		id, size := extent.First.Plus(i), min(int(ref.Size)-len(body), o.span)
 		var part []byte

@@ -58,6 +58,15 @@ func (q *Queue) Delete(id ID) {
 	q.Go(func() error { return describe("delete", id, id.On(q.dev).Delete(id.Key())) })
 }
 
+// Prefetch overlaps the reads of records that are about to be retrieved, on a device where a queue does not.
+func Prefetch(dev device.Device, ids []ID) {
+	stored, keys := make([]Key, len(ids)), make([][]byte, len(ids))
+	for i, id := range ids {
+		keys[i] = id.Put(&stored[i])
+	}
+	device.Prefetch(dev, keys, device.Plan{})
+}
+
 func describe(verb string, id ID, err error) error {
 	if err == nil {
 		return nil

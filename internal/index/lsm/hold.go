@@ -1,6 +1,10 @@
 package lsm
 
-import "sync"
+import (
+	"sync"
+
+	"github.com/kvrangedb/kvr/internal/base/record"
+)
 
 // hold brings all blocks of layers into memory, outside the cache, until release. A compaction goes over a partition
 // more than once, and on a drive would wait for each block in turn. Only the goroutine that edits the index
@@ -11,6 +15,7 @@ func (x *Index) hold(layers []*layer) (release func()) {
 	reads := x.Objects.NewQueue()
 	for _, l := range layers {
 		for _, r := range l.runs {
+			x.prefetchRun(r)
 			for i := range r.slots {
 				s := &r.slots[i]
 				if s.resident() != nil {
@@ -34,6 +39,17 @@ func (x *Index) hold(layers []*layer) (release func()) {
 			s.empty()
 		}
 	}
+}
+
+// prefetchRun has the device start on all the blocks of a run that are not in memory.
+func (x *Index) prefetchRun(r *run) {
+	var absent []record.Ref
+	for i := range r.slots {
+		if s := &r.slots[i]; s.resident() == nil {
+			absent = append(absent, r.blockRef(s))
+		}
+	}
+	x.Objects.Prefetch(absent...)
 }
 
 // Hold keeps the blocks of the partition that has key in memory until release. It is for the goroutine that edits

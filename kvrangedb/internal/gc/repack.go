@@ -36,6 +36,7 @@ func (c *Collector) RepackStep(from []byte) (next []byte, err error) {
 		for i := range chunk {
 			f.Add(&chunk[i])
 		}
+		f.Expect(len(scattered) * repackOutlook)
 		f.Run()
 		for i := range chunk {
 			if v := f.Value(i); v.Err == nil {
@@ -115,3 +116,6 @@ func (w *window) add(e *index.Entry) {
 }
 
 func (w *window) isScattered() bool { return w.reads > w.packs+w.packs/packsPerExtraRead+1 }
+
+// repackOutlook is how many steps like this one are expected to follow: scattered values seldom end with a step.
+const repackOutlook = 16

@@ -147,6 +147,13 @@ func (l Layout) Part(value []byte, p Pointer, part int) ([]byte, error) {
 	return payload[offset:end], nil
 }
 
+// Reach returns about how far into the first of its records Part will look for p's entry. It allows for the table that a
+// trim would have put in front, if the pack's other entries are of the same size.
+func (l Layout) Reach(p Pointer) int {
+	rows := 1 + l.PackSize/max(int(p.Length), MinFraming)
+	return HeaderSize + 2 + rows*tableRowSize + int(p.Offset) + int(p.Length)
+}
+
 // Survivor is a verified entry and the place that it was read from.
 type Survivor struct {
 	Entry

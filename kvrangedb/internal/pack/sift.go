@@ -40,6 +40,7 @@ func (s *Sifted) Absent() bool {
 // Sift reads records at once, and needs no layout. The error is for a device that fails.
 func Sift(dev device.Device, ids ...record.ID) ([]Sifted, error) {
 	sifted, reads := make([]Sifted, len(ids)), record.NewQueue(dev)
+	record.Prefetch(dev, ids)
 	for i, id := range ids {
 		sifted[i].ID = id
 		reads.Go(func() error { return sifted[i].read(dev) })

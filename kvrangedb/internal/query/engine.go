@@ -9,6 +9,7 @@ import (
 	"errors"
 
 	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/internal/base/memory"
 	"github.com/kvrangedb/kvr/internal/base/record"
 	"github.com/kvrangedb/kvr/internal/index"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/readstate"
@@ -21,6 +22,8 @@ type Config struct {
 	Values *values.Source
 	// Prefetch lets scans read values ahead.
 	Prefetch bool
+	// Memory is charged for that. It may be nil.
+	Memory *memory.Account
 	// ExplainMissing, if set, is asked why a record that a reader of a state needed is missing. In a shared store
 	// that need not be damage. It returns the error to report.
 	ExplainMissing func(*readstate.State, error) error
@@ -30,12 +33,17 @@ type Config struct {
 
 // Engine is the [Source] that reads a store as it is now. It is safe for many goroutines.
 type Engine struct {
-	config Config
-	meters [readstate.Stripes]meters
+	config   Config
+	meters   [readstate.Stripes]meters
+	throttle throttle
 }
 
 // New returns an engine.
-func New(config Config) *Engine { return &Engine{config: config} }
+func New(config Config) *Engine {
+	e := &Engine{config: config}
+	e.throttle.init(config.Memory, config.Values.Device.Limits())
+	return e
+}
 
 // Source is what can be read: an [Engine] or a [Snapshot].
 type Source interface {

@@ -67,6 +67,7 @@ func GetMany(from Source, keys [][]byte) ([][]byte, error) {
 	found := make([][]byte, len(keys))
 	rest := found
 	for chunk := range slices.Chunk(keys, values.MaxCommands) {
+		r.fetcher.Expect(len(rest))
 		if err := r.getMany(chunk, rest); err != nil {
 			return nil, err
 		}

@@ -42,7 +42,7 @@ type Scan struct {
 	skipped int
 }
 
-var scans = sync.Pool{New: func() any { return &Scan{reader: newReader()} }}
+var scans = sync.Pool{New: func() any { return newScan() }}
 
 // OpenScan returns a scan that stands at no entry.
 func OpenScan(from Source, opts ScanOptions) (*Scan, error) {
@@ -86,6 +86,7 @@ func (s *Scan) setBounds(bounds index.Range, prefix []byte) {
 // Close releases the scan, which must not be used again.
 func (s *Scan) Close() {
 	s.dropWindow()
+	s.grants.release()
 	s.reportSkipped()
 	m := s.meters()
 	add(&m.seeks, s.seeks)
@@ -113,7 +114,7 @@ func (s *Scan) Err() error { return s.err }
 // Seek goes to the first live entry at or after key, or backward to the last before it. Nil is the far end.
 func (s *Scan) Seek(key []byte, dir index.Direction) *index.Entry {
 	s.dropWindow()
-	s.dir, s.ended, s.err, s.steps, s.unhinted = dir, false, nil, 0, 0
+	s.dir, s.ended, s.err, s.steps, s.fetched, s.unhinted = dir, false, nil, 0, 0, 0
 	s.seeks++
 	ahead := s.bounds
 	if dir == index.Forward {
@@ -138,7 +139,9 @@ func (s *Scan) Step() *index.Entry {
 			s.at++
 			return &s.window[s.at]
 		}
-		s.dropWindow()
+		if e := s.leaveWindow(); e != nil {
+			return e
+		}
 	}
 	if s.ended {
 		return nil

@@ -60,6 +60,8 @@ func (c *Cache) put(p pack.Pointer, entry []byte, stamp pack.Stamp) {
 	}
 }
 
+func (c *Cache) keepsPackOf(p pack.Pointer) bool { return c != nil && p.Length <= c.packs.small }
+
 // ForgetHome must be called before a home is overwritten or deleted.
 func (c *Cache) ForgetHome(id record.ID) {
 	if c != nil {

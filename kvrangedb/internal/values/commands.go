@@ -1,10 +1,15 @@
 package values
 
 import (
+	"math"
+
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/internal/base/record"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/pack"
 )
+
+// whole is the length at which all of a record is looked at.
+const whole = math.MaxInt32
 
 // piece is the part of a value that lies in one record.
 type piece struct {
@@ -23,7 +28,7 @@ type command struct {
 // plan copies the parts of the i-th value that are in memory, and asks for the rest.
 func (f *Fetcher) plan(i int, v *Value) {
 	if v.from.ID.Kind == record.Home {
-		f.request(v.from.ID, i, 0)
+		f.request(v.from.ID, i, 0, whole)
 		return
 	}
 	span, log := f.source.Layout.Span, f.source.Log
@@ -35,23 +40,28 @@ func (f *Fetcher) plan(i int, v *Value) {
 		case log != nil && log.LendUnstored(id, func(payload []byte) { v.fill(start, payload[v.from.Offset:][:length]) }):
 		case id == f.lastID:
 			f.copyPart(v, part, f.lastPack)
+		case f.cache.keepsPackOf(v.from):
+			f.request(id, i, part, whole)
 		default:
-			f.request(id, i, part)
+			f.request(id, i, part, f.source.Layout.Reach(v.from))
 		}
 	}
 }
 
-func (f *Fetcher) request(id record.ID, value, part int) {
+// request asks for a part of a value, which lies within the first reach bytes of a record.
+func (f *Fetcher) request(id record.ID, value, part, reach int) {
 	f.pieces = append(f.pieces, piece{value: int32(value), part: int32(part)})
 	added := int32(len(f.pieces) - 1)
 	// Only a value's first record can be another's too.
 	for i := len(f.commands) - 1; i >= 0 && part == 0; i-- {
 		if c := &f.commands[i]; c.id.Number == id.Number && c.id == id {
 			f.pieces[added].next, c.piece = c.piece, added
+			f.lengths[i] = max(f.lengths[i], reach)
 			return
 		}
 	}
 	f.commands = append(f.commands, command{id: id, piece: added})
+	f.lengths = append(f.lengths, reach)
 }
 
 func (f *Fetcher) send() {
@@ -63,7 +73,10 @@ func (f *Fetcher) send() {
 		f.visit = f.receive // made once, as it allocates
 	}
 	f.counts.Reads += uint64(len(f.keys))
-	device.View(f.source.Device, f.keys, f.visit)
+	if f.opts.KeepLastPack {
+		f.lengths[len(f.lengths)-1] = whole
+	}
+	f.waited = device.ViewPlanned(f.source.Device, f.keys, device.Plan{Lengths: f.lengths, Pass: f.pass}, f.visit)
 }
 
 // receive copies out of the i-th record what was wanted of it. Only the copies are verified, and used.
@@ -87,7 +100,7 @@ func (f *Fetcher) receive(i int, stored []byte, err error) {
 	if copied == 0 {
 		return
 	}
-	if f.cache != nil && f.values[f.pieces[c.piece].value].from.Length <= f.cache.packs.small {
+	if f.cache.keepsPackOf(f.values[f.pieces[c.piece].value].from) {
 		f.cache.packs.put(c.id, stored)
 	}
 	holdsMore := copied+pack.HeaderSize < len(stored)

@@ -58,7 +58,10 @@ type Fetcher struct {
 	pieces   []piece
 	commands []command
 	keys     [][]byte
+	lengths  []int
 	visit    device.Visit
+	pass     device.Pass
+	waited   bool
 
 	counts Counts
 }
@@ -94,6 +97,7 @@ const (
 // Open makes f read as of a state, which the caller keeps pinned or else keeps maintenance out.
 func (f *Fetcher) Open(source *Source, state *readstate.State, opts Options) {
 	f.source, f.state, f.cache, f.opts, f.lastID = source, state, source.Cache, opts, record.ID{}
+	f.pass = device.Pass{}
 	if opts.Uncached {
 		f.cache = nil
 	}
@@ -118,6 +122,17 @@ func (f *Fetcher) Close() Counts {
 	f.source, f.state, f.cache, f.opts.Room, f.counts = nil, nil, nil, nil, Counts{}
 	return counts
 }
+
+// Expect says about how many more values will be asked for, in later runs.
+func (f *Fetcher) Expect(values int) {
+	if f.pass.Number == 0 && values > MaxCommands {
+		f.pass = device.NewPass()
+	}
+	f.pass.Records = int64(values)
+}
+
+// Waited reports whether the last run had to wait for the device.
+func (f *Fetcher) Waited() bool { return f.waited }
 
 // Len returns the number of values that were asked for.
 func (f *Fetcher) Len() int { return len(f.values) }
@@ -185,6 +200,7 @@ func (f *Fetcher) AddHome(key []byte) {
 // Run reads the values that were asked for since the last run.
 func (f *Fetcher) Run() {
 	f.pieces, f.commands = append(f.pieces[:0], piece{}), f.commands[:0]
+	f.lengths, f.waited = f.lengths[:0], false
 	for i := range f.values {
 		if v := &f.values[i]; !v.done && !f.fromCache(v) {
 			f.plan(i, v)
