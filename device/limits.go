@@ -34,6 +34,9 @@ func (l *Limits) Check(keyLen, valueLen int) error {
 	return nil
 }
 
+// ReadsFromMemory reports whether reading a record again costs about what a cache in front of the device would.
+func (l *Limits) ReadsFromMemory() bool { return l.QueueDepth <= 1 }
+
 // Charge is the most that a record of these lengths adds to Usage.Used.
 func (l *Limits) Charge(keyLen, valueLen int) int64 {
 	return int64(l.RecordOverhead + keyLen + max(valueLen, l.MinCharge))

@@ -38,13 +38,14 @@ type Pager interface {
 	Is(dev Device) bool
 }
 
-// ViewPlanned is [Pager.ViewPlanned] on any device. One that is no Pager has waited if it has a queue.
+// ViewPlanned is [Pager.ViewPlanned] on any device. One that is no Pager has waited, unless it reads from memory.
 func ViewPlanned(dev Device, keys [][]byte, plan Plan, visit Visit) (waited bool) {
 	if pager, ok := dev.(Pager); ok && pager.Is(dev) {
 		return pager.ViewPlanned(keys, plan, visit)
 	}
 	View(dev, keys, visit)
-	return dev.Limits().QueueDepth > 1
+	limits := dev.Limits()
+	return !limits.ReadsFromMemory()
 }
 
 // Prefetch is [Pager.Prefetch] on any device. On one that is no Pager it does nothing.

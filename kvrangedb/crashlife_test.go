@@ -58,7 +58,7 @@ func oneOf[T any](g *testgen.Gen, choices ...T) T { return choices[g.IntN(len(ch
 
 const (
 	simulatedPack = 128
-	// The value cache evicts by a hash whose seed is its own, so a run with this size may not repeat.
+	// A value cache of this size evicts within a life.
 	evictingValueCache = 4 << 10
 )
 

@@ -1,7 +1,6 @@
 package kvrangedb
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"time"
@@ -96,7 +95,7 @@ func (o *opening) open(closeDevice func() error) (*DB, error) {
 		return nil, err
 	}
 	db.salvaged = o.salvaged
-	db.values.Cache = values.NewCache(o.valueCacheSize(), o.super.Layout.PackSize)
+	db.values.Cache = o.newValueCache()
 	if o.env.background {
 		o.startBackground()
 	}
@@ -138,11 +137,15 @@ func (o *opening) beginEpoch() error {
 	})
 }
 
-func (o *opening) valueCacheSize() int64 {
-	if o.dev.Limits().QueueDepth <= 1 {
-		return o.opts.ValueCacheSize
+func (o *opening) newValueCache() *values.Cache {
+	limits := o.dev.Limits()
+	config := values.CacheConfig{
+		Size: o.opts.ValueCacheSize, PackSize: o.super.Layout.PackSize, FastDevice: limits.ReadsFromMemory(), Memory: o.db.memory,
 	}
-	return cmp.Or(o.opts.ValueCacheSize, o.opts.cacheSize(defaultValueCache))
+	if config.Size == 0 && !config.FastDevice {
+		config.Size = o.opts.cacheSize(defaultValueCache)
+	}
+	return values.NewCache(config)
 }
 
 const (

@@ -16,7 +16,7 @@ var (
 func (d *Device) ViewPlanned(keys [][]byte, plan device.Plan, visit device.Visit) (waited bool) {
 	if d.dir == nil || !d.plain(keys) {
 		d.View(keys, visit)
-		return d.queue != nil
+		return !d.limits.ReadsFromMemory()
 	}
 	meter := d.meter()
 	meter.Reads.Add(uint64(len(keys)))

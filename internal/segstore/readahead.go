@@ -80,9 +80,14 @@ func (r *readers) follow(read span, missed bool) (ahead span) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	for i := range r.streams {
-		if st := &r.streams[i]; st.isAt(read) && (!missed || !st.fetchedBefore(read)) {
-			return st.extend(read)
+		st := &r.streams[i]
+		if !st.isAt(read) || missed && st.hasPassed(read) {
+			continue
 		}
+		if missed {
+			st.fetched = st.read // what was fetched may have been dropped since
+		}
+		return st.extend(read)
 	}
 	if missed {
 		r.streams[r.oldest] = stream{read: read, fetched: read, reads: 1}
@@ -91,9 +96,9 @@ func (r *readers) follow(read span, missed bool) (ahead span) {
 	return span{}
 }
 
-// fetchedBefore reports whether the stream has been past a read. If that misses, the stream is an old one whose pages
+// hasPassed reports whether the stream has been past a read. If that misses, the stream is an old one whose pages
 // the kernel has dropped.
-func (st *stream) fetchedBefore(read span) bool {
+func (st *stream) hasPassed(read span) bool {
 	return st.read.from <= read.from && read.to <= st.read.to
 }
 

@@ -41,7 +41,7 @@ func expect(r *parttest.Rig, readable int64, faults int) []check.Damage {
 
 func TestDamageIsAFindingAndTheCacheDoesNotHideIt(t *testing.T) {
 	r := filled(t)
-	r.Values.Cache = values.NewCache(1<<20, parttest.PackSize)
+	r.Values.Cache = values.NewCache(values.CacheConfig{Size: 1 << 20, PackSize: parttest.PackSize})
 	defer r.Values.Cache.Close()
 	r.Has("z-direct", parttest.Value(0, parttest.PackSize))
 	expect(r, keys+1, 0)

@@ -47,7 +47,7 @@ var scans = sync.Pool{New: func() any { return newScan() }}
 // OpenScan returns a scan that stands at no entry.
 func OpenScan(from Source, opts ScanOptions) (*Scan, error) {
 	s := scans.Get().(*Scan)
-	if err := s.open(from, values.Options{Memory: values.Reused, KeepLastPack: true, Uncached: opts.Uncached}); err != nil {
+	if err := s.open(from, values.Options{Memory: values.Reused, Scanning: true, Uncached: opts.Uncached}); err != nil {
 		scans.Put(s)
 		return nil, err
 	}

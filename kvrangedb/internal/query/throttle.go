@@ -23,7 +23,7 @@ const (
 // throttle bounds what all scans of a store read ahead. Nobody waits for it: a scan that gets less has a shorter window.
 type throttle struct {
 	memory *memory.Account
-	queued bool // the device has a queue, so every read waits
+	queued bool // every read of the device waits
 	// slow is set while windows wait for the device. Otherwise no read is in flight for long enough to count.
 	slow atomic.Bool
 	_    [64]byte
@@ -32,7 +32,7 @@ type throttle struct {
 }
 
 func (t *throttle) init(account *memory.Account, limits device.Limits) {
-	t.memory, t.queued = account, limits.QueueDepth > 1
+	t.memory, t.queued = account, !limits.ReadsFromMemory()
 	t.slow.Store(true) // until a window shows otherwise
 }
 

@@ -1,71 +1,118 @@
 package values
 
 import (
-	"slices"
+	"sync/atomic"
 
-	"github.com/maypok86/otter/v2"
-
+	"github.com/kvrangedb/kvr/internal/base/memory"
 	"github.com/kvrangedb/kvr/internal/base/record"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/pack"
 )
 
 // Cache holds verified entries by their place on the device, and a few whole packs. What a pack has at a place
 // never changes, and a home is forgotten before it is changed. A nil Cache holds nothing.
+//
+// It must not slow down reads that it cannot serve. So a full cache takes an entry only when that comes again soon,
+// long scans leave it alone, and on a fast device it stands aside unless most reads hit.
 type Cache struct {
-	entries *otter.Cache[place, cachedValue]
-	largest int
-	packs   recentPacks
+	share  *memory.Share
+	shards []shard
+	packs  recentPacks
+	// trial is nil unless the device is fast.
+	trial *trial
+	// hand is the shard that the budget swept last.
+	hand atomic.Uint32
 }
 
-type place struct {
-	id     record.ID
-	offset uint32
-}
-
-type cachedValue struct {
-	entry []byte
-	stamp pack.Stamp
+// CacheConfig is what a cache is made with.
+type CacheConfig struct {
+	// Size is the most bytes that it holds. It takes them as it fills.
+	Size     int64
+	PackSize int
+	// FastDevice is set if a read of the device may cost as little as a hit does.
+	FastDevice bool
+	// Memory may be nil.
+	Memory *memory.Account
 }
 
 const (
 	// Whole packs get one part in packShare of the cache, up to maxPackBytes.
 	packShare, maxPackBytes = 8, 64 << 20
-	// One value may take one part in valueShare, up to maxValueBytes.
-	valueShare, maxValueBytes = 8, 4 << 20
-	// valueOverhead is about what the cache spends on each value.
-	valueOverhead = 160
+	// A cache of minShardedSize or more has shardCount shards, and a smaller one has one.
+	shardBits, shardCount, minShardedSize = 4, 1 << shardBits, 64 << 10
+	maxValueBytes                         = 4 << 20
 )
 
-// NewCache returns a cache of size bytes, or nil if that is not positive.
-func NewCache(size int64, packSize int) *Cache {
-	if size <= 0 {
+// NewCache returns an empty cache, or nil if the size is not positive.
+func NewCache(config CacheConfig) *Cache {
+	if config.Size <= 0 {
 		return nil
 	}
+	c := &Cache{shards: make([]shard, 1)}
+	size := min(config.Size, config.Memory.Limit())
+	if size >= minShardedSize {
+		c.shards = make([]shard, shardCount)
+	}
+	if config.FastDevice {
+		c.trial = new(trial)
+	}
+	// From here on the budget may call sweep, but only once the share has something.
+	c.share = config.Memory.NewShare(memory.Values, size, c.sweep)
 	packs := min(size/packShare, maxPackBytes)
-	c := &Cache{largest: int(min(size/valueShare, maxValueBytes)), entries: otter.Must(&otter.Options[place, cachedValue]{
-		MaximumWeight: uint64(size - packs),
-		Weigher:       func(_ place, v cachedValue) uint32 { return uint32(valueOverhead + cap(v.entry)) },
-	})}
-	c.packs.init(packs, packSize)
+	c.packs.init(c.share, packs, config.PackSize)
+	for i := range c.shards {
+		c.shards[i].share, c.shards[i].capacity = c.share, (size-packs)/int64(len(c.shards))
+	}
 	return c
 }
 
-func (c *Cache) get(p pack.Pointer) (cachedValue, bool) {
-	return c.entries.GetIfPresent(place{p.ID, p.Offset})
-}
+// servesScans reports whether a scan should use the cache. A fast device gives it a window's values together, for less
+// than the cache would one at a time.
+func (c *Cache) servesScans() bool { return c != nil && c.trial == nil }
 
-func (c *Cache) put(p pack.Pointer, entry []byte, stamp pack.Stamp) {
-	if c != nil && len(entry) <= c.largest {
-		c.entries.Set(place{p.ID, p.Offset}, cachedValue{slices.Clone(entry), stamp})
+func (c *Cache) shardOf(hash uint32) *shard { return &c.shards[hash&uint32(len(c.shards)-1)] }
+
+// serves reports whether a read of a place with this hash is to use the cache.
+func (c *Cache) serves(hash uint32) bool { return c.trial.passed() || c.isSample(hash) }
+
+func (c *Cache) isSample(hash uint32) bool { return c.trial != nil && c.shardOf(hash) == &c.shards[0] }
+
+// noteLookup hears how a read that the cache served has fared.
+func (c *Cache) noteLookup(hash uint32, hit bool) {
+	if c.isSample(hash) {
+		c.trial.note(hit)
 	}
 }
 
-func (c *Cache) keepsPackOf(p pack.Pointer) bool { return c != nil && p.Length <= c.packs.small }
+// offer may keep a copy of a verified entry.
+func (c *Cache) offer(at place, entry []byte, stamp pack.Stamp) {
+	if len(entry) <= maxValueBytes && c.shardOf(at.hash).offer(at, entry, stamp) {
+		c.share.Trim()
+	}
+}
+
+func (c *Cache) keepsPackOf(p pack.Pointer) bool {
+	return c != nil && p.Length <= c.packs.small && c.trial.passed()
+}
 
 // ForgetHome must be called before a home is overwritten or deleted.
 func (c *Cache) ForgetHome(id record.ID) {
 	if c != nil {
-		c.entries.Invalidate(place{id: id})
+		at := placeOf(pack.Pointer{ID: id})
+		c.shardOf(at.hash).forget(at)
+	}
+}
+
+// sweep is the cache's memory.Sweep. Each shard, and the packs, give their part.
+func (c *Cache) sweep(bytes int64) {
+	used := max(c.share.Used(), 1)
+	if packs := c.packs.used.Load(); packs > 0 {
+		bytes -= c.packs.drop(int64(float64(bytes) * float64(packs) / float64(used)))
+	}
+	part := bytes/int64(len(c.shards)) + 1
+	for idle := 0; bytes > 0 && idle < len(c.shards); idle++ {
+		if passed := c.shardOf(c.hand.Add(1)).sweep(part); passed > 0 {
+			bytes, idle = bytes-passed, -1
+		}
 	}
 }
 
@@ -74,14 +121,12 @@ func (c *Cache) Size() int64 {
 	if c == nil {
 		return 0
 	}
-	return int64(c.entries.WeightedSize()) + c.packs.used.Load()
+	return c.share.Used()
 }
 
-// Close empties the cache, and ends its goroutines.
+// Close empties the cache.
 func (c *Cache) Close() {
 	if c != nil {
-		c.entries.InvalidateAll()
-		c.packs.clear()
-		c.entries.StopAllGoroutines()
+		c.share.Close()
 	}
 }

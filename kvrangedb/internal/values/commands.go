@@ -73,7 +73,7 @@ func (f *Fetcher) send() {
 		f.visit = f.receive // made once, as it allocates
 	}
 	f.counts.Reads += uint64(len(f.keys))
-	if f.opts.KeepLastPack {
+	if f.opts.Scanning {
 		f.lengths[len(f.lengths)-1] = whole
 	}
 	f.waited = device.ViewPlanned(f.source.Device, f.keys, device.Plan{Lengths: f.lengths, Pass: f.pass}, f.visit)
@@ -104,7 +104,7 @@ func (f *Fetcher) receive(i int, stored []byte, err error) {
 		f.cache.packs.put(c.id, stored)
 	}
 	holdsMore := copied+pack.HeaderSize < len(stored)
-	if f.opts.KeepLastPack && i == len(f.commands)-1 && holdsMore {
+	if f.opts.Scanning && i == len(f.commands)-1 && holdsMore {
 		f.lastID = record.ID{} // in case the medium fails during the copy
 		f.lastPack = append(f.lastPack[:0], stored...)
 		f.lastID = c.id

@@ -31,8 +31,8 @@ type Options struct {
 	Memory Memory
 	// Room is a buffer that a large packed value is put in, if it fits. It is for one value at a time.
 	Room []byte
-	// KeepLastPack keeps the last pack of each run for the next, as suits a scan.
-	KeepLastPack bool
+	// Scanning keeps the last pack of each run for the next, and uses the cache only if that serves scans.
+	Scanning bool
 	// Uncached neither asks nor fills the cache.
 	Uncached bool
 	// AsStored leaves compressed values so, for one who moves them.
@@ -76,6 +76,8 @@ type Value struct {
 	from pack.Pointer
 	// guessed is set for a home that no index entry says is there.
 	guessed bool
+	// missed is set if the cache is to be offered the entry.
+	missed bool
 	// The copy of the entry is raw, followed by apart if its value goes straight into Options.Room.
 	raw, apart []byte
 	done       bool
@@ -98,7 +100,7 @@ const (
 func (f *Fetcher) Open(source *Source, state *readstate.State, opts Options) {
 	f.source, f.state, f.cache, f.opts, f.lastID = source, state, source.Cache, opts, record.ID{}
 	f.pass = device.Pass{}
-	if opts.Uncached {
+	if opts.Uncached || opts.Scanning && !f.cache.servesScans() {
 		f.cache = nil
 	}
 }

@@ -2,8 +2,10 @@ package values
 
 import (
 	"slices"
+	"sync"
 	"sync/atomic"
 
+	"github.com/kvrangedb/kvr/internal/base/memory"
 	"github.com/kvrangedb/kvr/internal/base/record"
 )
 
@@ -13,9 +15,12 @@ import (
 // The bytes are not verified: whoever takes an entry verifies it. A trim drops only what no reader needs, so a copy
 // from before or after one will do.
 type recentPacks struct {
-	slots    []atomic.Pointer[recentPack]
+	share *memory.Share
+	// slots makes them when it is first called.
+	slots    func() []packSlot
 	used     atomic.Int64
 	capacity int64
+	hand     atomic.Uint32 // the slot that was dropped last
 	// The longest entry whose neighbours are worth keeping.
 	small uint32
 }
@@ -27,52 +32,81 @@ const (
 	minNeighbours = 8
 )
 
-type recentPack struct {
+// packSlot keeps its buffer from one pack to the next, so that a miss allocates nothing.
+type packSlot struct {
+	mu    sync.Mutex
 	id    record.ID
 	value []byte
 }
 
-func (p *recentPack) size() int64 {
-	if p == nil {
-		return 0
+func (c *recentPacks) init(share *memory.Share, capacity int64, packSize int) {
+	c.slots = sync.OnceValue(func() []packSlot { return make([]packSlot, 1+capacity/int64(packSize+packSize/framingShare)) })
+	c.share, c.capacity, c.small = share, capacity, uint32(packSize/minNeighbours)
+}
+
+func (c *recentPacks) slot(id record.ID) *packSlot {
+	slots := c.slots()
+	return &slots[uint64(id.Salt(0))*uint64(len(slots))>>32]
+}
+
+// lend passes use a pack, which is read-only, and reports whether it was there.
+func (c *recentPacks) lend(id record.ID, use func(value []byte)) bool {
+	s := c.slot(id)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.id == id {
+		use(s.value)
 	}
-	return int64(cap(p.value))
+	return s.id == id
 }
 
-func (c *recentPacks) init(capacity int64, packSize int) {
-	c.slots = make([]atomic.Pointer[recentPack], 1+capacity/int64(packSize+packSize/framingShare))
-	c.capacity, c.small = capacity, uint32(packSize/minNeighbours)
-}
-
-func (c *recentPacks) slot(id record.ID) int {
-	return int(uint64(id.Salt(0)) * uint64(len(c.slots)) >> 32)
-}
-
-// get returns the pack, which is read-only, or nil.
-func (c *recentPacks) get(id record.ID) []byte {
-	if p := c.slots[c.slot(id)].Load(); p != nil && p.id == id {
-		return p.value
-	}
-	return nil
-}
-
-// put keeps a copy of a pack, in place of the one in its slot and, if it needs their room, those that follow.
+// put keeps a copy of a pack, in place of the one in its slot and, if it needs their room, of others.
 func (c *recentPacks) put(id record.ID, value []byte) {
-	slot := c.slot(id)
-	c.set(slot, &recentPack{id, slices.Clone(value)})
-	for i := 1; i <= len(c.slots) && c.used.Load() > c.capacity; i++ {
-		c.set((slot+i)%len(c.slots), nil)
+	if !c.fill(c.slot(id), id, value) {
+		return
 	}
-}
-
-func (c *recentPacks) set(slot int, p *recentPack) {
-	c.used.Add(p.size() - c.slots[slot].Swap(p).size())
-}
-
-func (c *recentPacks) forget(id record.ID) { c.set(c.slot(id), nil) }
-
-func (c *recentPacks) clear() {
-	for slot := range c.slots {
-		c.set(slot, nil)
+	if excess := c.used.Load() - c.capacity; excess > 0 {
+		c.drop(excess)
 	}
+	c.share.Trim()
 }
+
+func (c *recentPacks) fill(s *packSlot, id record.ID, value []byte) (grew bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.id = record.ID{} // in case the medium fails during the copy
+	grew = len(value) > cap(s.value)
+	if grew {
+		c.setBuffer(s, slices.Grow([]byte(nil), len(value)))
+	}
+	s.value = append(s.value[:0], value...)
+	s.id = id
+	return grew
+}
+
+// setBuffer needs the slot's lock.
+func (c *recentPacks) setBuffer(s *packSlot, buffer []byte) {
+	change := int64(cap(buffer) - cap(s.value))
+	s.id, s.value = record.ID{}, buffer
+	c.used.Add(change)
+	c.share.Add(change)
+}
+
+func (c *recentPacks) empty(s *packSlot) (freed int64) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	freed = int64(cap(s.value))
+	c.setBuffer(s, nil)
+	return freed
+}
+
+// drop empties slots in turn until so many bytes are free, and returns how many are.
+func (c *recentPacks) drop(bytes int64) (freed int64) {
+	slots := c.slots()
+	for i := 0; i < len(slots) && freed < bytes; i++ {
+		freed += c.empty(&slots[c.hand.Add(1)%uint32(len(slots))])
+	}
+	return freed
+}
+
+func (c *recentPacks) forget(id record.ID) { c.empty(c.slot(id)) }

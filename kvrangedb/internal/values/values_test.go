@@ -27,7 +27,7 @@ func withSmallValues(t *testing.T, cacheSize int64) *parttest.Rig {
 	r := parttest.Start(t, parttest.Options{})
 	r.PutAll(keys, small)
 	r.Flush()
-	r.Values.Cache = values.NewCache(cacheSize, parttest.PackSize)
+	r.Values.Cache = values.NewCache(values.CacheConfig{Size: cacheSize, PackSize: parttest.PackSize})
 	t.Cleanup(r.Values.Cache.Close)
 	return r
 }

@@ -26,8 +26,8 @@ func (f *Fetcher) verify(v *Value) (err error) {
 	if err == nil {
 		err = f.accept(v, stamp)
 	}
-	if err == nil {
-		f.cache.put(v.from, v.Entry.Raw, stamp)
+	if err == nil && v.missed {
+		f.cache.offer(placeOf(v.from), v.Entry.Raw, stamp)
 	}
 	return err
 }
@@ -53,30 +53,44 @@ func (f *Fetcher) fromCache(v *Value) bool {
 	if f.cache == nil {
 		return false
 	}
-	hit, ok := f.cache.get(v.from)
-	switch {
-	case ok:
+	at := placeOf(v.from)
+	if !f.cache.serves(at.hash) {
+		f.counts.CacheMisses++
+		return false
+	}
+	if hit := f.cache.shardOf(at.hash).get(at); hit != nil {
 		v.raw, v.done = f.allocate(len(hit.entry)), true
 		copy(v.raw, hit.entry)
 		v.Entry.Parse(v.raw)
 		v.Err = f.accept(v, hit.stamp)
-	case !f.fromRecentPack(v):
-		f.counts.CacheMisses++
-		return false
+	} else {
+		v.missed = f.fillsCache()
+		v.done = f.fromRecentPack(v)
 	}
-	f.counts.CacheHits++
-	return true
+	f.cache.noteLookup(at.hash, v.done)
+	if v.done {
+		f.counts.CacheHits++
+	} else {
+		f.counts.CacheMisses++
+	}
+	return v.done
 }
 
+// fillsCache reports false in a long pass, which is unlikely to want anything again.
+func (f *Fetcher) fillsCache() bool { return f.pass.Records <= longPass }
+
+// longPass is what a scan expects once it has read some thousands of values.
+const longPass = 1 << 15
+
 func (f *Fetcher) fromRecentPack(v *Value) bool {
-	stored := f.cache.packs.get(v.from.ID)
-	if stored == nil || v.from.Length > f.cache.packs.small {
+	copyOut := func(stored []byte) {
+		v.raw = f.allocate(int(v.from.Length))
+		f.copyPart(v, 0, stored)
+	}
+	if !f.cache.keepsPackOf(v.from) || !f.cache.packs.lend(v.from.ID, copyOut) {
 		return false
 	}
-	v.raw = f.allocate(int(v.from.Length))
-	f.copyPart(v, 0, stored)
 	if v.Err == nil && f.verify(v) == nil {
-		v.done = true
 		return true
 	}
 	// The copy may have been garbled on its way from the device.
