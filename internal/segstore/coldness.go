@@ -59,6 +59,6 @@ func (s *Store) shouldAsk(h hash, n int) bool {
 	}
 	l := s.newLoad()
 	defer l.release()
-	l.add(s.table.first(h).location(), 0)
+	l.add(s.likelyPlace(h), 0)
 	return len(l.regions) > 0 && !l.regions[0].cached()
 }

@@ -49,6 +49,12 @@ func (l *load) release() {
 	loads.Put(l)
 }
 
+// likelyPlace returns where the record of a key with this hash is, or 0.
+func (s *Store) likelyPlace(h hash) location {
+	_ = s.loadShard(s.table.shardOf(h)) // the read meets any failure again
+	return s.table.first(h).location()
+}
+
 // add asks for the header of the record at loc, which may be 0, and for so many bytes of its key and value.
 func (l *load) add(loc location, payload int) {
 	if loc == 0 {
@@ -71,7 +77,7 @@ func (l *load) addKeys(keys [][]byte, lengths []int) {
 		if lengths != nil {
 			length = min(max(lengths[i], 0), MaxValue)
 		}
-		l.add(l.store.table.first(hashKey(key, l.store.seed)).location(), len(key)+length)
+		l.add(l.store.likelyPlace(hashKey(key, l.store.seed)), len(key)+length)
 	}
 }
 
@@ -128,7 +134,7 @@ func (s *Store) loadOne(h hash, payload int) {
 	}
 	l := s.newLoad()
 	defer l.release()
-	l.add(s.table.first(h).location(), payload)
+	l.add(s.likelyPlace(h), payload)
 	l.start(device.Pass{})
 	l.wait()
 }
@@ -155,7 +161,7 @@ func (s *Store) Prefetch(keys [][]byte, plan device.Plan) {
 // lockKey takes key's shard lock. It first reads what find will, so that nobody waits for the lock while its holder
 // waits for the disk.
 func (s *Store) lockKey(h hash, key []byte) *shard {
-	if s.table.first(h) != nil {
+	if s.likelyPlace(h) != 0 {
 		s.loadOne(h, len(key))
 		_, _ = s.find(h, key) // the caller meets any failure again
 	}
@@ -174,7 +180,7 @@ func (s *Store) loadKeys(sh *shard, prefix []byte, pass device.Pass) {
 	if len(l.regions) == 0 || !s.coldness.isCold() && l.regions[0].cached() {
 		return
 	}
-	pass.Records = int64(len(l.regions)) * shardCount
+	pass.Records = int64(len(l.regions)) * int64(len(s.table.shards))
 	l.start(pass)
 	l.wait()
 }
