@@ -234,7 +234,7 @@ func TestAStreamIsReadAheadEitherWay(t *testing.T) {
 					c.view(device.Pass{}, coldValue, record(i))
 				}
 			})
-			if work.fetches > 50 || work.pages > 2*reads+100 || c.faults > 0 {
+			if work.fetches > reads/25 || work.pages > 2*reads+100 || c.faults > 0 {
 				t.Errorf("%s: %+v, and %d faults", name, work, c.faults)
 			}
 		}
