@@ -72,7 +72,7 @@ func newKVIter(r Reader, opts kv.IterOptions) (kv.Iterator, error) {
 
 type kvBatch struct{ Batch }
 
-var placements = [...]Placement{kv.Auto: Auto, kv.Hot: Hot, kv.Cold: Cold, kv.Inline: Cold}
+var placements = [...]Placement{kv.Auto: Auto, kv.Hot: Hot, kv.Cold: Cold, kv.Inline: Inline}
 
 func (b *kvBatch) Put(key, value []byte, opts kv.PutOptions) {
 	b.PutWith(key, value, PutOptions{Placement: placements[opts.Placement], Tag: opts.Tag})

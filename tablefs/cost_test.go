@@ -110,3 +110,32 @@ func TestAnInsertWritesLittle(t *testing.T) {
 		t.Errorf("one byte cost %d", written)
 	}
 }
+
+// A tree that is written a file to each directory in turn, and then aged in no order, is the worst for packed rows.
+func TestALongListingOfAnAgedTreeReadsLittle(t *testing.T) {
+	const dirs, files = 100, 12
+	name := func(i int) string { return nth(i%dirs) + "/" + nth(i/dirs) }
+	fsys := reopened(t, func(fsys *FS) {
+		rng := rand.New(rand.NewPCG(1, 2))
+		for i := range dirs {
+			must(t, fsys.Mkdir(nth(i), 0o755))
+		}
+		for i := range dirs * files {
+			must(t, fsys.WriteFile(name(i), randomBytes(rng, 2000), 0o644))
+		}
+		for _, i := range rng.Perm(dirs * files)[:dirs*files/2] {
+			must(t, errors.Join(fsys.Remove(name(i)), fsys.WriteFile(name(i), randomBytes(rng, 2000), 0o600)))
+		}
+	})
+	before := fsys.db.Stats()
+	for i := range dirs {
+		if infos, err := fsys.ReadDirInfo(nth(i)); err != nil || len(infos) != files {
+			t.Fatalf("%d entries: %v", len(infos), err)
+		}
+	}
+	// With no cache, each directory's own row takes a read too.
+	after := fsys.db.Stats()
+	if reads := after.Device.Reads - before.Device.Reads; reads > dirs*5/2 || after.ValueReads != before.ValueReads {
+		t.Errorf("%d directories took %d reads, %d of them for values", dirs, reads, after.ValueReads-before.ValueReads)
+	}
+}
