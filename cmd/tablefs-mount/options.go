@@ -131,6 +131,11 @@ var options = []option{
 	toggle("nonempty", "mount over a directory that has files in it", func(c *config) { c.nonEmpty = true }),
 	toggle("background", "as --background", func(c *config) { c.background = true }),
 	toggle("foreground", "as --foreground", func(c *config) { c.foreground = true }),
+	valued("compression", "LEVEL", "how new data is compressed: default, none or best", func(c *config, value string) error {
+		return c.store.Compression.UnmarshalText([]byte(value))
+	}),
+	lasting(toggle("direct_read", "read large files past the kernel's cache; slows opens and small reads",
+		func(c *config) { c.mount.DirectRead = true })),
 	size("write_buffer", "memory for buffered writes (default 64MiB)", func(c *config) *int64 { return &c.fs.WriteBuffer }),
 	size("index_cache", "the store's index cache; 0 is none", func(c *config) *int64 { return &c.store.IndexCacheSize }),
 	size("value_cache", "the store's value cache; 0 is none", func(c *config) *int64 { return &c.store.ValueCacheSize }),

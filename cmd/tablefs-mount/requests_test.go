@@ -4,9 +4,11 @@ package main
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"os"
 	"strconv"
+	"strings"
 	"testing"
 
 	"golang.org/x/sys/unix"
@@ -92,4 +94,46 @@ func TestALargeFileIsCachedByItsSecondReading(t *testing.T) {
 	m.requireContents("streamed", want)
 	m.requireContents("streamed", want) // the second reading may have run into the last drops of the first
 	m.requireRequests("cat streamed >/dev/null", nil)
+}
+
+func TestDirectReadKeepsOnlyLargeFilesOutOfTheCache(t *testing.T) {
+	needPrograms(t, "fincore")
+	const mib = 64
+	m := mounted(t, "direct_read")
+	if strings.Contains(m.log.String(), "direct_read needs") {
+		t.Skip("the kernel is too old")
+	}
+	m.sh(fmt.Sprintf("truncate -s %dM large; truncate -s 1M small; cat small >/dev/null", mib))
+	// A read of a whole request's length takes two if its buffer does not start on a page.
+	m.requireRequests("dd if=large of=/dev/null bs=1M; cat small >/dev/null", map[string]uint64{"read": 2 * mib})
+	if got := strings.Fields(m.sh("fincore --bytes --noheadings --output RES large small")); got[0] != "0" || got[1] == "0" {
+		t.Errorf("of the large and the small file, %s bytes are cached", got)
+	}
+
+	// The reader sees what a mapping has changed, and may map the file itself.
+	reader, writer := m.openWith("large", os.O_RDONLY), m.open("large")
+	written, err := unix.Mmap(int(writer.Fd()), 0, 1<<20, unix.PROT_WRITE, unix.MAP_SHARED)
+	must(t, err)
+	copy(written[5000:], "mapped")
+	got := make([]byte, len("mapped"))
+	_, err = reader.ReadAt(got, 5000)
+	must(t, err)
+	seen, err := unix.Mmap(int(reader.Fd()), 0, 1<<20, unix.PROT_READ, unix.MAP_SHARED)
+	must(t, err)
+	if string(got) != "mapped" || !bytes.HasPrefix(seen[5000:], got) {
+		t.Errorf("a read gave %q, and a mapping %q", got, seen[5000:][:len(got)])
+	}
+	must(t, errors.Join(unix.Munmap(written), unix.Munmap(seen)))
+}
+
+func TestCompressionIsAnOption(t *testing.T) {
+	const size = 4 << 20
+	for level, compresses := range map[string]bool{"default": true, "best": true, "none": false} {
+		m := mounted(t, "compression="+level)
+		m.sh(fmt.Sprintf("seq 1000000 | head -c %d >file; sync .", size))
+		if written := m.stats().Store.Device.BytesWritten; written < size/2 != compresses {
+			t.Errorf("with %s, %d bytes took %d", level, size, written)
+		}
+		m.stop()
+	}
 }

@@ -6,6 +6,7 @@
 // counts is one reference to the node, which is what keeps an unlinked file alive.
 //
 // A replica is the exception: the kernel keeps names and attributes for a second, and sends every open and read.
+// With Options.DirectRead it sends opens too.
 //
 // The kernel's writeback cache stays off. With it the kernel would own each file's size, so that an insert could not
 // change it; would hold writes for half a minute; and would send a further request for each close and each unlink.

@@ -13,7 +13,7 @@ import (
 
 // dropBehind follows the reads that fill the kernel's cache with a large file, and has dropLoop free what lies behind.
 func (s *server) dropBehind(n *fscore.Node, in *fuse.ReadIn) {
-	if in.Flags&unix.O_DIRECT != 0 || s.fs.Follows() || n.Attr().Size < minStreamed {
+	if in.Flags&unix.O_DIRECT != 0 || in.ReadFlags&fuse.READ_LOCKOWNER != 0 || s.fs.Follows() || n.Attr().Size < minStreamed {
 		return
 	}
 	if in.Flags&unix.O_ACCMODE != unix.O_RDONLY {

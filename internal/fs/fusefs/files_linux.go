@@ -30,11 +30,14 @@ func (s *server) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fus
 	if s.fs.Follows() {
 		return s.openOnReplica(in, out, fuse.FOPEN_DIRECT_IO)
 	}
-	s.count(opOpen)
-	if s.kernelFlags&fuse.CAP_NO_OPEN_SUPPORT != 0 {
+	n := s.node(opOpen, in.NodeId)
+	if !s.directRead && s.kernelFlags&fuse.CAP_NO_OPEN_SUPPORT != 0 {
 		return fuse.ENOSYS // never ask again
 	}
 	out.OpenFlags = fuse.FOPEN_KEEP_CACHE
+	if s.directRead && in.Flags&unix.O_ACCMODE == unix.O_RDONLY && n.Attr().Size >= minStreamed {
+		out.OpenFlags |= fuse.FOPEN_DIRECT_IO
+	}
 	return fuse.OK
 }
 

@@ -26,6 +26,9 @@ type Options struct {
 	// CheckRoot has the kernel check permissions even where only root gets in, which matters to a root that has given up
 	// its capabilities. It costs a request for each change of a directory.
 	CheckRoot bool
+	// DirectRead has large files that are opened only for reading bypass the kernel's cache, which costs more to fill and
+	// empty than the store takes to read them. Every open of a file is then a request, and so is every read of those.
+	DirectRead bool
 	// InodeLimit is about the most inodes that the kernel is left to cache. 0 is DefaultInodeLimit.
 	InodeLimit int64
 	Logger     *slog.Logger
@@ -51,7 +54,7 @@ func Serve(fs *fscore.FS, dir string, opts Options) (*Mount, error) {
 	s := &server{
 		RawFileSystem: fuse.NewDefaultRawFileSystem(), fs: fs, log: opts.Logger,
 		inodeLimit: cmp.Or(opts.InodeLimit, DefaultInodeLimit), crowded: make(chan struct{}, 1), validity: forever,
-		passed: make(chan passedPages, 64),
+		passed: make(chan passedPages, 64), directRead: opts.DirectRead,
 	}
 	if fs.Follows() {
 		s.validity = replicaValidity
@@ -99,7 +102,7 @@ func Serve(fs *fscore.FS, dir string, opts Options) (*Mount, error) {
 	}
 	if fs.Follows() {
 		go s.recountLoop(m.done)
-	} else {
+	} else if !s.directRead {
 		s.probeOpen(dir)
 	}
 	return m, nil

@@ -25,6 +25,7 @@ type server struct {
 	flags       atomic.Pointer[Flags]
 	inodeLimit  int64
 	validity    uint64 // forever, or replicaValidity
+	directRead  bool   // as in Options, if the kernel allows it
 	kernel      *fuse.Server
 	kernelFlags uint64
 	device      string // as in mounttab.Entry
@@ -96,6 +97,11 @@ func (s *server) String() string { return mounttab.Subtype }
 
 func (s *server) Init(kernel *fuse.Server) {
 	s.kernel, s.kernelFlags = kernel, kernel.KernelSettings().Flags64()
+	// An older kernel could not map such a file shared, nor show a reader what another mapping has changed.
+	if s.directRead && s.kernelFlags&fuse.CAP_DIRECT_IO_ALLOW_MMAP == 0 {
+		s.log.Warn("reading large files through the kernel's cache: direct_read needs Linux 6.6")
+		s.directRead = false
+	}
 }
 
 // status converts the error of a request about an inode.
