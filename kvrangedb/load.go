@@ -160,6 +160,7 @@ func (o *opening) makeRoomToFence() error {
 	if err := errors.Join(err, db.tenure.End()); err != nil {
 		return err
 	}
+	m.Unfinished = nil // their writer is not fenced yet
 	return db.catalog.Do(func() error {
 		db.catalog.Load(catalog.Loaded{Head: head, Manifest: o.asOpened(head, m)})
 		return db.catalog.EmptyTrash()

@@ -171,7 +171,7 @@ func (o *opening) startBackground() {
 		group.Every(syncInterval, "syncing the log", db.commits.Sync)
 		group.Go(func() { db.commits.Log().KeepWritingOut(group.Stopping()) })
 		group.UntilDone("sweeping up after a crash", db.sweep)
-		group.Go(func() { db.scheduler.NewWorker(db.bell, db.tenure.Fenced).Run(group) })
+		db.scheduler.NewWorker(db.bell, db.tenure.Fenced).Start(group)
 		db.bell.Ring()
 	}
 }

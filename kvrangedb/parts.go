@@ -135,7 +135,7 @@ func (o *opening) joinWriting() {
 	})
 	db.writeBack = homes.NewWriteBack(homes.WriteBackConfig{
 		Catalog: db.catalog, Values: db.values, States: db.states, Sizes: db.sizes, Epoch: db.origin.Epoch,
-		Tight: db.gauge.Tight, KeepTables: func() { db.commits.OfferSpare(nil) },
+		Tight: db.gauge.Tight,
 	})
 	collection := gc.Config{
 		Catalog: db.catalog, Values: db.values, States: db.states, Sizes: db.sizes, Clock: o.env.clock,

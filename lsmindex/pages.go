@@ -28,7 +28,7 @@ func readPageList(objects *record.Objects, list record.Ref) ([]record.Ref, error
 
 // save stores the pages in which tree differs from p, and waits for them. It also returns the objects that they replace.
 func (p pages) save(objects *record.Objects, tree index.Version) (next pages, obsolete []record.Ref, err error) {
-	next.directory, obsolete = tree.Save(p.directory)
+	next.directory, obsolete = tree.Save(objects, p.directory)
 	next.list = objects.PutMirrored(wire.AppendList(nil, next.directory.Pages(), record.Ref.Append))
 	if !p.list.IsZero() {
 		obsolete = append(obsolete, p.list)

@@ -12,7 +12,7 @@ type Editable interface {
 	Edit(drop func(*Entry)) Edit
 	// Save puts the pages in which the version differs from previous, which may be nil. It returns the version's
 	// directory, and the pages that this replaces. The caller waits for the objects.
-	Save(previous Directory) (Directory, []record.Ref)
+	Save(objects *record.Objects, previous Directory) (Directory, []record.Ref)
 
 	// NeedsCompaction reports whether Edit.Compact would do anything.
 	NeedsCompaction(Urge) bool
@@ -54,6 +54,15 @@ type Edit interface {
 	// bounds, and be the same kind of index on the same device.
 	Replace(r Range, from Version) error
 
+	// Above makes this an edit that leaves the entries of base where they are, and only puts others above them. Base is
+	// this edit's version or an older one. It is the first call, and the only other is Add.
+	Above(base Version)
+	// Rebase makes the edit one of newest, a version that only edits Above this edit's own have led to. The result is as
+	// if this edit had come first: whatever those added stays the newer. It is the last call before Finish.
+	Rebase(newest Version) error
+
+	// Objects returns the draft through which the edit writes.
+	Objects() *record.Objects
 	// Uncounted reports whether Expand or Excise has removed entries without a call of drop.
 	Uncounted() bool
 	// Finish returns the new version, once all of it is on the device, and the objects that only older ones need.

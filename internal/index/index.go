@@ -1,8 +1,9 @@
 // Package index is what the store asks of an ordered key index on a device. Package lsm is one.
 //
 // An index is a series of versions. A [Version] never changes, so any number of goroutines may read it with no lock.
-// One goroutine at a time makes the next, with an [Edit]. An index has no log, no memtable and no goroutine, and it
-// deletes nothing: it names the objects that a new version no longer needs, and its caller knows when no reader does.
+// An [Edit] makes the next. While a slow edit is at work, quick ones may add entries above its version, and it is then
+// rebased. An index has no log, no memtable and no goroutine, and it deletes nothing: it names the objects that a new
+// version no longer needs, and its caller knows when no reader does.
 package index
 
 import (

@@ -12,6 +12,13 @@ type Compactions struct {
 	Split, Merge uint64
 }
 
+// Plus returns the sum of two counts.
+func (c Compactions) Plus(d Compactions) Compactions {
+	return Compactions{
+		c.Abort + d.Abort, c.Minor + d.Minor, c.Fold + d.Fold, c.Major + d.Major, c.Split + d.Split, c.Merge + d.Merge,
+	}
+}
+
 // Stats describes a version.
 type Stats struct {
 	Partitions, Layers, Runs int

@@ -8,22 +8,26 @@ import (
 	"github.com/kvrangedb/kvr/internal/base/invariants"
 )
 
-// Objects stores and reads objects. Any number of goroutines may read, and restore, while one writes.
+// Objects stores and reads objects. Any number of goroutines may read, and restore, while one writes. Another that
+// wants to write takes a [Objects.Draft].
 type Objects struct {
 	dev     device.Device
 	span    int // bytes of an object in each record
 	reads   *atomic.Uint64
 	repairs *Repairs
 
-	queue *Queue
-	next  ID
-	buf   []byte
+	numbers *numbers
+	queue   *Queue
+	buf     []byte
+	// isDraft is set if written lists the numbers that were taken. That is under the lock of numbers.
+	isDraft bool
+	written []Extent
 }
 
 // NewObjects returns objects of span bytes a record, of which the first new one will be next. They repair nothing
 // until Heal is called.
 func NewObjects(dev device.Device, span int, next ID) *Objects {
-	return &Objects{dev: dev, span: span, reads: new(atomic.Uint64), queue: NewQueue(dev), next: next}
+	return &Objects{dev: dev, span: span, reads: new(atomic.Uint64), numbers: &numbers{next: next}, queue: NewQueue(dev)}
 }
 
 // Heal has reads repair the damage that they meet. It is called before any read.
@@ -31,10 +35,16 @@ func (o *Objects) Heal(repairs *Repairs) { o.repairs = repairs }
 
 // Peeking returns objects that only read, and repair nothing. They are for objects that another writer may be
 // deleting just now, which a repair would bring back.
-func (o *Objects) Peeking() *Objects { return &Objects{dev: o.dev, span: o.span, reads: o.reads} }
+func (o *Objects) Peeking() *Objects {
+	return &Objects{dev: o.dev, span: o.span, reads: o.reads, numbers: o.numbers}
+}
 
 // Next returns the first record that no object has used.
-func (o *Objects) Next() ID { return o.next }
+func (o *Objects) Next() ID {
+	o.numbers.mu.Lock()
+	defer o.numbers.mu.Unlock()
+	return o.numbers.next
+}
 
 // NewQueue returns a queue by which reads can be overlapped.
 func (o *Objects) NewQueue() *Queue { return NewQueue(o.dev) }
@@ -69,13 +79,18 @@ func (o *Objects) PutMirrored(body []byte) Ref { return o.put(Mirrored, body) }
 func (o *Objects) PutApart(body []byte) Ref { return o.put(Apart, body) }
 
 func (o *Objects) put(class Class, body []byte) Ref {
-	ref := Ref{Class: class, Store: o.next.Store, Epoch: o.next.Epoch, Number: o.next.Number, Size: uint32(len(body))}
+	o.numbers.mu.Lock()
+	ref := o.number(class, body)
+	o.numbers.mu.Unlock()
+	o.store(ref, body)
+	return ref
+}
+
+func (o *Objects) store(ref Ref, body []byte) {
 	for id, part := range o.parts(ref, body) {
 		o.buf = id.Wrap(o.buf[:0], part)
 		o.queue.Store(id, o.buf)
 	}
-	o.next.Number += uint64(o.Extent(ref).Count)
-	return ref
 }
 
 // parts yields each record of each copy of an object, and what it holds.

@@ -55,11 +55,11 @@ func (e *Edit) store(l *layer, newRun *run, mayKeep bool) {
 		return
 	}
 	if newRun != nil {
-		newRun.store(x.Objects)
+		newRun.store(e.objects)
 		x.cache.adopt(newRun)
 		e.written = append(e.written, newRun)
 	}
-	e.buf = l.store(x.Objects, e.buf)
+	e.buf = l.store(e.objects, e.buf)
 }
 
 // stack merges entries and the top layers of p into one new layer, and leaves the layers under them alone.
@@ -104,6 +104,9 @@ func (e *Edit) consolidate(p *partition, entries []index.Entry, whole bool) ([]*
 		total.count(&entries[i], 1)
 	}
 	pieces := e.index.pieces(total, p.estimateDropped())
+	if e.under != nil {
+		pieces = 1 // a rebase needs the partitions to stay as they are cut
+	}
 	foldable := len(p.tombstones) == 0 && len(p.gaps) == 0
 	if whole || !foldable || pieces > 1 || len(p.layers) == 0 || p.bottom().kept() {
 		defer e.index.hold(p.layers)()

@@ -36,7 +36,7 @@ func (d directory) Pages() []record.Ref {
 
 // Save puts the pages in which v differs from last, and returns its directory and the pages that this replaces.
 // The caller waits for the objects.
-func (v *Version) Save(last index.Directory) (index.Directory, []record.Ref) {
+func (v *Version) Save(objects *record.Objects, last index.Directory) (index.Directory, []record.Ref) {
 	previous, _ := last.(directory)
 	startingAt := map[*partition]page{}
 	for _, p := range previous.pages {
@@ -46,7 +46,7 @@ func (v *Version) Save(last index.Directory) (index.Directory, []record.Ref) {
 	var changed []*partition
 	putChanged := func() {
 		for partitions := range slices.Chunk(changed, pagePartitions) {
-			d.pages = append(d.pages, page{v.index.Objects.PutMirrored(encodePage(partitions)), partitions})
+			d.pages = append(d.pages, page{objects.PutMirrored(encodePage(partitions)), partitions})
 		}
 		changed = nil
 	}
@@ -87,21 +87,34 @@ func (p *partition) appendLayers(b []byte) []byte {
 	b = wire.AppendBytes(b, p.lower)
 	layers := p.layers
 	if len(layers) > 0 && layers[0].kept() {
-		b = layers[0].shadow.append(wire.AppendBytes(b, layers[0].runs[0].slots[0].resident()))
-		layers = layers[1:]
+		b, layers = layers[0].appendKept(b), layers[1:]
 	} else {
 		b = wire.AppendBytes(b, nil)
 	}
-	return wire.AppendList(b, layers, func(l *layer, b []byte) []byte { return l.ref.Append(b) })
+	return wire.AppendList(b, layers, func(l *layer, b []byte) []byte {
+		if b = l.ref.Append(b); l.kept() {
+			b = l.appendKept(b)
+		}
+		return b
+	})
+}
+
+func (l *layer) appendKept(b []byte) []byte {
+	return l.shadow.append(wire.AppendBytes(b, l.runs[0].slots[0].resident()))
 }
 
 // description is a partition as a page has it.
 type description struct {
-	lower      []byte
-	kept       block
-	keptShadow shadow
-	layers     []record.Ref
-	notes      notes
+	lower  []byte
+	layers []listedLayer
+	notes  notes
+}
+
+// listedLayer is the run list of a layer, or else all of a kept one.
+type listedLayer struct {
+	ref    record.Ref
+	kept   block
+	shadow shadow
 }
 
 // readPage returns the descriptions in a page, of which there is at least one.
@@ -116,7 +129,7 @@ func (x *Index) readPage(ref record.Ref) ([]description, error) {
 	for i := 0; i < len(descriptions) && in.OK() && err == nil; i++ {
 		d := readDescription(in)
 		if hasFields {
-			d.notes, err = readNotes(wire.ReadFields(in), len(d.layers)+min(1, len(d.kept)))
+			d.notes, err = readNotes(wire.ReadFields(in), len(d.layers))
 		}
 		descriptions[i] = d
 	}
@@ -125,16 +138,27 @@ func (x *Index) readPage(ref record.Ref) ([]description, error) {
 }
 
 func readDescription(in *wire.Reader) description {
-	d := description{lower: slices.Clone(in.Bytes()), kept: slices.Clone(in.Bytes())}
-	if len(d.kept) > 0 {
-		d.keptShadow = readShadow(in)
-		in.Require(d.kept.wellFormed(d.kept.len()))
-		for i := 1; in.OK() && i < d.kept.len(); i++ {
-			in.Require(bytes.Compare(d.kept.key(i-1), d.kept.key(i)) < 0)
-		}
+	d := description{lower: slices.Clone(in.Bytes())}
+	if top := in.Bytes(); len(top) > 0 {
+		d.layers = []listedLayer{readKept(in, top)}
 	}
-	d.layers = wire.List(in, record.ReadRef)
+	d.layers = append(d.layers, wire.List(in, func(in *wire.Reader) listedLayer {
+		if ref := record.ReadRef(in); !ref.IsZero() {
+			return listedLayer{ref: ref}
+		}
+		return readKept(in, in.Bytes())
+	})...)
 	return d
+}
+
+// readKept reads what follows the block of a kept layer.
+func readKept(in *wire.Reader, data []byte) listedLayer {
+	l := listedLayer{kept: slices.Clone(data), shadow: readShadow(in)}
+	in.Require(len(l.kept) > 0 && l.kept.wellFormed(l.kept.len()))
+	for i := 1; in.OK() && i < l.kept.len(); i++ {
+		in.Require(bytes.Compare(l.kept.key(i-1), l.kept.key(i)) < 0)
+	}
+	return l
 }
 
 // Load reads the version that pages describe: all views and filters, and no data block.
@@ -201,33 +225,35 @@ func (x *Index) loadPartitions(all []description, opts index.LoadOptions) ([]*pa
 }
 
 func (x *Index) loadLayers(d description, known map[record.Ref]*layer) (layers []*layer, err error) {
-	if len(d.kept) > 0 {
-		b := x.newLayerBuilder(nil)
-		b.run.blockSize = len(d.kept)
-		var e index.Entry
-		for i := range d.kept.len() {
-			d.kept.entry(i, &e)
-			b.layer.count(&e, 1)
-			b.write(&e)
-		}
-		l, _, err := b.finish()
-		if err == nil {
-			err = x.buildFilters(l, nil, 0, false)
+	for _, listed := range d.layers {
+		l := known[listed.ref]
+		switch {
+		case listed.ref.IsZero():
+			l, err = x.loadKept(listed)
+		case l == nil:
+			l, err = x.loadLayer(listed.ref)
 		}
 		if err != nil {
 			return nil, err
 		}
-		l.shadow = d.keptShadow
-		layers = append(layers, l)
-	}
-	for _, ref := range d.layers {
-		l := known[ref]
-		if l == nil {
-			if l, err = x.loadLayer(ref); err != nil {
-				return nil, err
-			}
-		}
 		layers = append(layers, l)
 	}
 	return layers, nil
+}
+
+func (x *Index) loadKept(listed listedLayer) (*layer, error) {
+	b := x.newLayerBuilder(nil)
+	b.run.blockSize = len(listed.kept)
+	var e index.Entry
+	for i := range listed.kept.len() {
+		listed.kept.entry(i, &e)
+		b.layer.count(&e, 1)
+		b.write(&e)
+	}
+	l, _, err := b.finish()
+	if err != nil {
+		return nil, err
+	}
+	l.shadow = listed.shadow
+	return l, x.buildFilters(l, nil, 0, false)
 }

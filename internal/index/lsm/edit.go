@@ -12,11 +12,18 @@ import (
 
 // Edit makes the next version of an index. It ends with Finish or Discard; after an error only Discard is of use.
 type Edit struct {
-	index       *Index
+	index *Index
+	// from is the version that the edit changes, and compactions what it adds to that one's.
+	from        *Version
 	partitions  []*partition
 	number      uint64
 	compactions index.Compactions
 	drop        func(*index.Entry)
+	objects     *record.Objects
+
+	// under is nil unless the edit must leave that version's layers alone. It has spared of them in the partition at hand.
+	under  *Version
+	spared int
 
 	uncounted            bool
 	keptBytes, rewritten int
@@ -28,14 +35,25 @@ type Edit struct {
 // Edit starts a change of v, which must be the newest version. Drop is called with each entry that the change
 // removes because a newer one supersedes it.
 func (v *Version) Edit(drop func(*index.Entry)) index.Edit {
-	e := &Edit{index: v.index, partitions: v.partitions, number: v.number + 1, compactions: v.compactions, drop: drop}
-	for _, p := range v.partitions {
-		if len(p.layers) > 0 && p.layers[0].kept() {
-			e.keptBytes += p.layers[0].bytes
+	return &Edit{
+		index: v.index, from: v, partitions: v.partitions, number: v.number + 1, drop: drop,
+		objects: v.index.Objects.Draft(), keptBytes: keptBytes(v.partitions),
+	}
+}
+
+func keptBytes(partitions []*partition) (sum int) {
+	for _, p := range partitions {
+		for _, l := range p.layers {
+			if l.kept() {
+				sum += l.bytes
+			}
 		}
 	}
-	return e
+	return sum
 }
+
+// Objects returns the draft through which the edit writes.
+func (e *Edit) Objects() *record.Objects { return e.objects }
 
 // Add deletes the keys in ranges, then adds entries. Both are in key order, and do not overlap among themselves.
 func (e *Edit) Add(entries iter.Seq[index.Entry], ranges []index.Range) error {
@@ -64,6 +82,9 @@ func (e *Edit) distribute(entries iter.Seq[index.Entry], ranges []index.Range, a
 		var deleted []index.Range
 		deleted, ranges = clip(ranges, old.keys(i))
 		result := []*partition{e.deleteRanges(p, deleted)}
+		if e.under != nil {
+			e.spared = len(e.under.partitions[i].layers)
+		}
 		if len(share) > 0 {
 			result, err = apply(result[0], share)
 		}
@@ -71,7 +92,7 @@ func (e *Edit) distribute(entries iter.Seq[index.Entry], ranges []index.Range, a
 		if i++; i < len(old.partitions) {
 			upper = old.upper(i)
 		}
-		return cmp.Or(p.noteDamage(err), e.index.Objects.Err())
+		return cmp.Or(p.noteDamage(err), e.objects.Err())
 	}
 	for entry := range entries {
 		for upper != nil && bytes.Compare(entry.Key, upper) >= 0 {
@@ -128,19 +149,19 @@ func (e *Edit) Uncounted() bool { return e.uncounted }
 
 // Finish returns the new version, once all of it is on the device, and the objects that only older ones need.
 func (e *Edit) Finish() (index.Version, []record.Ref, error) {
-	if err := e.index.Objects.Wait(); err != nil {
+	if err := e.objects.Wait(); err != nil {
 		return nil, nil, err
 	}
 	for _, r := range e.replaced {
 		e.index.cache.forget(r)
 		e.obsolete = slices.AppendSeq(e.obsolete, r.objects())
 	}
-	return e.index.newVersion(e.partitions, e.number, e.compactions), e.obsolete, nil
+	return e.index.newVersion(e.partitions, e.number, e.from.compactions.Plus(e.compactions)), e.obsolete, nil
 }
 
 // Discard gives up the edit. The objects that it wrote are the caller's to delete.
 func (e *Edit) Discard() {
-	_ = e.index.Objects.Wait() // they are not wanted, so neither is their error
+	_ = e.objects.Wait() // they are not wanted, so neither is their error
 	for _, r := range e.written {
 		e.index.cache.forget(r)
 	}

@@ -160,7 +160,7 @@ func (m *modelled) compact(urge index.Urge) {
 // reload saves the index, and goes on with what a new one loads.
 func (m *modelled) reload() {
 	m.Helper()
-	directory, obsolete := m.Save(m.directory)
+	directory, obsolete := m.Save(m.index.Objects, m.directory)
 	m.must(m.index.Objects.Wait())
 	m.discard(obsolete)
 	m.load(directory.Pages())

@@ -12,7 +12,7 @@ import (
 type partition struct {
 	// The range starts here, and ends where the next partition starts.
 	lower  []byte
-	layers []*layer // newest first; only the first may be kept
+	layers []*layer // newest first
 	// The sum over the layers.
 	census
 	notes
@@ -20,7 +20,12 @@ type partition struct {
 	changed uint64
 	// Why the partition could not be loaded. It then has no layers, and every read of it fails.
 	lost error
+	*wear
+}
 
+// wear is what readers and maintenance have noted of a partition. It is shared by all that have the same bottom
+// layer, so that what is noted of an older version also holds for the newest.
+type wear struct {
 	// What the layers above the bottom one have cost readers, in filter probes.
 	heat atomic.Int64
 	// The blocks that seeks have read and one run would have spared them.
@@ -30,7 +35,7 @@ type partition struct {
 }
 
 func newPartition(lower []byte, layers []*layer, changed uint64) *partition {
-	p := &partition{lower: lower, layers: layers, changed: changed}
+	p := &partition{lower: lower, layers: layers, changed: changed, wear: new(wear)}
 	for _, l := range layers {
 		p.add(l.census)
 	}
@@ -40,11 +45,7 @@ func newPartition(lower []byte, layers []*layer, changed uint64) *partition {
 // successor returns a partition that has p's bottom layer, and so keeps what was noted of p.
 func (p *partition) successor(layers []*layer, changed uint64) *partition {
 	next := newPartition(p.lower, layers, changed)
-	next.heat.Store(p.heat.Load())
-	next.extraReads.Store(p.extraReads.Load())
-	next.damaged.Store(p.damaged.Load())
-	next.incurable.Store(p.incurable.Load())
-	next.notes = p.notes
+	next.wear, next.notes = p.wear, p.notes
 	return next
 }
 

@@ -20,16 +20,18 @@ func (e *Edit) addTo(p *partition, entries []index.Entry) ([]*partition, error) 
 	}
 	p.flagStrays(entries)
 	changed := p.successor(p.layers, e.number)
-	if len(p.layers) == 0 || p.bottom().kept() {
+	if len(p.layers) == 0 || len(p.layers) == 1 && p.bottom().kept() && e.spared == 0 {
 		return e.consolidate(changed, entries, true)
 	}
 	// Folding at once saves writing the entries twice.
 	waiting, _ := p.waiting()
 	purge := deletesHalf(entries, p.keys)
-	if (purge || waiting.keys+len(entries) >= p.bottom().keys) && e.hasBudget() && p.compactable() {
+	mayFold := e.spared == 0 && e.hasBudget() && p.compactable()
+	if mayFold && (purge || waiting.keys+len(entries) >= p.bottom().keys) {
 		return e.consolidate(changed, entries, purge)
 	}
-	stacked, err := e.stack(changed, entries, layersToMerge(changed, len(entries)), e.index.estimateShadow(entries, p.layers))
+	top := layersToMerge(changed, len(entries), max(1, e.spared))
+	stacked, err := e.stack(changed, entries, top, e.index.estimateShadow(entries, p.layers))
 	return []*partition{stacked}, err
 }
 
@@ -50,20 +52,32 @@ func (p *partition) compactable() bool { return len(p.tombstones) == 0 && !p.dam
 
 func (e *Edit) hasBudget() bool { return e.rewritten < e.index.Sizes().Rewrite }
 
-// layersToMerge returns how many top layers of p should go into one layer with n new entries.
-func layersToMerge(p *partition, n int) int {
-	top := 0
-	if p.layers[0].kept() {
-		top, n = 1, n+p.layers[0].keys
+// layersToMerge returns how many top layers of p should go into one layer with n new entries. The spared layers at
+// the bottom are not among them.
+func layersToMerge(p *partition, n, spared int) int {
+	top, most := 0, len(p.layers)-spared
+	for ; top < most && p.layers[top].kept(); top++ {
+		n += p.layers[top].keys
 	}
 	if len(p.layers)-top < maxLayers || p.damaged.Load() {
 		return top
 	}
 	// Only layers of like size are merged, so that most entries are rewritten once at most before their fold.
-	for first := true; top < len(p.layers)-1 && (first || p.layers[top].keys <= n+n/2); top, first = top+1, false {
+	for first := true; top < most && (first || p.layers[top].keys <= n+n/2); top, first = top+1, false {
 		n = max(n, p.layers[top].keys)
 	}
 	return top
+}
+
+// crowded reports whether p has more layers than adding to it leaves, a kept one included. Edits that had to spare
+// its layers have piled them up.
+func (p *partition) crowded() bool { return len(p.layers) > maxLayers+1 && p.compactable() }
+
+// thin merges the top layers of a crowded partition.
+func (e *Edit) thin(p *partition) ([]*partition, error) {
+	top := max(len(p.layers)-maxLayers+1, layersToMerge(p, 0, 1))
+	stacked, err := e.stack(p, nil, top, shadow{})
+	return []*partition{stacked}, err
 }
 
 // estimateShadow looks a few of entries up in layers. A failed lookup only makes the estimate low.
@@ -147,7 +161,7 @@ func runsToAbsorb(base *layer, incoming int) (absorb [maxRuns]bool) {
 // NeedsCompaction reports whether Compact would do anything.
 func (v *Version) NeedsCompaction(urge index.Urge) bool {
 	for i, p := range v.partitions {
-		if compact, _ := v.index.wants(p, urge); compact || i > 0 && v.index.shouldJoin(v.partitions[i-1], p) {
+		if compact, _ := v.index.wants(p, urge); compact || p.crowded() || i > 0 && v.index.shouldJoin(v.partitions[i-1], p) {
 			return true
 		}
 	}
@@ -166,6 +180,8 @@ func (e *Edit) Compact(urge index.Urge) error {
 		case !e.hasBudget():
 		case compact:
 			result, err = e.consolidate(p, nil, whole)
+		case p.crowded():
+			result, err = e.thin(p)
 		case i+1 < len(old) && e.index.shouldJoin(p, old[i+1]):
 			i++
 			result, err = e.join(p, old[i])

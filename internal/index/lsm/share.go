@@ -165,7 +165,11 @@ func (x *Index) References(pages []record.Ref, known index.References) (index.Re
 			return nil, err
 		}
 		for _, d := range descriptions {
-			for _, ref := range d.layers {
+			for _, listed := range d.layers {
+				ref := listed.ref
+				if ref.IsZero() {
+					continue
+				}
 				if refs[ref] = known[ref]; refs[ref] != nil {
 					continue
 				}

@@ -83,13 +83,18 @@ const (
 // Backoff is the last wait after a failure. The zero value is for work that has not failed.
 type Backoff struct{ last time.Duration }
 
+// Next returns how long to wait after one more failure.
+func (b *Backoff) Next() time.Duration {
+	b.last = min(max(2*b.last, firstRetry), lastRetry)
+	return b.last
+}
+
 // Wait waits before a retry, for longer each time. It returns false if the group is stopping.
 func (g *Group) Wait(b *Backoff) bool {
-	b.last = min(max(2*b.last, firstRetry), lastRetry)
 	select {
 	case <-g.stop:
 		return false
-	case <-time.After(b.last):
+	case <-time.After(b.Next()):
 		return true
 	}
 }

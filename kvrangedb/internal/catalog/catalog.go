@@ -1,11 +1,14 @@
 // Package catalog is the only writer of what a manifest says: the index, the garbage ledger, the trash and the family.
 //
-// All maintenance runs inside [Catalog.Do], one piece at a time. So what a piece finds in the index is still so when
-// it changes it, and such a change is newer than the index and older than every memtable. A change takes effect for
-// readers at once, and becomes durable with the next manifest. Nothing that the durable manifest or a reader needs is
-// deleted: it waits in the trash, which every manifest lists, so that a crash leaks nothing.
+// Maintenance runs in two lanes, side by side. One flushes, inside [Catalog.Flushing]. The other runs the jobs, which
+// are all the rest, one at a time inside [Catalog.Job]. [Catalog.Do] takes both lanes, for what needs the store to stand
+// still. A job that changes the index starts from a [Pick], which says why it need not mind the flushes.
 //
-// Unless it says otherwise, a method must be called inside Do.
+// A change takes effect for readers at once, and becomes durable with the next manifest. Nothing that the durable
+// manifest or a reader needs is deleted: it waits in the trash, which every manifest lists, so that a crash leaks nothing.
+// Only jobs empty the trash, so a job needs no pin.
+//
+// Unless it says otherwise, a method must be called inside Job or Do.
 package catalog
 
 import (
@@ -53,11 +56,20 @@ type Catalog struct {
 	config Config
 
 	// begun is set once a manifest of this epoch is durable. Nothing else is written before.
-	begun                   atomic.Bool
-	liveBytes, garbageBytes atomic.Int64
-	savedBytes, inlineBytes atomic.Int64
-	manifests               atomic.Uint64
+	begun                             atomic.Bool
+	packedBytes, directBytes, garbage atomic.Int64
+	heldBytes                         atomic.Int64
+	manifests                         atomic.Uint64
+	savedBytes, inlineBytes           atomic.Int64
 
+	// The locks, in the order in which they are taken. The first two are the lanes.
+	jobs, flushes cpu.LongMutex
+	// editing is held for the whole of a flush's edit, and for a moment at each end of a job's.
+	editing cpu.LongMutex
+	// persisting is held for the whole of a manifest, and guards the writer of manifests.
+	persisting cpu.LongMutex
+	// mu guards what follows. It is held while a manifest's pages are stored, but never while the device is flushed.
+	// Only jobs change the family, so they may read it without.
 	mu        cpu.LongMutex
 	super     manifest.Super
 	ledger    *ledger.Ledger // nil if it is damaged, and the store is being salvaged
@@ -73,6 +85,11 @@ type Catalog struct {
 	family    manifest.Family
 	swept     manifest.SweepProgress
 	leftovers leftovers
+	// pick is that of the job which is at work, if it has one, and drafts what the changes in the making write through.
+	pick   *Pick
+	drafts []*record.Objects
+	// The tables that were flushed, and those of them that the durable manifest has.
+	flushed, flushedDurably int
 	// The body of the last manifest that was written, or tried.
 	body record.Ref
 	// dirty is set if the durable manifest is behind, and holdsObjects if it alone keeps some objects from going.
@@ -84,26 +101,65 @@ func New(config Config) *Catalog {
 	return &Catalog{config: config, super: config.Super, coldEnd: config.Origin.First(record.Cold), leftovers: leftovers{commits: config.Start}}
 }
 
-// Do runs a piece of maintenance, unless the store is closed. Any goroutine may call it, but not from inside Do.
+// Job runs a piece of maintenance beside the flushes, unless the store is closed. Any goroutine may call it, from
+// outside both lanes.
+func (c *Catalog) Job(piece func() error) error {
+	c.jobs.Lock()
+	defer c.jobs.Unlock()
+	return c.unlessClosed(piece)
+}
+
+// Flushing is Job for the other lane.
+func (c *Catalog) Flushing(piece func() error) error {
+	c.flushes.Lock()
+	defer c.flushes.Unlock()
+	return c.unlessClosed(piece)
+}
+
+// Do is Job with nothing beside it. The piece may do what either lane does.
 func (c *Catalog) Do(piece func() error) error {
-	return c.DoEvenIfClosed(func() error {
-		if c.config.States.Closed() {
-			return device.ErrClosed
-		}
-		return c.config.States.OrClosed(piece())
-	})
+	return c.DoEvenIfClosed(func() error { return c.unlessClosed(piece) })
 }
 
 // DoEvenIfClosed is Do for the work of closing.
 func (c *Catalog) DoEvenIfClosed(piece func() error) error {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	defer c.publishFigures()
+	c.jobs.Lock()
+	defer c.jobs.Unlock()
+	c.flushes.Lock()
+	defer c.flushes.Unlock()
 	return piece()
 }
 
-// AssertInside panics outside Do, in a build with invariants.
-func (c *Catalog) AssertInside() { invariants.AssertHeld(&c.mu, "catalog") }
+func (c *Catalog) unlessClosed(piece func() error) error {
+	if c.config.States.Closed() {
+		return device.ErrClosed
+	}
+	return c.config.States.OrClosed(piece())
+}
+
+// AssertInside panics outside Job and Do, in a build with invariants.
+func (c *Catalog) AssertInside() { invariants.AssertHeld(&c.jobs, "jobs") }
+
+// AssertFlushing panics outside Flushing and Do, in a build with invariants.
+func (c *Catalog) AssertFlushing() { invariants.AssertHeld(&c.flushes, "flushes") }
+
+func (c *Catalog) assertAlone() {
+	c.AssertInside()
+	c.AssertFlushing()
+}
+
+// unlock releases mu, after a change that may show in the figures.
+func (c *Catalog) unlock() {
+	defer c.mu.Unlock()
+	if c.ledger != nil {
+		c.ledger.AssertSums()
+		c.packedBytes.Store(c.ledger.Live())
+		c.directBytes.Store(c.homeBytes)
+		c.garbage.Store(c.ledger.Garbage())
+		c.savedBytes.Store(c.totals.Saved)
+		c.inlineBytes.Store(c.totals.Inline)
+	}
+}
 
 // Loaded is a manifest, and what was read of its pages.
 type Loaded struct {
@@ -114,9 +170,11 @@ type Loaded struct {
 	Ledger *ledger.Ledger
 }
 
-// Load makes the catalog what a manifest says.
+// Load makes the catalog what a manifest says. It is called inside Do.
 func (c *Catalog) Load(from Loaded) {
-	c.AssertInside()
+	c.assertAlone()
+	c.mu.Lock()
+	defer c.unlock()
 	m := from.Manifest
 	c.ledger, c.directory, c.body = from.Ledger, from.Directory, from.Head.Body
 	c.homeBytes, c.partial, c.family, c.swept = m.HomeBytes, m.Partial, m.Family, m.Swept
@@ -128,51 +186,48 @@ func (c *Catalog) Load(from Loaded) {
 	c.loadTrash(from.Head.ID, m)
 }
 
-// Figures is what the catalog counts. Any goroutine may ask for them; they are as of the last Do.
+// Figures is what the catalog counts. Any goroutine may ask for them.
 type Figures struct {
-	LiveBytes, GarbageBytes int64
-	Totals                  pack.Totals
+	// LiveBytes is the values that the index points at, of which PackedBytes are in packs.
+	LiveBytes, PackedBytes, GarbageBytes int64
+	// HeldBytes is the trash that only readers kept from going, when it was last emptied.
+	HeldBytes int64
+	Totals    pack.Totals
 	// Manifests counts those written.
 	Manifests uint64
 }
 
 // Figures returns them.
 func (c *Catalog) Figures() Figures {
-	totals := pack.Totals{Saved: c.savedBytes.Load(), Inline: c.inlineBytes.Load()}
-	return Figures{c.liveBytes.Load(), c.garbageBytes.Load(), totals, c.manifests.Load()}
-}
-
-func (c *Catalog) publishFigures() {
-	if c.ledger != nil {
-		c.ledger.AssertSums()
-		c.liveBytes.Store(c.ledger.Live() + c.homeBytes)
-		c.garbageBytes.Store(c.ledger.Garbage())
-		c.savedBytes.Store(c.totals.Saved)
-		c.inlineBytes.Store(c.totals.Inline)
+	packed := c.packedBytes.Load()
+	return Figures{
+		LiveBytes: packed + c.directBytes.Load(), PackedBytes: packed, GarbageBytes: c.garbage.Load(),
+		HeldBytes: c.heldBytes.Load(), Manifests: c.manifests.Load(),
+		Totals: pack.Totals{Saved: c.savedBytes.Load(), Inline: c.inlineBytes.Load()},
 	}
 }
 
-// Index returns the newest version.
+// Index returns the newest version. Any goroutine may ask.
 func (c *Catalog) Index() index.Version { return c.config.States.Current().Index }
 
-// Ledger returns the garbage ledger, or nil if there is none.
+// Ledger returns the garbage ledger, or nil if there is none. It is called inside Do.
 func (c *Catalog) Ledger() ledger.Reader {
-	c.AssertInside()
+	c.assertAlone()
 	if c.ledger == nil {
 		return nil
 	}
 	return c.ledger
 }
 
-// HomeBytes returns the length of the entries that the index has at their homes.
+// HomeBytes returns the length of the entries that the index has at their homes. It is called inside Do.
 func (c *Catalog) HomeBytes() int64 {
-	c.AssertInside()
+	c.assertAlone()
 	return c.homeBytes
 }
 
-// Totals returns those of the index's values.
+// Totals returns those of the index's values. It is called inside Do.
 func (c *Catalog) Totals() pack.Totals {
-	c.AssertInside()
+	c.assertAlone()
 	return c.totals
 }
 
@@ -185,6 +240,8 @@ func (c *Catalog) Family() manifest.Family {
 // ChangeFamily edits that place.
 func (c *Catalog) ChangeFamily(change func(*manifest.Family)) {
 	c.AssertInside()
+	c.mu.Lock()
+	defer c.mu.Unlock()
 	change(&c.family)
 	c.dirty = true
 }
@@ -192,6 +249,8 @@ func (c *Catalog) ChangeFamily(change func(*manifest.Family)) {
 // Horizon returns the point in each stream up to which the index may refer to this epoch's records.
 func (c *Catalog) Horizon() manifest.Horizon {
 	c.AssertInside()
+	c.mu.Lock()
+	defer c.mu.Unlock()
 	return manifest.Horizon{
 		Epoch: c.config.Origin.Epoch, Log: c.logStart, Cold: c.coldEnd.Number, Object: c.config.Objects.Next().Number,
 	}
@@ -215,6 +274,8 @@ func (c *Catalog) Swept() manifest.SweepProgress {
 // SetSwept notes how far the sweep has got.
 func (c *Catalog) SetSwept(progress manifest.SweepProgress) {
 	c.AssertInside()
+	c.mu.Lock()
+	defer c.mu.Unlock()
 	c.swept, c.dirty = progress, true
 }
 
@@ -226,6 +287,7 @@ func (c *Catalog) FinishSweep() {
 
 // FinishBackup makes a store that a backup has filled an ordinary one, durably.
 func (c *Catalog) FinishBackup() error {
+	c.assertAlone()
 	c.partial = false
 	return c.WriteManifest()
 }

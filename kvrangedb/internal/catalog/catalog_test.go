@@ -29,7 +29,9 @@ func withDeadPacks(t *testing.T, before func(*parttest.Rig)) (r *parttest.Rig, d
 	r.Inside(func() error {
 		r.Must(r.Catalog.Apply(func(c *catalog.Change) error { return c.Expand() }))
 		parttest.Equal(t, "overcounts", r.Catalog.Overcounts(), true)
-		r.Catalog.FinishRecount(r.Catalog.BeginRecount()) // no entry is left to count
+		recount := r.Catalog.BeginRecount()
+		recount.Release() // no entry is left to count
+		r.Catalog.FinishRecount(recount)
 		r.Catalog.DropDeadStretches()
 		return nil
 	})
@@ -81,8 +83,8 @@ func TestAChangeThatFailsLeavesNothing(t *testing.T) {
 	state, figures, objects := r.States.Current(), r.Catalog.Figures(), r.Records(record.Object)
 	err := r.Catalog.Do(func() error {
 		return r.Catalog.Apply(func(c *catalog.Change) error {
-			r.Objects.Put([]byte("half done"))
-			return errors.Join(c.Replace(index.Range{}, nil), r.Objects.Wait(), parttest.ErrInjected)
+			c.Objects().Put([]byte("half done"))
+			return errors.Join(c.Replace(index.Range{}, nil), c.Objects().Wait(), parttest.ErrInjected)
 		})
 	})
 	r.MustFail(err, parttest.ErrInjected)

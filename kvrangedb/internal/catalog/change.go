@@ -19,10 +19,11 @@ type Change struct {
 	index.Edit
 	// The packs that the new entries are in.
 	stretches []ledger.Stretch
-	coldEnd   record.ID
-	homeBytes int64
-	totals    pack.Totals
-	liveBytes []liveChange
+	// The cold packs that it has written, or tried to.
+	coldFrom, coldEnd record.ID
+	homeBytes         int64
+	liveBytes         []liveChange
+	totals            pack.Totals
 	// flushed is the table that the index now has, if any.
 	flushed *logtable.Table
 }
@@ -51,7 +52,7 @@ func (c *Change) count(e *index.Entry, sign int64) {
 	}
 }
 
-// AddTotals notes those of values that no call of CountAdded or Flushes accounts for.
+// AddTotals notes those of values that no call of CountAdded, and no flushed table, accounts for.
 func (c *Change) AddTotals(totals pack.Totals) { c.totals.Add(totals, +1) }
 
 // AddStretches notes packs that new entries point into.
@@ -65,33 +66,80 @@ func (c *Change) NextCold() record.ID { return c.coldEnd }
 // WroteCold notes that the cold packs before end were written, or tried.
 func (c *Change) WroteCold(end record.ID) { c.coldEnd = end }
 
-// Flushes notes that the change adds t, the oldest immutable table, to the index.
-func (c *Change) Flushes(t *logtable.Table) {
+// flushes notes that the change adds t to the index.
+func (c *Change) flushes(t *logtable.Table) {
 	c.flushed = t
 	c.homeBytes += t.HomeBytes()
 	c.AddTotals(t.Totals())
 	c.AddStretches(t.Coverage().Stretches)
 }
 
-// Apply has fill make a change, and shows the result to readers. After an error nothing has changed.
+// Apply has fill make a change of the newest version, and shows the result to readers. After an error nothing has
+// changed. Flushes wait for it, so it is for what cannot be rebased: all else goes through a [Pick].
 func (c *Catalog) Apply(fill func(*Change) error) error {
 	c.AssertInside()
-	objects := c.config.Objects
-	objectsFrom, coldFrom := objects.Next(), c.coldEnd
-	change := &Change{coldEnd: coldFrom}
-	change.Edit = c.Index().Edit(change.CountDropped)
+	c.editing.Lock()
+	defer c.editing.Unlock()
+	change := c.begin(c.Index())
+	return c.end(change, fill(change))
+}
+
+// Flush is Apply for the change that adds t, the oldest immutable table, to the index. It is called inside Flushing or
+// Do, and calls add again for each damaged partition that it learns of.
+func (c *Catalog) Flush(t *logtable.Table, add func(*Change) error) error {
+	c.AssertFlushing()
+	c.editing.Lock()
+	defer c.editing.Unlock()
+	return aroundDamage(func() error {
+		change := c.begin(c.Index())
+		if base := c.pickedIndex(); base != nil {
+			change.Above(base)
+		}
+		change.flushes(t)
+		return c.end(change, add(change))
+	})
+}
+
+// aroundDamage repeats a change that only adds to the index, which damage cannot prevent once it is known.
+func aroundDamage(apply func() error) error {
+	for {
+		if err := apply(); !errors.Is(err, index.ErrNewDamage) {
+			return err
+		}
+	}
+}
+
+// begin starts a change of a version. Until it ends, manifests list its objects.
+func (c *Catalog) begin(version index.Version) *Change {
+	change := new(Change)
+	change.Edit = version.Edit(change.CountDropped)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	change.coldFrom, change.coldEnd = c.coldEnd, c.coldEnd
+	c.drafts = append(c.drafts, change.Objects())
+	return change
+}
+
+// end installs a change of the newest version, and needs editing for that. After a failure it discards the change.
+func (c *Catalog) end(change *Change, failure error) error {
 	var version index.Version
 	var obsolete []record.Ref
-	err := fill(change)
-	if err == nil {
-		version, obsolete, err = change.Finish()
+	if failure == nil {
+		version, obsolete, failure = change.Finish()
 	}
-	c.coldEnd = change.coldEnd
-	if err != nil {
+	if failure != nil {
 		change.Discard()
-		c.discardUnused(objectsFrom, objects.Next())
-		c.discardUnused(coldFrom, c.coldEnd)
-		return err
+	}
+	c.mu.Lock()
+	defer c.unlock()
+	c.drafts = slices.DeleteFunc(c.drafts, func(draft *record.Objects) bool { return draft == change.Objects() })
+	cold := record.Extent{First: change.coldFrom, Count: uint32(change.coldEnd.Number - change.coldFrom.Number)}
+	if cold.Count > 0 {
+		c.coldEnd = change.coldEnd
+	}
+	if failure != nil {
+		c.discardUnused(append(change.Objects().Written(), cold))
+		return failure
 	}
 	c.account(change)
 	if change.Uncounted() {
@@ -100,7 +148,7 @@ func (c *Catalog) Apply(fill func(*Change) error) error {
 	c.discardObjects(obsolete, version.Number())
 	c.dirty = true
 	c.config.States.Publish(func(s *readstate.State) {
-		s.Index, s.ColdEnd, s.ObjectEnd = version, c.coldEnd.Number, objects.Next().Number
+		s.Index, s.ColdEnd, s.ObjectEnd = version, c.coldEnd.Number, c.config.Objects.Next().Number
 		if t := change.flushed; t != nil {
 			oldest := len(s.Tables) - 1
 			invariants.Assert(oldest > 0 && s.Tables[oldest] == t, "tables are flushed in order")
@@ -110,23 +158,14 @@ func (c *Catalog) Apply(fill func(*Change) error) error {
 	return nil
 }
 
-// ApplyAroundDamage is Apply for a change that only adds to the index, which damage cannot prevent. It calls fill again
-// for each damaged partition that it learns of.
-func (c *Catalog) ApplyAroundDamage(fill func(*Change) error) error {
-	for {
-		if err := c.Apply(fill); !errors.Is(err, index.ErrNewDamage) {
-			return err
-		}
-	}
-}
-
 func (c *Catalog) account(change *Change) {
 	if change.Uncounted() {
 		c.uncounted++
 	}
 	joinUpTo := c.config.Sizes.Load().Stretch
-	if c.super.Shared {
-		joinUpTo = 0 // relatives must agree on where a stretch ends
+	// Relatives must agree on where a stretch ends, and a job may be collecting the one that would grow.
+	if c.super.Shared || c.pick != nil {
+		joinUpTo = 0
 	}
 	for _, s := range change.stretches {
 		c.ledger.Add(s, joinUpTo)
@@ -136,7 +175,12 @@ func (c *Catalog) account(change *Change) {
 	}
 	c.homeBytes += change.homeBytes
 	c.totals.Add(change.totals, +1)
-	if t := change.flushed; t != nil && !t.IsRecovered() {
+	t := change.flushed
+	if t == nil {
+		return
+	}
+	c.flushed++
+	if !t.IsRecovered() {
 		c.logStart, c.leftovers.commits = t.LogEnd(), t.Coverage().JournalEnd
 	}
 }
@@ -146,40 +190,4 @@ func (c *Catalog) logLoss(next index.Version) {
 	if lost := next.Stats().LostRanges; lost > c.Index().Stats().LostRanges {
 		c.config.Logger.Error("gave up index entries that are damaged beyond repair; a check names their keys", "ranges", lost)
 	}
-}
-
-// DiscardPacks puts packs that the index no longer points into in the trash.
-func (c *Catalog) DiscardPacks(packs record.Extent) {
-	c.AssertInside()
-	c.discard(packs, c.Index().Number())
-}
-
-// SetStored notes what is left of the stretch that starts at first.
-func (c *Catalog) SetStored(first record.ID, stored int64) {
-	c.AssertInside()
-	c.ledger.SetStored(first, stored)
-	c.dirty = true
-}
-
-// ForgetStretch takes out of the ledger a stretch whose packs were all discarded.
-func (c *Catalog) ForgetStretch(first record.ID) {
-	c.AssertInside()
-	c.ledger.Remove(first)
-	c.dirty = true
-}
-
-// DropDeadStretches discards, unread, the stretches that the index does not point into. It counts their packs.
-func (c *Catalog) DropDeadStretches() (packs uint64) {
-	var dead []record.Extent
-	for s := range c.Ledger().All() {
-		if s.Live == 0 {
-			dead = append(dead, s.Extent)
-		}
-	}
-	for _, extent := range dead {
-		c.DiscardPacks(extent)
-		c.ForgetStretch(extent.First)
-		packs += uint64(extent.Count)
-	}
-	return packs
 }

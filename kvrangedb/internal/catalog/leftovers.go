@@ -8,8 +8,8 @@ import (
 )
 
 // leftovers follows the position, in a device's journal, after which lies all that a sweep would have to delete if
-// the store crashed now. That is what the commits outside the index have written, and the manifests that are not
-// deleted yet. With no journal, every position is empty.
+// the store crashed now. That is what the commits outside the index and the job at work have written, and the
+// manifests that are not deleted yet. With no journal, every position is empty.
 type leftovers struct {
 	// inherited is that of the manifest which the epoch was loaded from.
 	inherited device.Position
@@ -25,8 +25,12 @@ type attempt struct {
 }
 
 // forManifest returns the position for the next manifest.
-func (l *leftovers) forManifest(manifests *manifest.Writer, unswept bool) device.Position {
-	l.recent = append(l.recent, attempt{manifests.Head().Number + 1, l.commits})
+func (l *leftovers) forManifest(manifests *manifest.Writer, unswept bool, job *Pick) device.Position {
+	since := l.commits
+	if job != nil {
+		since = job.since
+	}
+	l.recent = append(l.recent, attempt{manifests.Head().Number + 1, since})
 	oldest, hasInherited := manifests.Undeleted()
 	// An attempt can fill a later slot than it meant to, so one from before the oldest is kept.
 	for len(l.recent) > 1 && l.recent[1].manifest < oldest {

@@ -28,7 +28,7 @@ func (c *Catalog) BeginEpoch() error {
 		if err != nil {
 			return fmt.Errorf("raise the store's format: %w", err)
 		}
-		c.super = raised
+		c.super = raised // no table is flushed before the epoch has begun
 		c.config.Logger.Info("raised the store's format; earlier releases will refuse it", "from", from, "to", raised.Version)
 	}
 	if err := manifest.SecureSuper(c.config.Device, c.config.Origin.Store, c.super, c.config.Repairs); err != nil {
@@ -41,26 +41,72 @@ func (c *Catalog) BeginEpoch() error {
 	return nil
 }
 
-// WriteManifest makes the catalog durable, and deletes nothing.
-func (c *Catalog) WriteManifest() error { return c.writeManifest(false) }
+// WriteManifest makes the catalog durable, and deletes nothing. Either lane may call it.
+func (c *Catalog) WriteManifest() error {
+	c.persisting.Lock()
+	defer c.persisting.Unlock()
+	return c.writeManifest(false)
+}
 
 // WriteManifestIfBehind is WriteManifest, unless the durable one says the same.
 func (c *Catalog) WriteManifestIfBehind() error {
-	c.AssertInside()
-	if !c.dirty {
-		return nil
-	}
-	return c.WriteManifest()
+	return c.writeManifestIf(func() bool { return c.dirty })
 }
 
+// WriteManifestIfBehindBy is WriteManifest, if the durable one lacks so many flushed tables.
+func (c *Catalog) WriteManifestIfBehindBy(tables int) error {
+	behind := func() bool { return c.flushed-c.flushedDurably >= tables }
+	if !c.holds(behind) {
+		return nil // without waiting for a manifest that is under way
+	}
+	return c.writeManifestIf(behind)
+}
+
+func (c *Catalog) writeManifestIf(due func() bool) error {
+	c.persisting.Lock()
+	defer c.persisting.Unlock()
+	if !c.holds(due) {
+		return nil
+	}
+	return c.writeManifest(false)
+}
+
+// holds tests a condition under mu.
+func (c *Catalog) holds(condition func() bool) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return condition()
+}
+
+// writeManifest needs persisting. Changes go on while the device is flushed, and are left to the next manifest.
 func (c *Catalog) writeManifest(clean bool) error {
-	c.AssertInside()
-	objects, state := c.config.Objects, c.config.States.Current()
-	from := objects.Next()
-	directory, oldPages := state.Index.Save(c.directory)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if err := c.putBody(clean); err != nil {
+		return err
+	}
+	body, flushed, heldObjects := c.body, c.flushed, c.holdsObjects
+	c.dirty, c.holdsObjects = false, false
+	c.mu.Unlock()
+	err := c.config.Manifests.Commit(body)
+	c.mu.Lock()
+	if err != nil {
+		c.dirty, c.holdsObjects = true, c.holdsObjects || heldObjects
+		return err
+	}
+	c.trashIsDurable(c.config.Manifests.Head())
+	c.flushedDurably = flushed
+	c.manifests.Add(1)
+	return nil
+}
+
+// putBody stores the body of the next manifest, and the pages that have changed.
+func (c *Catalog) putBody(clean bool) error {
+	objects, state := c.config.Objects.Draft(), c.config.States.Current()
+	directory, oldPages := state.Index.Save(objects, c.directory)
 	saved := c.ledger.Save(objects)
 	if err := objects.Wait(); err != nil {
-		c.discardUnused(from, objects.Next())
+		c.discardUnused(objects.Written())
 		return err
 	}
 	c.directory = directory
@@ -68,22 +114,18 @@ func (c *Catalog) writeManifest(clean bool) error {
 	m := manifest.Manifest{
 		Clean: clean, Partial: c.partial, Closed: closedLogs(state), LogStart: c.logStart, LastTicket: state.LastTicket,
 		ColdEnd: c.coldEnd.Number, HomeBytes: c.homeBytes, Ends: state.Ends, Directory: directory.Pages(),
-		Ledger: saved.Pages, Family: c.family, Swept: c.swept, Overcounts: c.Overcounts(),
+		Ledger: saved.Pages, Family: c.family, Swept: c.swept, Overcounts: c.uncounted > 0,
 	}
 	m.Totals, m.Dictionary = c.totals, c.config.Dictionary()
-	m.LeftoversFrom = c.leftovers.forManifest(c.config.Manifests, len(state.Ends) > 0)
+	m.LeftoversFrom = c.leftovers.forManifest(c.config.Manifests, len(state.Ends) > 0, c.pick)
 	m.Trash, m.Released = c.listTrash()
-	c.body, c.dirty = objects.PutMirrored(c.super.Encode(&m)), true
-	if err := objects.Wait(); err != nil {
-		return err
-	}
-	if err := c.config.Manifests.Commit(c.body); err != nil {
-		return err
-	}
-	c.trashIsDurable(c.config.Manifests.Head())
-	c.dirty, c.holdsObjects = false, false
-	c.manifests.Add(1)
-	return nil
+	// After a crash, the sweep deletes the objects that follow the body. Those before it must be named somewhere.
+	c.body = objects.PutListing(c.drafts, func(written []record.Extent) []byte {
+		m.Unfinished = written
+		return c.super.Encode(&m)
+	})
+	c.dirty = true
+	return objects.Wait()
 }
 
 // closedLogs returns the logs of earlier epochs that are not in the state's index, oldest first.
@@ -99,24 +141,25 @@ func closedLogs(state *readstate.State) (logs []manifest.ClosedLog) {
 // Persist makes the catalog durable, and deletes what that frees.
 func (c *Catalog) Persist() error {
 	err := errors.Join(c.WriteManifestIfBehind(), c.EmptyTrash())
-	if err != nil || !c.dirty {
+	// Trash that a relative may share takes a second manifest.
+	if err != nil || !c.holds(c.hasReleased) {
 		return err
 	}
-	// Trash that a relative may share takes a second manifest.
 	return errors.Join(c.WriteManifest(), c.EmptyTrash())
 }
 
 // PersistIfTight persists if the device may need the room that replaced objects take.
 func (c *Catalog) PersistIfTight() error {
 	c.AssertInside()
-	if c.holdsObjects && c.config.Tight() {
+	if c.holds(func() bool { return c.holdsObjects }) && c.config.Tight() {
 		return c.Persist()
 	}
 	return nil
 }
 
-// EndEpoch writes the manifest of a clean end. No table may have a commit that the index lacks.
+// EndEpoch writes the manifest of a clean end. No table may have a commit that the index lacks. It is called inside Do.
 func (c *Catalog) EndEpoch() error {
+	c.assertAlone()
 	if len(c.Family().Relatives) > 0 {
 		if err := c.Persist(); err != nil {
 			return err
@@ -138,5 +181,7 @@ func (c *Catalog) EndEpoch() error {
 // Passed reports whether id is a manifest or a hint of an earlier epoch that can go once the device has been flushed.
 func (c *Catalog) Passed(id record.ID) bool {
 	c.AssertInside()
+	c.persisting.Lock()
+	defer c.persisting.Unlock()
 	return c.config.Manifests.Passed(id)
 }

@@ -4,6 +4,7 @@ import (
 	"github.com/kvrangedb/kvr/internal/index"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/ledger"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/pack"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/readstate"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/values"
 )
 
@@ -11,6 +12,8 @@ import (
 // delays collection and does no other harm, until a recount puts it right.
 func (c *Catalog) Overcounts() bool {
 	c.AssertInside()
+	c.mu.Lock()
+	defer c.mu.Unlock()
 	return c.uncounted > 0
 }
 
@@ -22,17 +25,31 @@ type Recount struct {
 	totals    pack.Totals
 	uncounted int
 	adoptions uint64
+
+	state  *readstate.State
+	stripe readstate.Stripe
 }
 
-// BeginRecount starts a recount of the version that Index returns.
+// BeginRecount starts a recount of the newest version, which stays pinned until Release.
 func (c *Catalog) BeginRecount() *Recount {
+	c.AssertInside()
+	c.mu.Lock()
+	defer c.mu.Unlock()
 	r := &Recount{homeBytes: c.homeBytes, totals: c.totals, uncounted: c.uncounted, adoptions: c.family.Adoptions}
+	r.stripe = readstate.NextStripe()
+	r.state = c.config.States.Pin(r.stripe)
 	const neverJoin = -1
-	for s := range c.Ledger().All() {
+	for s := range c.ledger.All() {
 		r.excess.Add(s, neverJoin)
 	}
 	return r
 }
+
+// Index returns that version.
+func (r *Recount) Index() index.Version { return r.state.Index }
+
+// Release unpins it.
+func (r *Recount) Release() { r.state.Unpin(r.stripe) }
 
 // Count must be called once with each entry of that version, superseded and hidden ones too.
 func (r *Recount) Count(e *index.Entry) {
@@ -52,6 +69,8 @@ func (r *Recount) Count(e *index.Entry) {
 // figures: the recount is then void, and another is due.
 func (c *Catalog) FinishRecount(r *Recount) {
 	c.AssertInside()
+	c.mu.Lock()
+	defer c.unlock()
 	if r.adoptions != c.family.Adoptions {
 		return
 	}

@@ -7,10 +7,9 @@ import (
 
 	"github.com/kvrangedb/kvr/internal/base/record"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/manifest"
-	"github.com/kvrangedb/kvr/kvrangedb/internal/readstate"
 )
 
-// Sharing knows who else may need the records of a shared store. It is called inside Do.
+// Sharing knows who else may need the records of a shared store. It is called by jobs.
 type Sharing interface {
 	// ReplicasNeed returns a test of whether a replica may still read what a manifest was the first to drop, at a time.
 	ReplicasNeed() (func(droppedIn record.ID, droppedAt time.Time) bool, error)
@@ -22,7 +21,13 @@ type Sharing interface {
 // left that could need them.
 type trash struct {
 	record.Extent
+	// bytes is about what they take, or 0 if that is not known.
+	bytes int64
 	stage stage
+	// listed is set once a manifest has been begun that has them at this stage.
+	listed bool
+	// going is set while EmptyTrash decides on them, or deletes them.
+	going bool
 	// The first index version that does not need them.
 	diedAt uint64
 	// The first durable manifest that does not need them, and when it was written.
@@ -46,58 +51,62 @@ const (
 	disowned
 )
 
-func (c *Catalog) discard(extent record.Extent, diedAt uint64) {
+// discard needs mu, as do all the unexported methods that follow.
+func (c *Catalog) discard(extent record.Extent, bytes int64, diedAt uint64) {
 	c.dirty = true
 	if n := len(c.trash); n > 0 {
 		last := &c.trash[n-1]
-		alike := last.stage == dropped && last.diedAt == diedAt
+		alike := last.stage == dropped && !last.listed && last.diedAt == diedAt
 		if alike && last.End() == extent.First && last.Count < math.MaxInt32-extent.Count {
 			last.Count += extent.Count
+			last.bytes += bytes
 			return
 		}
 	}
-	c.trash = append(c.trash, trash{Extent: extent, diedAt: diedAt})
+	c.trash = append(c.trash, trash{Extent: extent, bytes: bytes, diedAt: diedAt})
 }
 
 func (c *Catalog) discardObjects(refs []record.Ref, diedAt uint64) {
-	extents := c.config.Objects.Extents(slices.DeleteFunc(refs, record.Ref.IsZero)...)
-	slices.SortFunc(extents, func(a, b record.Extent) int { return a.First.Compare(b.First) })
-	for _, extent := range extents {
-		c.discard(extent, diedAt)
+	var copies []trash
+	for _, ref := range slices.DeleteFunc(refs, record.Ref.IsZero) {
+		for _, extent := range c.config.Objects.Extents(ref) {
+			copies = append(copies, trash{Extent: extent, bytes: int64(ref.Size)})
+		}
+	}
+	slices.SortFunc(copies, func(a, b trash) int { return a.First.Compare(b.First) })
+	for _, t := range copies {
+		c.discard(t.Extent, t.bytes, diedAt)
 		c.holdsObjects = true
 	}
 }
 
-// discardUnused discards what a step wrote before it failed. No manifest ever had that, so it can go at once: it
+// discardUnused discards what a step wrote before it failed. No manifest ever needed that, so it can go at once: it
 // may have taken the room that the next manifest needs.
-func (c *Catalog) discardUnused(from, to record.ID) {
-	if to == from {
-		return
-	}
-	count := uint32(to.Number - from.Number)
-	c.dirty = true
-	c.trash = append(c.trash, trash{Extent: record.Extent{First: from, Count: count}, stage: held})
-	if from.Kind == record.Object { // any of them may have a second copy
-		c.trash = append(c.trash, trash{Extent: record.Extent{First: from.Copy(), Count: count}, stage: held})
+func (c *Catalog) discardUnused(extents []record.Extent) {
+	for _, extent := range extents {
+		if extent.Count > 0 {
+			c.trash, c.dirty = append(c.trash, trash{Extent: extent, stage: held}), true
+		}
 	}
 }
 
 // loadTrash takes a manifest's trash as ready to go: the device may be too full for another manifest until it has.
 func (c *Catalog) loadTrash(head record.ID, m *manifest.Manifest) {
 	c.trash = nil
-	for _, extent := range m.Trash {
-		c.trash = append(c.trash, trash{Extent: extent})
+	for _, extent := range slices.Concat(m.Trash, m.Unfinished) {
+		c.trash = append(c.trash, trash{Extent: extent, listed: true})
 	}
 	for _, extent := range m.Released {
-		c.trash = append(c.trash, trash{Extent: extent, stage: released})
+		c.trash = append(c.trash, trash{Extent: extent, stage: released, listed: true})
 	}
 	c.trashIsDurable(head)
 }
 
 // listTrash returns the trash as a manifest has it.
 func (c *Catalog) listTrash() (needed, releasedTrash []record.Extent) {
-	for _, t := range c.trash {
-		if t.stage < released {
+	for i := range c.trash {
+		t := &c.trash[i]
+		if t.listed = true; t.stage < released {
 			needed = append(needed, t.Extent)
 		} else {
 			releasedTrash = append(releasedTrash, t.Extent)
@@ -110,81 +119,20 @@ func (c *Catalog) listTrash() (needed, releasedTrash []record.Extent) {
 func (c *Catalog) trashIsDurable(head record.ID) {
 	now := c.config.Clock.Now()
 	for i := range c.trash {
-		switch t := &c.trash[i]; t.stage {
-		case dropped:
+		switch t := &c.trash[i]; {
+		case t.listed && t.stage == dropped:
 			t.stage, t.droppedIn, t.droppedAt = held, head, now
-		case released:
+		case t.listed && t.stage == released:
 			t.stage = disowned
 		}
 	}
 }
 
-// HasTrash reports whether any records wait to be deleted.
+func (c *Catalog) hasReleased() bool {
+	return slices.ContainsFunc(c.trash, func(t trash) bool { return t.stage == released })
+}
+
+// HasTrash reports whether any records wait to be deleted. Any goroutine may ask.
 func (c *Catalog) HasTrash() bool {
-	c.AssertInside()
-	return len(c.trash) > 0
-}
-
-// readersNeed returns a test of whether a reader, here or in a replica, may still need some trash.
-func (c *Catalog) readersNeed() (func(trash) bool, error) {
-	var readers []*readstate.State
-	if !c.config.States.Closed() {
-		readers = c.config.States.OldReaders()
-	}
-	replicasNeed := func(record.ID, time.Time) bool { return false }
-	if c.config.Sharing != nil && !c.family.Retired {
-		var err error
-		replicasNeed, err = c.config.Sharing.ReplicasNeed()
-		if err != nil {
-			return nil, err
-		}
-	}
-	return func(t trash) bool {
-		mayRead := func(s *readstate.State) bool { return s.MayRead(t.First, t.diedAt) }
-		return replicasNeed(t.droppedIn, t.droppedAt) || slices.ContainsFunc(readers, mayRead)
-	}, nil
-}
-
-// EmptyTrash deletes the trash that nobody needs any more.
-func (c *Catalog) EmptyTrash() error {
-	if !c.HasTrash() {
-		return nil
-	}
-	readersNeed, err := c.readersNeed()
-	if err != nil {
-		return err
-	}
-	var inFamily record.ExtentSet
-	var familyErr error
-	if c.config.Sharing != nil && slices.ContainsFunc(c.trash, func(t trash) bool { return t.stage == disowned }) {
-		inFamily, familyErr = c.config.Sharing.FamilyRecords()
-	}
-	queue := record.NewQueue(c.config.Device)
-	var kept []trash
-	for _, t := range c.trash {
-		switch {
-		case t.stage == disowned && familyErr == nil:
-			deleteAllBut(queue, t.Extent, inFamily)
-		case t.stage != held || readersNeed(t):
-			kept = append(kept, t)
-		case c.MayShare(t.First):
-			t.stage, c.dirty = released, true
-			kept = append(kept, t)
-		default:
-			deleteAllBut(queue, t.Extent, nil)
-		}
-	}
-	if err := queue.Wait(); err != nil {
-		return err
-	}
-	c.trash = kept
-	return familyErr
-}
-
-func deleteAllBut(queue *record.Queue, extent record.Extent, spared record.ExtentSet) {
-	for i := range uint64(extent.Count) {
-		if id := extent.First.Plus(i); !spared.Contains(id) {
-			queue.Delete(id)
-		}
-	}
+	return c.holds(func() bool { return len(c.trash) > 0 })
 }

@@ -6,7 +6,6 @@ package flush
 
 import (
 	"errors"
-	"slices"
 	"sync/atomic"
 
 	"github.com/kvrangedb/kvr/internal/index"
@@ -28,7 +27,7 @@ type Config struct {
 	Flushed func(*logtable.Table)
 }
 
-// Flusher is those two jobs. But for Count, its methods run inside the catalog.
+// Flusher is those two jobs. Each method says in which lane of the catalog it runs.
 type Flusher struct {
 	config    Config
 	count     atomic.Uint64
@@ -41,20 +40,37 @@ func New(config Config) *Flusher { return &Flusher{config: config} }
 // Count returns how many tables were flushed.
 func (f *Flusher) Count() uint64 { return f.count.Load() }
 
-// DropSpareMemory lets go of what only makes the next flush cheaper.
+// DropSpareMemory lets go of what only makes the next flush cheaper. It runs in the lane for flushes.
 func (f *Flusher) DropSpareMemory() {
-	f.config.Catalog.AssertInside()
+	f.config.Catalog.AssertFlushing()
 	f.sortSpace = memtable.SortSpace{}
 }
 
-// FlushImmutable flushes the tables that are immutable by now.
+// maxUnsaved is how many flushed tables the durable manifest may lack. Their logs are replayed after a crash.
+const maxUnsaved = 3
+
+// FlushOldest flushes one table, if any is immutable. It runs in the lane for flushes, and leaves the manifest to the
+// jobs unless those are slow to write one.
+func (f *Flusher) FlushOldest() (did bool, err error) {
+	tables := f.config.States.Current().Immutable()
+	if len(tables) == 0 {
+		return false, nil
+	}
+	manifestErr := f.config.Catalog.WriteManifestIfBehindBy(maxUnsaved)
+	err = f.flush(tables[len(tables)-1])
+	return err == nil, errors.Join(manifestErr, err)
+}
+
+// FlushImmutable flushes the tables that are immutable by now, and makes room for each on a device that is nearly full.
+// It needs both lanes.
 func (f *Flusher) FlushImmutable() (did bool, err error) {
-	for _, t := range slices.Backward(f.config.States.Current().Immutable()) {
+	for range f.config.States.Current().Immutable() {
 		f.foldIfTight()
-		if err := errors.Join(f.flush(t), f.config.Catalog.PersistIfTight()); err != nil {
+		flushed, err := f.FlushOldest()
+		did = did || flushed
+		if err := errors.Join(err, f.config.Catalog.PersistIfTight()); err != nil {
 			return did, err
 		}
-		did = true
 	}
 	return did, nil
 }
@@ -79,8 +95,7 @@ func (f *Flusher) flush(t *logtable.Table) error {
 		}
 	}
 	ranges := t.Snapshot().Ranges()
-	err := f.config.Catalog.ApplyAroundDamage(func(c *catalog.Change) error {
-		c.Flushes(t)
+	err := f.config.Catalog.Flush(t, func(c *catalog.Change) error {
 		return c.Add(t.Survivors(&f.sortSpace, c.CountDropped), ranges)
 	})
 	if err != nil {
@@ -92,32 +107,44 @@ func (f *Flusher) flush(t *logtable.Table) error {
 }
 
 // CompactIndex takes a step of each kind of compaction that is due, and reports whether there may be more to do.
-// Damage and range tombstones come first, as either keeps its partition from the rest.
+// Damage and range tombstones come first, as either keeps its partition from the rest. It is a job.
 func (f *Flusher) CompactIndex(urge index.Urge) (more bool, err error) {
 	cat := f.config.Catalog
-	family := cat.Family()
-	excised, exciseErr := f.step(cat.Index().NeedsExcision(), func(e index.Edit) error { return e.Excise(family.Keys()) })
-	expanded, expandErr := f.step(cat.Index().NeedsExpansion(), index.Edit.Expand)
+	var excised, expanded bool
+	var exciseErr, expandErr error
+	if cat.Index().NeedsExcision() {
+		// What is flushed into a partition depends on what it has lost, so flushes wait for this.
+		family := cat.Family()
+		excised, exciseErr = f.stepped(cat.Apply(func(c *catalog.Change) error { return c.Excise(family.Keys()) }))
+	}
+	if cat.Index().NeedsExpansion() {
+		expanded, expandErr = f.stepped(f.besideFlushes(index.Edit.Expand))
+	}
 	folded, foldErr := f.Fold(urge)
 	return excised || expanded || folded, errors.Join(exciseErr, expandErr, foldErr)
 }
 
 // Fold is the part of CompactIndex that only makes the index faster or smaller.
 func (f *Flusher) Fold(urge index.Urge) (more bool, err error) {
-	return f.step(f.config.Catalog.Index().NeedsCompaction(urge), func(e index.Edit) error { return e.Compact(urge) })
-}
-
-func (f *Flusher) step(due bool, edit func(index.Edit) error) (more bool, err error) {
-	if !due {
+	if !f.config.Catalog.Index().NeedsCompaction(urge) {
 		return false, nil
 	}
-	cat := f.config.Catalog
-	err = cat.Apply(func(c *catalog.Change) error { return edit(c.Edit) })
+	return f.stepped(f.besideFlushes(func(e index.Edit) error { return e.Compact(urge) }))
+}
+
+func (f *Flusher) besideFlushes(edit func(index.Edit) error) error {
+	pick := f.config.Catalog.Pick()
+	defer pick.Release()
+	return pick.Apply(func(c *catalog.Change) error { return edit(c.Edit) })
+}
+
+// stepped follows a step that ended with err.
+func (f *Flusher) stepped(err error) (more bool, _ error) {
 	switch {
 	case errors.Is(err, index.ErrNewDamage):
 		return true, nil
 	case err != nil:
 		return false, err
 	}
-	return true, cat.PersistIfTight()
+	return true, f.config.Catalog.PersistIfTight()
 }

@@ -21,15 +21,16 @@ type move struct {
 // typicalPayload is about the length of a pointer in the index.
 const typicalPayload = 12
 
-// moveToCold writes values, which are in key order, into cold packs, and points the index at them.
-func (c *Collector) moveToCold(moves []move) error {
+// moveToCold writes values, which are in key order, into cold packs, and points the index at them. The moves
+// are of the picked index's entries.
+func (c *Collector) moveToCold(pick *catalog.Pick, moves []move) error {
 	if len(moves) == 0 {
 		return nil
 	}
 	dev, layout := c.config.Values.Device, c.config.Values.Layout
-	return c.config.Catalog.ApplyAroundDamage(func(change *catalog.Change) error {
+	return pick.ApplyAroundDamage(func(change *catalog.Change) error {
 		sink := &coldSink{queue: record.NewQueue(dev), cutter: c.config.Sizes.Cutter(layout, dev.Limits())}
-		sink.logStart = c.config.Catalog.Horizon().Log
+		sink.logStart = pick.LogStart
 		writer := pack.NewWriter(layout, change.NextCold(), sink)
 		entries := make([]index.Entry, len(moves))
 		payloads := make([]byte, 0, len(moves)*typicalPayload)

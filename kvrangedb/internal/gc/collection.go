@@ -8,6 +8,7 @@ import (
 	"github.com/kvrangedb/kvr/internal/base/record"
 	"github.com/kvrangedb/kvr/internal/base/storeerr"
 	"github.com/kvrangedb/kvr/internal/index"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/catalog"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/ledger"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/pack"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/readstate"
@@ -16,32 +17,30 @@ import (
 // collection is one step.
 type collection struct {
 	*Collector
+	pick  *catalog.Pick
 	index index.Version
 	trims *record.Queue
 	moves []move
-	// The packs that go once the moves are in the index, and what becomes of their stretches.
-	emptied   []record.Extent
-	remainder []remainder
-}
-
-// remainder is what is left of a stretch.
-type remainder struct {
-	first  record.ID
-	stored int64
-	// unjudged is set if it has records that could not be read, or looked up.
-	unjudged bool
+	// What becomes of the stretches once the moves are in the index.
+	remains []catalog.Remains
 }
 
 // collect collects up to a step's worth of the worst stretches, or until it has freed enough. It returns the
 // bytes that it went through.
 func (c *Collector) collect(enough int64) (read int64, err error) {
 	cat := c.config.Catalog
-	if err := cat.Persist(); err != nil {
-		return 0, err
+	pick, stretches := cat.PickGarbage()
+	defer pick.Release()
+	// A trim takes effect at once, so the index that allows it must be durable. All else goes through the trash.
+	tight := c.config.Tight()
+	if !c.config.NoTrims || tight {
+		if err := cat.Persist(); err != nil {
+			return 0, err
+		}
 	}
-	step := collection{Collector: c, index: cat.Index(), trims: record.NewQueue(c.config.Values.Device)}
-	readers, tight, most := c.config.States.OldReaders(), c.config.Tight(), c.config.Sizes.Load().Step
-	for _, s := range worstFirst(cat.Ledger()) {
+	step := collection{Collector: c, pick: pick, index: pick.State.Index, trims: record.NewQueue(c.config.Values.Device)}
+	readers, most := c.config.States.OldReaders(), c.config.Sizes.Load().Step
+	for _, s := range worstFirst(stretches) {
 		if read >= most || enough <= 0 || err != nil {
 			break
 		}
@@ -61,13 +60,7 @@ func (c *Collector) collect(enough int64) (read int64, err error) {
 	return read, nil
 }
 
-func worstFirst(l ledger.Reader) []ledger.Stretch {
-	var stretches []ledger.Stretch
-	for s := range l.All() {
-		if s.Garbage() > 0 {
-			stretches = append(stretches, s)
-		}
-	}
+func worstFirst(stretches []ledger.Stretch) []ledger.Stretch {
 	liveShare := func(s ledger.Stretch) float64 { return float64(s.Live) / float64(s.Stored) }
 	slices.SortStableFunc(stretches, func(a, b ledger.Stretch) int { return cmp.Compare(liveShare(a), liveShare(b)) })
 	return stretches
@@ -83,27 +76,29 @@ func (c *collection) addStretch(s ledger.Stretch, mayTrim bool) error {
 		return err
 	}
 	// What is damaged stays as it is, until the index points at nothing in its stretch.
-	left := remainder{first: s.First, unjudged: readErr != nil || broken}
+	left, unjudged := catalog.Remains{First: s.First}, readErr != nil || broken
 	for i := range surveys {
 		v := &surveys[i]
 		c.config.LookedUp(v.tally)
 		if v.err != nil {
-			left.unjudged = true
+			unjudged = true
 		} else if len(v.entries) > 0 {
-			left.stored += c.addPack(v, mayTrim)
+			left.Stored += c.addPack(v, mayTrim, &left)
 		}
 	}
-	c.remainder = append(c.remainder, left)
+	left.Gone = left.Stored == 0 && !unjudged
+	c.remains = append(c.remains, left)
 	return nil
 }
 
 // addPack decides on the entries of one pack, and returns how many of their bytes stay where they are.
-func (c *collection) addPack(v *survey, mayTrim bool) (kept int64) {
+func (c *collection) addPack(v *survey, mayTrim bool, left *catalog.Remains) (kept int64) {
 	layout, id := c.config.Values.Layout, v.entries[0].From.ID
-	extent := record.Extent{First: id, Count: uint32(layout.Records(v.entries[0].From.Length))}
+	packs := catalog.Packs{Extent: record.Extent{First: id, Count: uint32(layout.Records(v.entries[0].From.Length))}}
 	firstMove, total := len(c.moves), len(v.entries)
 	live := v.entries[:0]
 	for i, e := range v.entries {
+		packs.Bytes += int64(len(e.Raw))
 		if v.current[i].Key != nil {
 			live, c.moves = append(live, e), append(c.moves, move{v.current[i], e.Entry})
 			kept += int64(len(e.Raw))
@@ -112,7 +107,7 @@ func (c *collection) addPack(v *survey, mayTrim bool) (kept int64) {
 	hasDead, halfFull := len(live) < total, kept >= int64(layout.PackSize/2)
 	// Relatives know only which stretches a store has, so one that they may share goes whole.
 	if c.config.Catalog.MayShare(id) || !halfFull || hasDead && !mayTrim {
-		c.emptied = append(c.emptied, extent)
+		left.Emptied = append(left.Emptied, packs)
 		return 0
 	}
 	c.moves = c.moves[:firstMove]
@@ -129,19 +124,13 @@ func (c *collection) addPack(v *survey, mayTrim bool) (kept int64) {
 // finish makes the moves, and tells the catalog what they free.
 func (c *collection) finish() error {
 	slices.SortFunc(c.moves, func(a, b move) int { return bytes.Compare(a.entry.Key, b.entry.Key) })
-	if err := c.moveToCold(c.moves); err != nil {
+	if err := c.moveToCold(c.pick, c.moves); err != nil {
 		return err
 	}
-	cat := c.config.Catalog
-	for _, extent := range c.emptied {
-		cat.DiscardPacks(extent)
-		c.packsDeleted.Add(uint64(extent.Count))
-	}
-	for _, left := range c.remainder {
-		if left.stored == 0 && !left.unjudged {
-			cat.ForgetStretch(left.first)
-		} else {
-			cat.SetStored(left.first, left.stored)
+	c.config.Catalog.Collected(c.remains)
+	for _, left := range c.remains {
+		for _, packs := range left.Emptied {
+			c.packsDeleted.Add(uint64(packs.Count))
 		}
 	}
 	return nil

@@ -38,7 +38,7 @@ type Config struct {
 // DefaultRate leaves most of a disk to the foreground.
 const DefaultRate = 256 << 20
 
-// Collector is those jobs. But for Counts and Repacking, its methods run inside the catalog.
+// Collector is those jobs. But for Counts, Waiting and Repacking, its methods run in the catalog's lane for jobs.
 type Collector struct {
 	config Config
 
@@ -47,7 +47,7 @@ type Collector struct {
 
 	// Paced collection takes its next step at nextStep. Waiting is set if the last one was put off until then.
 	nextStep time.Time
-	waiting  bool
+	waiting  atomic.Bool
 	// recount is nil unless one is under way.
 	recount *recount
 }
@@ -81,11 +81,11 @@ const (
 )
 
 // Waiting reports whether the last Step put work off to keep to the rate.
-func (c *Collector) Waiting() bool { return c.waiting }
+func (c *Collector) Waiting() bool { return c.waiting.Load() }
 
 // Step takes a step of collection. While garbage is out of hand it takes more, and so holds writers back.
 func (c *Collector) Step(goal Goal) (did bool, err error) {
-	c.waiting = false
+	c.waiting.Store(false)
 	// The ledger does not count the values of lost entries, which a salvage could still find. So while any are lost,
 	// a dead stretch is read like any other, and keeps the packs that may have such a value.
 	if c.config.Catalog.Index().Stats().LostRanges == 0 {
@@ -117,8 +117,8 @@ func (c *Collector) Step(goal Goal) (did bool, err error) {
 
 // excess returns by how much the garbage exceeds a share of the live bytes, and some slack.
 func (c *Collector) excess(share float64, slack int64) int64 {
-	l := c.config.Catalog.Ledger()
-	return l.Garbage() - int64(share*float64(l.Live())) - slack
+	figures := c.config.Catalog.Figures()
+	return figures.GarbageBytes - int64(share*float64(figures.PackedBytes)) - slack
 }
 
 func (c *Collector) outOfHand() bool {
@@ -131,8 +131,8 @@ func (c *Collector) putOff() bool {
 	if c.repacking.Load() > 0 {
 		return true
 	}
-	c.waiting = c.config.Clock.Now().Before(c.nextStep)
-	return c.waiting
+	c.waiting.Store(c.config.Clock.Now().Before(c.nextStep))
+	return c.Waiting()
 }
 
 // DropDeadStretches frees the stretches that hold nothing live, and reports whether there were any.

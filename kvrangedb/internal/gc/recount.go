@@ -6,15 +6,12 @@ import (
 	"github.com/kvrangedb/kvr/internal/base/storeerr"
 	"github.com/kvrangedb/kvr/internal/index"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/catalog"
-	"github.com/kvrangedb/kvr/kvrangedb/internal/readstate"
 )
 
 // recount is a walk over one pinned version of the index, a step at a time, that makes the ledger exact.
 type recount struct {
 	*catalog.Recount
-	state  *readstate.State
-	stripe readstate.Stripe
-	next   []byte
+	next []byte
 }
 
 // Recount takes a step of putting right a ledger that overcounts, and reports whether there may be more to do.
@@ -26,12 +23,11 @@ func (c *Collector) Recount() (more bool, err error) {
 		if !cat.Overcounts() || cat.Index().NeedsExcision() {
 			return false, nil
 		}
-		stripe := readstate.NextStripe()
-		c.recount = &recount{Recount: cat.BeginRecount(), state: c.config.States.Pin(stripe), stripe: stripe}
+		c.recount = &recount{Recount: cat.BeginRecount()}
 	}
 	r := c.recount
 	for {
-		r.next, err = r.state.Index.SomeEntries(r.next, r.Count)
+		r.next, err = r.Index().SomeEntries(r.next, r.Count)
 		if err != nil || r.next == nil {
 			break
 		}
@@ -39,12 +35,12 @@ func (c *Collector) Recount() (more bool, err error) {
 			return true, nil
 		}
 	}
-	r.state.Unpin(r.stripe)
+	r.Release()
 	c.recount = nil
 	switch {
 	case err == nil:
 		cat.FinishRecount(r.Recount)
-	case errors.Is(err, index.ErrNewDamage), storeerr.IsDamage(err) && r.state.Index != cat.Index():
+	case errors.Is(err, index.ErrNewDamage), storeerr.IsDamage(err) && r.Index() != cat.Index():
 		// It starts again, on a version that has been rid of the damage.
 	default:
 		return false, err

@@ -22,8 +22,9 @@ const memtablesVisited = 8
 // RepackStep moves the packed values that a scan would find scattered, for a step's worth of keys from a key on.
 // It returns where the next step starts, or nil at the end.
 func (c *Collector) RepackStep(from []byte) (next []byte, err error) {
-	c.config.Catalog.AssertInside()
-	state := c.config.States.Current()
+	pick := c.config.Catalog.Pick()
+	defer pick.Release()
+	state := pick.State
 	scattered, next, err := c.findScattered(state.Index, from)
 	if err != nil {
 		return nil, err
@@ -46,7 +47,7 @@ func (c *Collector) RepackStep(from []byte) (next []byte, err error) {
 			}
 		}
 	}
-	return next, c.moveToCold(moves)
+	return next, c.moveToCold(pick, moves)
 }
 
 func (c *Collector) findScattered(version index.Version, from []byte) (scattered []index.Entry, next []byte, err error) {

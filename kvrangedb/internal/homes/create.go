@@ -3,7 +3,7 @@
 //
 // A home is written only when that destroys nothing. A commit only ever creates one, only-if-absent; if the key has
 // one already, the value goes into the log and its entry is Stale. Changing or deleting a home is left to write-back
-// and to the sweep, which both run inside the catalog.
+// and to the sweep, which are jobs, and so never run together.
 //
 // A home is stamped with a ticket, taken while its commit holds room in the active table. So the homes that the
 // index has are exactly those up to some ticket, and a reader that finds a later one knows to ignore it.

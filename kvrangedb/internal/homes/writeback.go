@@ -33,11 +33,9 @@ type WriteBackConfig struct {
 	Epoch   uint32
 	// Tight reports whether the device is nearly full.
 	Tight func() bool
-	// KeepTables makes sure that no table which has been flushed so far is recycled.
-	KeepTables func()
 }
 
-// WriteBack is that job. But for Count, its methods run inside the catalog.
+// WriteBack is that job. But for Count, its methods run in the catalog's lane for jobs.
 type WriteBack struct {
 	config WriteBackConfig
 	count  atomic.Uint64
@@ -63,27 +61,19 @@ const AnyStale = 0
 
 // Step takes one step, in the partitions where at least one key in staleShare is Stale.
 func (w *WriteBack) Step(staleShare int) (did bool, err error) {
-	w.config.Catalog.AssertInside()
-	state := w.config.States.Current()
-	// A home of an earlier epoch's log that is not flushed yet would look older than it is.
-	if slices.ContainsFunc(state.Immutable(), (*logtable.Table).IsRecovered) {
+	cat := w.config.Catalog
+	// A pick would wait for a flush.
+	if len(dueIn(w.config.States.Current(), staleShare)) == 0 {
 		return false, nil
 	}
-	var due []index.Backlog
-	for b := range state.Index.Backlogs() {
-		if staleShare == AnyStale || b.Stale*staleShare >= b.Keys {
-			due = append(due, b)
-		}
-	}
-	if len(due) == 0 {
-		return false, nil
-	}
-	if err := w.config.Catalog.Persist(); err != nil {
+	pick := cat.Pick()
+	defer pick.Release()
+	if err := cat.Persist(); err != nil {
 		return false, err
 	}
-	entries, finished, err := w.pick(state.Index, due)
+	entries, finished, err := w.choose(pick.State.Index, dueIn(pick.State, staleShare))
 	if err == nil && len(entries) > 0 {
-		did, err = w.putRight(state, entries)
+		did, err = w.putRight(pick, entries)
 	}
 	if errors.Is(err, index.ErrNewDamage) {
 		return true, nil // the entries stay Stale, as after a crash, until the index is rid of the damage
@@ -94,14 +84,26 @@ func (w *WriteBack) Step(staleShare int) (did bool, err error) {
 	return did, err
 }
 
+func dueIn(state *readstate.State, staleShare int) (due []index.Backlog) {
+	// A home of an earlier epoch's log that is not flushed yet would look older than it is.
+	if slices.ContainsFunc(state.Immutable(), (*logtable.Table).IsRecovered) {
+		return nil
+	}
+	for b := range state.Index.Backlogs() {
+		if staleShare == AnyStale || b.Stale*staleShare >= b.Keys {
+			due = append(due, b)
+		}
+	}
+	return due
+}
+
 // entryCost is what an entry takes of a step, besides its key and value.
 const entryCost = 64
 
-// pick returns a step's worth of entries, and the partitions that will then have nothing left to try.
-func (w *WriteBack) pick(version index.Version, due []index.Backlog) (entries []index.Entry, finished map[string]attempt, err error) {
-	// A reader may leave while its tables are read here.
-	w.config.KeepTables()
-	readers := w.config.States.OldReaders()
+// choose returns a step's worth of entries, and the partitions that will then have nothing left to try.
+func (w *WriteBack) choose(version index.Version, due []index.Backlog) (entries []index.Entry, finished map[string]attempt, err error) {
+	readers, release := w.config.States.PinOldReaders()
+	defer release()
 	finished = map[string]attempt{}
 	budget := w.config.Sizes.Load().Step
 	for _, b := range due {
@@ -150,12 +152,12 @@ func mayReadHome(state *readstate.State, key []byte) bool {
 	return !found || e.Flags&index.Direct != 0
 }
 
-func (w *WriteBack) putRight(state *readstate.State, entries []index.Entry) (did bool, err error) {
+func (w *WriteBack) putRight(pick *catalog.Pick, entries []index.Entry) (did bool, err error) {
 	// On a full device, values stay packed rather than be held twice for a while.
 	mayWrite := !w.config.Tight()
 	queue := record.NewQueue(w.config.Values.Device)
 	for i := range entries {
-		queue.Go(func() error { return w.putHomeRight(state, &entries[i], mayWrite) })
+		queue.Go(func() error { return w.putHomeRight(pick, &entries[i], mayWrite) })
 	}
 	if err := queue.Wait(); err != nil {
 		return false, err
@@ -164,7 +166,7 @@ func (w *WriteBack) putRight(state *readstate.State, entries []index.Entry) (did
 	if len(entries) == 0 {
 		return false, nil
 	}
-	err = w.config.Catalog.Apply(func(c *catalog.Change) error {
+	err = pick.Apply(func(c *catalog.Change) error {
 		// The old entries are dropped, and their lengths with them, so even a value that stays packed is counted again.
 		for i := range entries {
 			c.CountAdded(&entries[i])
@@ -180,7 +182,7 @@ func (w *WriteBack) putRight(state *readstate.State, entries []index.Entry) (did
 
 // putHomeRight puts the home of e right, and makes e what the index should then have. It leaves e Stale if the home
 // belongs to a newer commit.
-func (w *WriteBack) putHomeRight(state *readstate.State, e *index.Entry, mayWrite bool) error {
+func (w *WriteBack) putHomeRight(pick *catalog.Pick, e *index.Entry, mayWrite bool) error {
 	source := w.config.Values
 	id, l := source.HomeID(e.Key), values.Locate(e)
 	home, stamp, err := source.ReadHome(id)
@@ -192,12 +194,12 @@ func (w *WriteBack) putHomeRight(state *readstate.State, e *index.Entry, mayWrit
 		mayWrite = false
 	case err != nil && !absent:
 		return id.Needed(err)
-	case !foreign && stamp.Epoch == w.config.Epoch && stamp.Ticket > state.LastTicket:
+	case !foreign && stamp.Epoch == w.config.Epoch && stamp.Ticket > pick.State.LastTicket:
 		return nil
 	}
 	source.Cache.ForgetHome(id)
 	if l.Away && mayWrite && !foreign {
-		switch err := w.bringHome(state, e, id, absent); {
+		switch err := w.bringHome(pick, e, id, absent); {
 		case err == nil:
 			l.Place, e.Flags = pack.AtHome, 0
 			l.Put(e, nil)
@@ -221,16 +223,16 @@ func (w *WriteBack) putHomeRight(state *readstate.State, e *index.Entry, mayWrit
 	return nil
 }
 
-func (w *WriteBack) bringHome(state *readstate.State, e *index.Entry, id record.ID, absent bool) error {
+func (w *WriteBack) bringHome(pick *catalog.Pick, e *index.Entry, id record.ID, absent bool) error {
 	var f values.Fetcher
-	f.Open(w.config.Values, state, values.Options{Uncached: true, AsStored: true})
+	f.Open(w.config.Values, pick.State, values.Options{Uncached: true, AsStored: true})
 	f.Add(e)
 	f.Run()
 	v := f.Value(0)
 	if v.Err != nil {
 		return v.Err
 	}
-	stamp := pack.WrittenBack(w.config.Epoch, w.config.Catalog.Horizon().Log)
+	stamp := pack.WrittenBack(w.config.Epoch, pick.LogStart)
 	dev, home := w.config.Values.Device, pack.AppendHome(nil, id, stamp, &v.Entry)
 	if absent {
 		// A commit may be creating it at this moment.

@@ -14,6 +14,7 @@ const (
 	overcountsTag wire.Tag = 6
 	leftoversTag  wire.Tag = 8
 	valuesTag     wire.Tag = 20
+	unfinishedTag wire.Tag = 22
 )
 
 // SweepProgress is how far the sweep after a crash has got. The zero value is the start.
@@ -38,6 +39,9 @@ func (m *Manifest) appendFields(b []byte) []byte {
 	if m.Totals != (pack.Totals{}) || m.Dictionary != 0 {
 		fields.Set(valuesTag, wire.Append(nil, uint64(m.Totals.Saved), uint64(m.Totals.Inline), uint64(m.Dictionary)))
 	}
+	if len(m.Unfinished) > 0 {
+		fields.Set(unfinishedTag, wire.AppendList(nil, m.Unfinished, record.Extent.Append))
+	}
 	return fields.Append(b)
 }
 
@@ -52,6 +56,13 @@ func (m *Manifest) readFields(fields wire.Fields) error {
 		in := wire.NewReader(value)
 		m.Totals, m.Dictionary = pack.Totals{Saved: in.Int64(), Inline: in.Int64()}, codec.ID(in.Int(codec.MaxID))
 		if err := in.Finish("totals of the values"); err != nil {
+			return err
+		}
+	}
+	if value, ok := fields.Get(unfinishedTag); ok {
+		in := wire.NewReader(value)
+		m.Unfinished = wire.List(in, record.ReadExtent)
+		if err := in.Finish("list of unfinished objects"); err != nil {
 			return err
 		}
 	}

@@ -47,6 +47,9 @@ type Manifest struct {
 	LeftoversFrom device.Position
 	// Overcounts is set if the ledger and HomeBytes count entries that the index has dropped unread.
 	Overcounts bool
+	// Unfinished is the objects of the jobs that were still at work. A later manifest may need them, so they are trash
+	// only once there can be none.
+	Unfinished []record.Extent
 }
 
 // ClosedLog is the part of a log that a recovery accepted.

@@ -197,7 +197,7 @@ func (r *Rig) joinWriting() {
 	})
 	r.WriteBack = homes.NewWriteBack(homes.WriteBackConfig{
 		Catalog: r.Catalog, Values: r.Values, States: r.States, Sizes: r.Sizes, Epoch: r.Origin.Epoch,
-		Tight: r.isTight, KeepTables: func() { r.Commits.OfferSpare(nil) },
+		Tight: r.isTight,
 	})
 	r.Collector = gc.New(gc.Config{
 		Catalog: r.Catalog, Values: r.Values, States: r.States, Sizes: r.Sizes, Clock: r.Clock, Rate: r.CollectRate,

@@ -42,17 +42,26 @@ func (s *State) Immutable() []*logtable.Table { return s.Tables[1:] }
 
 // MayRead reports whether a reader of s can need record id, which index versions from diedAt on do not.
 func (s *State) MayRead(id record.ID, diedAt uint64) bool {
+	return s.Reach(record.Extent{First: id, Count: 1}, diedAt) > 0
+}
+
+// Reach is MayRead for consecutive records. It returns how many of them, from the first on, the reader can need.
+func (s *State) Reach(records record.Extent, diedAt uint64) uint32 {
+	first := records.First
+	var end uint64
 	switch {
 	case s.Index.Number() >= diedAt:
-		return false
-	case !s.origin.Wrote(id):
-		return true
-	case id.Kind == record.Log:
-		return id.Number < s.Tables[0].LogEnd()
-	case id.Kind == record.Cold:
-		return id.Number < s.ColdEnd
+		return 0
+	case !s.origin.Wrote(first):
+		return records.Count
+	case first.Kind == record.Log:
+		end = s.Tables[0].LogEnd()
+	case first.Kind == record.Cold:
+		end = s.ColdEnd
+	default:
+		end = s.ObjectEnd
 	}
-	return id.Number < s.ObjectEnd
+	return uint32(min(uint64(records.Count), end-min(end, first.Number)))
 }
 
 // IndexHas reports whether the commit that made a home is in the state's index. If not, it is in a table, or newer

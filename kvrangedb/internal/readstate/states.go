@@ -53,8 +53,30 @@ func (s *States) Publish(change func(next *State)) {
 func (s *States) OldReaders() []*State {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.replaced = slices.DeleteFunc(s.replaced, func(old *State) bool { return !old.pins.any() })
+	s.forgetUnpinned()
 	return slices.Clone(s.replaced)
+}
+
+func (s *States) forgetUnpinned() {
+	s.replaced = slices.DeleteFunc(s.replaced, func(old *State) bool { return !old.pins.any() })
+}
+
+// PinOldReaders is OldReaders for a caller that reads their tables, which stay as they are until release.
+func (s *States) PinOldReaders() (readers []*State, release func()) {
+	const stripe = 0
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	// Nobody has seen these without a pin: that takes the lock, and forgets them.
+	s.forgetUnpinned()
+	readers = slices.Clone(s.replaced)
+	for _, r := range readers {
+		r.pins[stripe].Add(1)
+	}
+	return readers, func() {
+		for _, r := range readers {
+			r.Unpin(stripe)
+		}
+	}
 }
 
 // Pin returns the current state, which stays pinned until its Unpin is called with the same stripe.

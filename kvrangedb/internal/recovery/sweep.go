@@ -53,7 +53,7 @@ const (
 // Sweep begins the epoch, if that could not be done before, and sweeps.
 func (s *Sweeper) Sweep() error {
 	cat, ends := s.config.Catalog, s.config.States.Current().Ends
-	err := cat.Do(cat.BeginEpoch)
+	err := cat.Job(cat.BeginEpoch)
 	if errors.Is(err, device.ErrNoSpace) {
 		err = s.makeRoomToBegin(ends)
 	}
@@ -63,7 +63,7 @@ func (s *Sweeper) Sweep() error {
 	if err := s.deleteLost(ends); err != nil {
 		return err
 	}
-	return cat.Do(func() error {
+	return cat.Job(func() error {
 		cat.FinishSweep()
 		return cat.Persist()
 	})
@@ -76,7 +76,7 @@ func (s *Sweeper) makeRoomToBegin(ends manifest.EpochEnds) error {
 		return err
 	}
 	cat := s.config.Catalog
-	return cat.Do(func() error { return errors.Join(cat.EmptyTrash(), cat.BeginEpoch()) })
+	return cat.Job(func() error { return errors.Join(cat.EmptyTrash(), cat.BeginEpoch()) })
 }
 
 func (s *Sweeper) deleteLost(ends manifest.EpochEnds) error {
@@ -87,7 +87,7 @@ func (s *Sweeper) deleteLost(ends manifest.EpochEnds) error {
 	cat := s.config.Catalog
 	progress := manifest.SweepProgress{Epoch: ends[len(ends)-1].Epoch}
 	var from device.Position
-	err := cat.Do(func() error {
+	err := cat.Job(func() error {
 		from = cat.LeftoversFrom()
 		if saved := cat.Swept(); saved.Epoch == progress.Epoch {
 			progress = saved
@@ -118,7 +118,7 @@ func (s *Sweeper) sweepBatch(batch []record.ID, ends manifest.EpochEnds, progres
 		return err
 	}
 	cat := s.config.Catalog
-	return cat.Do(func() error {
+	return cat.Job(func() error {
 		// Write-back may have replaced a home since.
 		lost, err := s.judge(lost, ends)
 		if err != nil {

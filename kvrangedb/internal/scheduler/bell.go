@@ -9,26 +9,40 @@ import (
 // Bell is how other parts tell the worker that there is something to do. No method blocks.
 type Bell struct {
 	sizes *sizing.Current
-	rung  chan struct{}
+	// rung is for the jobs, and rotated for the flushes.
+	rung, rotated chan struct{}
 	// skipped is what tombstones have cost scans since the last rotation, in steps.
 	skipped atomic.Int64
 }
 
 // NewBell returns a bell that has not rung.
-func NewBell(sizes *sizing.Current) *Bell { return &Bell{sizes: sizes, rung: make(chan struct{}, 1)} }
+func NewBell(sizes *sizing.Current) *Bell {
+	return &Bell{sizes: sizes, rung: make(chan struct{}, 1), rotated: make(chan struct{}, 1)}
+}
 
 // Ring wakes the worker.
-func (b *Bell) Ring() {
+func (b *Bell) Ring() { ring(b.rung) }
+
+func ring(bell chan<- struct{}) {
 	select {
-	case b.rung <- struct{}{}:
+	case bell <- struct{}{}:
 	default:
+	}
+}
+
+func hasRung(bell <-chan struct{}) bool {
+	select {
+	case <-bell:
+		return true
+	default:
+		return false
 	}
 }
 
 // Rotated says that a table has become immutable.
 func (b *Bell) Rotated() {
 	b.skipped.Store(0)
-	b.Ring()
+	ring(b.rotated)
 }
 
 // Skipped says that a scan spent steps on tombstones. Once those have cost about as much as a flush does, the worker

@@ -1,8 +1,8 @@
 // Package scheduler decides when maintenance runs, and how far it goes.
 //
-// Maintenance is flushing, compaction, write-back and collection. It runs in rounds, each one piece inside the
-// catalog, and each taking one bounded step of every job. So a caller that needs maintenance waits for at most a
-// round before it runs its own: a writer that finds the memtables or the device full does not depend on the [Worker].
+// Maintenance is flushing, and the jobs: compaction, write-back and collection. Each has a lane in the catalog. The jobs
+// run in rounds, which take one bounded step of every job. A [Worker] keeps both lanes going, but a store is right
+// without one: a writer that finds the memtables full then runs a round itself, as does one that finds the device full.
 package scheduler
 
 import (
@@ -35,7 +35,7 @@ type Config struct {
 	Flusher   *flush.Flusher
 	WriteBack *homes.WriteBack
 	Collector *gc.Collector
-	// FinishHandover completes, inside the catalog, a split or merge that was interrupted.
+	// FinishHandover completes, as a job, a split or merge that was interrupted.
 	FinishHandover func() error
 	// Sweep deletes, outside the catalog, what crashes have left behind.
 	Sweep func() error
@@ -44,45 +44,87 @@ type Config struct {
 }
 
 // Scheduler is safe for many goroutines. Its methods are called outside the catalog.
-type Scheduler struct{ config Config }
+type Scheduler struct {
+	config Config
+	// attempts tells waiting writers how the worker's flushes end.
+	attempts attempts
+}
 
 // New returns a scheduler.
-func New(config Config) *Scheduler { return &Scheduler{config} }
+func New(config Config) *Scheduler { return &Scheduler{config: config} }
 
-// Round runs one round, and reports whether there may be more to do.
+// Round flushes the tables that are immutable by now, and runs the jobs. It reports whether there may be more to do.
 func (s *Scheduler) Round(goal Goal) (more bool, err error) {
-	err = s.config.Catalog.Do(func() (err error) {
-		more, err = s.round(goal)
+	var flushErr error
+	for range s.config.States.Current().Immutable() {
+		var flushed bool
+		if flushed, flushErr = s.Flush(); flushErr != nil {
+			break
+		}
+		more = more || flushed
+	}
+	did, err := s.RunJobs(goal)
+	return more || did, errors.Join(flushErr, err)
+}
+
+// Flush flushes the oldest immutable table, if there is one, and waits for no job. The exception is a device that is
+// nearly full, which has room for only one step at a time: there it flushes them all, between two jobs.
+func (s *Scheduler) Flush() (did bool, err error) {
+	c := &s.config
+	if len(c.States.Current().Immutable()) == 0 {
+		return false, nil
+	}
+	if c.Catalog.Begun() && !c.Gauge.Tight() {
+		err = c.Catalog.Flushing(func() (err error) {
+			did, err = c.Flusher.FlushOldest()
+			return err
+		})
+		return did, err
+	}
+	err = c.Catalog.Do(func() (err error) {
+		if err = c.Catalog.BeginEpoch(); err == nil {
+			did, err = c.Flusher.FlushImmutable()
+		}
 		return err
 	})
+	return did, err
+}
+
+// RunJobs takes a step of each job, and reports whether there may be more to do.
+func (s *Scheduler) RunJobs(goal Goal) (more bool, err error) {
+	c := &s.config
+	err = c.Catalog.Job(func() (err error) {
+		more, err = s.runJobs(goal)
+		return err
+	})
+	if goal.Urge >= index.Idle {
+		_ = c.Catalog.Flushing(s.dropSpareMemory) // a close does the same
+	}
 	return more, err
 }
 
-// round runs inside the catalog. One job that fails does not keep the others from running.
-func (s *Scheduler) round(goal Goal) (more bool, err error) {
+// runJobs does not let one job that fails keep the others from running.
+func (s *Scheduler) runJobs(goal Goal) (more bool, err error) {
 	c := &s.config
 	if err := c.Catalog.BeginEpoch(); err != nil {
 		return false, err
 	}
 	errs := []error{c.FinishHandover(), c.Train()}
 	note := func(did bool, err error) { more, errs = more || did, append(errs, err) }
-	note(c.Flusher.FlushImmutable())
 	note(c.Flusher.CompactIndex(goal.Urge))
 	note(c.WriteBack.Step(goal.StaleShare))
 	note(c.Collector.Recount())
 	note(c.Collector.Step(goal.Collect))
-	if goal.Urge >= index.Idle {
-		s.dropSpareMemory()
-	}
 	errs = append(errs, c.Catalog.Persist())
 	c.Gauge.Refresh()
 	return more, errors.Join(errs...)
 }
 
-// dropSpareMemory lets go of what only makes the next flush cheaper.
-func (s *Scheduler) dropSpareMemory() {
+// dropSpareMemory lets go of what only makes the next flush cheaper. It cannot fail.
+func (s *Scheduler) dropSpareMemory() error {
 	s.config.Flusher.DropSpareMemory()
 	s.config.Commits.OfferSpare(nil)
+	return nil
 }
 
 // Reaching a goal takes at most minRounds, and passesOverStore rounds for each step's worth of the store.
@@ -103,7 +145,7 @@ func (s *Scheduler) reach(ctx context.Context, goal Goal) error {
 	return nil
 }
 
-// CatchUp does maintenance on behalf of a writer that finds every memtable full. It reclaims before it gives up for
+// CatchUp returns, to a writer that finds every memtable full, once one is flushed. It reclaims before it gives up for
 // want of room, which what a crash left behind may have taken.
 func (s *Scheduler) CatchUp() error {
 	err := s.flushIfBehind()
@@ -114,19 +156,21 @@ func (s *Scheduler) CatchUp() error {
 	return s.flushIfBehind()
 }
 
-func (s *Scheduler) flushIfBehind() error {
+func (s *Scheduler) flushIfBehind() (err error) {
 	c := &s.config
-	return c.Catalog.Do(func() error {
-		if !c.Commits.Behind() {
-			return nil
-		}
-		before := c.Flusher.Count()
-		_, err := s.round(Busy)
-		if c.Flusher.Count() > before {
-			return nil // the writer can go on, whatever else failed
-		}
-		return err
-	})
+	before, next := c.Flusher.Count(), s.attempts.next()
+	switch {
+	case !c.Commits.Behind():
+		return nil
+	case next != nil:
+		err = next.await()
+	default:
+		_, err = s.Round(Busy)
+	}
+	if c.Flusher.Count() > before {
+		return nil // the writer can go on, whatever else failed
+	}
+	return err
 }
 
 // Reclaim waits up to this many milliseconds for readers to leave.
@@ -195,7 +239,7 @@ func (s *Scheduler) repack(ctx context.Context) error {
 		if err := ctx.Err(); err != nil {
 			return err
 		}
-		err := c.Catalog.Do(func() (err error) {
+		err := c.Catalog.Job(func() (err error) {
 			from, err = c.Collector.RepackStep(from)
 			return err
 		})
@@ -212,7 +256,7 @@ func (s *Scheduler) ShutDown() error {
 	c := &s.config
 	return c.Catalog.DoEvenIfClosed(func() error {
 		defer c.Commits.Log().Wait()
-		defer s.dropSpareMemory()
+		defer func() { _ = s.dropSpareMemory() }()
 		c.Commits.Rotate()
 		if err := c.Commits.Sync(); err != nil {
 			return err

@@ -24,12 +24,14 @@ const (
 // An idle store flushes at once a table whose commits wrote one part in this many of its size.
 const worthFlushingShare = 64
 
-// Worker runs the maintenance that nobody asks for. It is for one goroutine.
+// Worker runs the maintenance that nobody asks for.
 type Worker struct {
 	*Scheduler
 	bell *Bell
 	// fenced reports whether another writer has the store.
 	fenced func() bool
+	// hasFlusher is set if flushes have a goroutine of their own. All that follows is that of the jobs.
+	hasFlusher bool
 
 	// The commits seen, and the ticks since the last of them and since the last tidying.
 	commits          uint64
@@ -45,8 +47,7 @@ func (s *Scheduler) NewWorker(bell *Bell, fenced func() bool) *Worker {
 	return &Worker{Scheduler: s, bell: bell, fenced: fenced}
 }
 
-// Run works until the group stops.
-func (w *Worker) Run(group *background.Group) {
+func (w *Worker) keepRunningJobs(group *background.Group) {
 	ticker := time.NewTicker(Tick)
 	defer ticker.Stop()
 	var backoff background.Backoff
@@ -68,19 +69,17 @@ func (w *Worker) Run(group *background.Group) {
 	}
 }
 
-// RunOneTick does, without waiting, what Run does from one tick to the next.
+// RunOneTick does, without waiting, what a started worker does from one tick to the next.
 func (w *Worker) RunOneTick() error {
 	w.onTick()
 	for {
 		if err := w.pay(); err != nil {
 			return err
 		}
-		select {
-		case <-w.bell.rung:
-			w.onBell()
-		default:
+		if rung, rotated := hasRung(w.bell.rung), hasRung(w.bell.rotated); !rung && !rotated {
 			return nil
 		}
+		w.onBell()
 	}
 }
 
@@ -147,19 +146,21 @@ func (w *Worker) pay() error {
 	if w.owed == nil || w.fenced() {
 		return nil
 	}
-	c := &w.config
-	return c.Catalog.Do(func() error {
-		more, err := w.round(*w.owed)
-		switch {
-		case more:
-			w.bell.Ring()
-		case err == nil && !c.Collector.Waiting():
-			w.owed = nil
-		}
-		w.readers = len(c.States.OldReaders())
-		if w.readers == 0 && c.Catalog.HasTrash() {
-			w.readers = 1 // makes the next tick look again at trash that a reader held just now
-		}
-		return err
-	})
+	c, run := &w.config, w.Round
+	// The other goals follow a rotation of the worker's own, and must find that table flushed.
+	if w.hasFlusher && w.owed == &Busy {
+		run = w.RunJobs
+	}
+	more, err := run(*w.owed)
+	switch {
+	case more:
+		w.bell.Ring()
+	case err == nil && !c.Collector.Waiting():
+		w.owed = nil
+	}
+	w.readers = len(c.States.OldReaders())
+	if w.readers == 0 && c.Catalog.HasTrash() {
+		w.readers = 1 // makes the next tick look again at trash that a reader held just now
+	}
+	return err
 }

@@ -129,7 +129,7 @@ func (m *Member) giveUp(r index.Range) error {
 	}
 	for _, share := range shares {
 		s, _ := m.Catalog.Ledger().Find(share.First)
-		m.Catalog.SetStored(s.First, s.Stored-share.Stored)
+		m.Catalog.Collected([]catalog.Remains{{First: s.First, Stored: s.Stored - share.Stored}})
 	}
 	return nil
 }
