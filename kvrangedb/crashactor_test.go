@@ -29,13 +29,14 @@ type actor struct {
 }
 
 // role is how often an actor does each thing.
-type role struct{ write, transact, sync, read, hold, maintain, close int }
+type role struct{ write, transact, sync, read, hold, maintain, flush, close int }
 
 var (
-	allRounder = role{write: 210, transact: 16, sync: 20, read: 70, hold: 26, maintain: 57, close: 2}
-	writerRole = role{write: 210, transact: 20, sync: 16, read: 30, hold: 8, close: 1}
-	readerRole = role{read: 3, hold: 1}
-	keeperRole = role{maintain: 10, sync: 1}
+	allRounder  = role{write: 210, transact: 16, sync: 20, read: 70, hold: 26, maintain: 57, close: 2}
+	writerRole  = role{write: 210, transact: 20, sync: 16, read: 30, hold: 8, close: 1}
+	readerRole  = role{read: 3, hold: 1}
+	keeperRole  = role{maintain: 10, sync: 1}
+	flusherRole = role{flush: 1}
 )
 
 func (s *simulation) newActor(r role) *actor {
@@ -56,6 +57,7 @@ func (s *simulation) drawCast() []*actor {
 	}
 	add(oneOf(s.Gen, 1, 2, 3), writerRole, 1, 4, 16)
 	add(oneOf(s.Gen, 1, 1, 2), keeperRole, 4, 32)
+	add(oneOf(s.Gen, 0, 1, 1), flusherRole, 8, 32)
 	add(oneOf(s.Gen, 0, 1), readerRole, 8, 32)
 	return cast
 }
@@ -126,7 +128,7 @@ func (a *actor) act() error {
 	r := a.role
 	return choose(a.Rand, choice{r.write, a.write}, choice{r.transact, a.transact}, choice{r.sync, a.sync},
 		choice{r.sync / 2, a.writeOut}, choice{r.read, a.read}, choice{r.hold, a.hold}, choice{r.maintain, a.maintain},
-		choice{r.close, a.close})
+		choice{r.flush, a.flush}, choice{r.close, a.close})
 }
 
 func (a *actor) writeOut() error {
@@ -173,6 +175,14 @@ func (a *actor) round() error {
 	}
 	_, err := a.db.scheduler.Round(oneOf(a.Gen, scheduler.Busy, scheduler.Tidy, scheduler.Idle, scheduler.Rest, scheduler.Full))
 	return err
+}
+
+// flush does what the worker's other goroutine would, and at times what a writer that fills a table does first.
+func (a *actor) flush() error {
+	if a.IntN(4) == 0 && !a.db.commits.Behind() {
+		a.db.commits.Rotate()
+	}
+	return a.sim.try(func() error { return failure(a.db.scheduler.Flush()) })
 }
 
 // tick does what the background worker would.

@@ -127,6 +127,13 @@ func (s *simulation) open(opts Options) (*DB, error) {
 	env.inlineBelow = realWorld.inlineBelow
 	env.pinOwner = s.Uint64
 	env.committed = func(b *commit.Batch) { s.model.committed(b) }
+	interludes := s.Fork()
+	env.interlude = func(db *DB) {
+		// A failure is the flush's own, and the next one meets it again if it lasts.
+		if flushed, _ := flushAmidJob(db, interludes.Uint64()); flushed {
+			s.reach.addFlushAmid(jobAtWork())
+		}
+	}
 	dev := &probe{Device: s.rig.dev, records: s.rig.dev, rig: s.rig, reach: s.reach, depth: s.depth, sabotage: s.sabotage}
 	db, err := openDevice(dev.asDevice(), &opts, env)
 	if !opts.ReadOnly {

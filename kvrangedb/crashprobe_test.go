@@ -39,16 +39,25 @@ func (p *probe) Apart() device.Records {
 
 // send runs a command. A drive's hook makes it wait its turn. A directory has no hook, and takes one call at a time.
 func (p *probe) send(op simkv.Op, key []byte, command func() error) error {
+	flushes := p.flushes()
 	if p.rig.directory != nil {
 		p.rig.timeline.await(simkv.Command{Op: op, Key: key}, 0)
 	}
 	err := p.call(command)
+	p.reach.countIf(flushesInCommands, p.flushes() > flushes && jobAtWork() != "")
 	if isOfKind(key, record.Ballast) && faultfs.CalledFrom("ballast.(*Device).write") {
 		// The store has not taken a refusal in until its ballast is gone.
 		p.rig.evidence.noteReply(device.ErrNoSpace)
 		p.reach.countIf(droppedBallast, op == simkv.OpDelete)
 	}
 	return err
+}
+
+func (p *probe) flushes() uint64 {
+	if p.writer == nil {
+		return 0
+	}
+	return p.writer.flusher.Count()
 }
 
 func (p *probe) call(do func() error) error {

@@ -2,6 +2,8 @@ package kvrangedb
 
 import (
 	"fmt"
+	"maps"
+	"slices"
 	"strings"
 	"sync"
 
@@ -43,6 +45,7 @@ var (
 	commitsInUpkeep   = newMechanism("commits within a call of maintenance")
 	commitsInCommits  = newMechanism("commits within another's call")
 	commitsInReads    = newMechanism("commits within a read")
+	flushesInCommands = newMechanism("flushes within a command of a job")
 	manifestsInReads  = newMechanism("manifests within a read")
 
 	excusedHarm        = newMechanism("calls that met lasting damage")
@@ -61,6 +64,20 @@ var damageTo = func() map[record.Kind]mechanism {
 	byKind[record.Dictionary] = newMechanism("dictionaries damaged")
 	return byKind
 }()
+
+var flushesAmid = func() map[string]mechanism {
+	byJob := map[string]mechanism{}
+	for _, job := range slices.Sorted(maps.Keys(jobsThatInstall)) {
+		byJob[job] = newMechanism("flushes between the pick and the install of a " + job)
+	}
+	return byJob
+}()
+
+func (r *reach) addFlushAmid(job string) {
+	if m, ok := flushesAmid[job]; ok {
+		r.add(m, 1)
+	}
+}
 
 // These are in a store's statistics.
 var inStats = map[mechanism]func(*Stats) uint64{

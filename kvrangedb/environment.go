@@ -22,6 +22,8 @@ type environment struct {
 	inlineBelow int
 	// committed, if set, hears of each batch in the order of the commits, which their callers cannot tell.
 	committed func(*commit.Batch)
+	// interlude, if set, is called in the middle of each job, where a flush could come.
+	interlude func(*DB)
 }
 
 var realWorld = environment{

@@ -2,6 +2,7 @@ package kvrangedb_test
 
 import (
 	"fmt"
+	"math/rand/v2"
 	"os"
 	"testing"
 
@@ -33,6 +34,25 @@ func TestHistoriesAgreeWithAMap(t *testing.T) {
 			if n == 0 && repeatable {
 				t.Errorf("seed %d had no %s: %+v", seed, kind, done)
 			}
+		}
+	}
+}
+
+func TestHistoriesWithFlushesInTheMiddleOfJobs(t *testing.T) {
+	flushes := map[string]int{}
+	for seed := range uint64(2) {
+		stores := kvrangedb.Interleaver{Rand: rand.New(rand.NewPCG(seed, 0)), Flushes: flushes}
+		h := storetest.History{Seed: 20 + seed, Steps: steps(8000), Keys: 600 << (2 * seed), PackSize: 512, Open: stores.Open}
+		h.Options.MemtableSize = 4 << 10
+		h.Run(t, memory(t, simkv.Config{Limits: &device.Limits{OptimalValue: 512, MaxValue: 1024}}))
+		if stores.Err != nil {
+			t.Fatal(stores.Err)
+		}
+	}
+	t.Log(flushes)
+	for _, job := range []string{"compaction", "expansion", "write-back", "collection"} {
+		if flushes[job] == 0 && !testing.Short() {
+			t.Errorf("no flush came in the middle of a %s: %v", job, flushes)
 		}
 	}
 }

@@ -76,6 +76,9 @@ func (o *opening) joinReading(origin record.Origin, manifests *manifest.Writer) 
 	if journal := o.journal(); journal != nil {
 		cat.Start = journal.Position()
 	}
+	if o.env.interlude != nil {
+		cat.Interlude = func() { o.env.interlude(db) }
+	}
 	onFailure := func(error) {}
 	switch {
 	case o.super.Shared && o.opts.ReadOnly:

@@ -49,6 +49,9 @@ type Config struct {
 	Dictionary func() codec.ID
 	// Sharing is nil unless the store is shared.
 	Sharing Sharing
+	// Interlude, if set, runs in the lane for flushes after each pick and before each install, unless that lane is taken.
+	// It lets a test with one goroutine flush in the middle of a job.
+	Interlude func()
 }
 
 // Catalog is what the next manifest will say, beside the current state.

@@ -46,6 +46,7 @@ func (c *Catalog) PickGarbage() (pick *Pick, stretches []ledger.Stretch) {
 
 func (c *Catalog) pickAnd(look func()) *Pick {
 	c.AssertInside()
+	defer c.interlude()
 	c.editing.Lock()
 	defer c.editing.Unlock()
 	c.mu.Lock()
@@ -54,6 +55,13 @@ func (c *Catalog) pickAnd(look func()) *Pick {
 	c.pick = &Pick{State: c.config.States.Current(), LogStart: c.logStart, catalog: c, since: c.leftovers.commits}
 	look()
 	return c.pick
+}
+
+func (c *Catalog) interlude() {
+	if c.config.Interlude != nil && c.flushes.TryLock() {
+		defer c.flushes.Unlock()
+		c.config.Interlude()
+	}
 }
 
 // Release ends the pick.
@@ -87,6 +95,7 @@ func (p *Pick) Apply(fill func(*Change) error) error {
 	if err != nil {
 		return c.end(change, err)
 	}
+	c.interlude()
 	c.editing.Lock()
 	defer c.editing.Unlock()
 	if err := c.end(change, change.Rebase(c.Index())); err != nil {

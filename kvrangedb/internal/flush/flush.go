@@ -118,10 +118,14 @@ func (f *Flusher) CompactIndex(urge index.Urge) (more bool, err error) {
 		excised, exciseErr = f.stepped(cat.Apply(func(c *catalog.Change) error { return c.Excise(family.Keys()) }))
 	}
 	if cat.Index().NeedsExpansion() {
-		expanded, expandErr = f.stepped(f.besideFlushes(index.Edit.Expand))
+		expanded, expandErr = f.expand()
 	}
 	folded, foldErr := f.Fold(urge)
 	return excised || expanded || folded, errors.Join(exciseErr, expandErr, foldErr)
+}
+
+func (f *Flusher) expand() (more bool, err error) {
+	return f.stepped(f.besideFlushes(index.Edit.Expand))
 }
 
 // Fold is the part of CompactIndex that only makes the index faster or smaller.
