@@ -20,6 +20,9 @@ type Limits struct {
 	UsageUnreliable bool
 	// Remote is set if other hosts can reach the device, so that a claim cannot keep a second writer out.
 	Remote bool
+	// AppendOnly is set if a record that is stored again takes new room, and the old stays taken until the device has
+	// moved what lies around it. Making a record shorter then frees nothing at first.
+	AppendOnly bool
 }
 
 // Check returns ErrKeySize or ErrValueSize if a record of these lengths is outside the limits. An oversize value

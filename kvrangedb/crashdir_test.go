@@ -75,6 +75,12 @@ func (d *directoryDevice) arm(countdown int, faultRate float64) {
 	}
 }
 
+func (d *directoryDevice) Limits() device.Limits {
+	limits := d.Device.Limits()
+	limits.AppendOnly = true
+	return limits
+}
+
 func (d *directoryDevice) open() error {
 	limits := d.Limits()
 	usage, err := d.Device.Usage()

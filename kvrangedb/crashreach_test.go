@@ -68,7 +68,7 @@ var damageTo = func() map[record.Kind]mechanism {
 var flushesAmid = func() map[string]mechanism {
 	byJob := map[string]mechanism{}
 	for _, job := range slices.Sorted(maps.Keys(jobsThatInstall)) {
-		byJob[job] = newMechanism("flushes between the pick and the install of a " + job)
+		byJob[job] = newMechanism("flushes between the pick and the install of " + job)
 	}
 	return byJob
 }()
@@ -104,7 +104,8 @@ var inStats = map[mechanism]func(*Stats) uint64{
 }
 
 // A directory flips no bits, needs no ballast, and keeps a prefix of its writes, so never loses a home before its log.
-var onlyOnDrives = []mechanism{excusedFlips, droppedBallast, lostHomes}
+// Its packs are not trimmed.
+var onlyOnDrives = []mechanism{excusedFlips, droppedBallast, lostHomes, "packs trimmed"}
 
 var onlyOnADirectory = []mechanism{journalSweeps}
 

@@ -142,7 +142,8 @@ func (o *opening) joinWriting() {
 	})
 	collection := gc.Config{
 		Catalog: db.catalog, Values: db.values, States: db.states, Sizes: db.sizes, Clock: o.env.clock,
-		NoTrims: o.super.Shared, Tight: db.gauge.Tight, LookedUp: db.queries.AddTally,
+		NoTrims: o.super.Shared || db.dev.Limits().AppendOnly, Tight: db.gauge.Tight, LookedUp: db.queries.AddTally,
+		Pressed: func() bool { return db.scheduler.Pressed() },
 	}
 	if o.env.background {
 		collection.Rate = gc.DefaultRate // only a worker comes back for what was put off

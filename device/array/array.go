@@ -90,6 +90,7 @@ func commonLimits(members []device.Device) device.Limits {
 		all.RecordOverhead = max(all.RecordOverhead, l.RecordOverhead)
 		all.MinCharge = max(all.MinCharge, l.MinCharge)
 		all.QueueDepth += l.QueueDepth
+		all.AppendOnly = all.AppendOnly || l.AppendOnly
 		all.Remote = all.Remote || l.Remote
 		all.UsageUnreliable = all.UsageUnreliable || l.UsageUnreliable
 	}
@@ -267,4 +268,12 @@ func (a *array) PassedOver() (losses []error) {
 		}
 	}
 	return losses
+}
+
+// OverdueGarbage implements [device.Laggard].
+func (a *array) OverdueGarbage() (sum int64) {
+	for _, member := range a.members {
+		sum += device.OverdueGarbage(member)
+	}
+	return sum
 }

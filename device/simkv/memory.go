@@ -174,6 +174,8 @@ func (m *memory) Reclaim(<-chan struct{}) error { return nil }
 
 func (m *memory) BytesMoved() uint64 { return 0 }
 
+func (m *memory) OverdueGarbage() int64 { return 0 }
+
 func (m *memory) cutPower(keep func() bool) *memory {
 	m.mu.Lock()
 	m.stopped = ErrPowerCut

@@ -31,6 +31,7 @@ type medium interface {
 	SetCapacity(capacity int64)
 	Reclaim(done <-chan struct{}) error
 	BytesMoved() uint64
+	OverdueGarbage() int64
 	Close() error
 }
 
@@ -94,6 +95,7 @@ func OpenDir(dir string, cfg Config, mode device.Mode) (*Device, error) {
 		return nil, err
 	}
 	d.medium = d.dir
+	d.limits.AppendOnly = d.limits.AppendOnly || d.queue == nil // the model of a drive is treated as that drive
 	return d, nil
 }
 
@@ -279,6 +281,9 @@ func (d *Device) Usage() (device.Usage, error) {
 	}
 	return d.medium.Usage()
 }
+
+// OverdueGarbage implements [device.Laggard].
+func (d *Device) OverdueGarbage() int64 { return d.medium.OverdueGarbage() }
 
 // Counters counts the commands since the device was opened.
 func (d *Device) Counters() device.Counters {

@@ -19,6 +19,8 @@ type Editable interface {
 	// NeedsExpansion and NeedsExcision do the same for Edit.Expand and Edit.Excise.
 	NeedsExpansion() bool
 	NeedsExcision() bool
+	// Hidden estimates the bytes of garbage that newer entries hide, and the part for which routine compaction is due.
+	Hidden() (all, overdue int64)
 	// ForgetDamage lets compaction try again where it has met damage.
 	ForgetDamage()
 	// Backlogs yields the partitions that are ready for write-back, in key order.

@@ -5,6 +5,7 @@ import (
 	"math"
 
 	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/internal/base/garbage"
 )
 
 // space is the store's accounts, in bytes unless named otherwise. It is under Store.mu.
@@ -18,6 +19,9 @@ type space struct {
 	// The log since the last checkpoint, and that checkpoint's size.
 	tailBytes, tailRecords, checkpointSize int64
 
+	// stuck is set if the last round of upkeep had garbage to free, and could not.
+	stuck bool
+
 	// As of the last survey:
 	free        int64 // on the host's disk
 	room        int64 // free, and what our segments and checkpoint take
@@ -29,12 +33,33 @@ type space struct {
 type admission uint8
 
 const (
-	admitStrictly admission = iota // answer errCrowded if reclaiming is needed or behind
+	admitStrictly admission = iota // answer errCrowded or errBehind if reclaiming is needed
 	admitIfItFits                  // reclaiming has done what it can
 	admitAlways                    // deletes and moves, which use the reserve
 )
 
 func (sp *space) garbage() int64 { return sp.total - sp.kept() }
+
+// allowed is the garbage that the policy allows.
+func (s *Store) allowed(state activity) int64 {
+	if state == busy {
+		return int64(garbage.Busy.Directory()*float64(s.space.live)) + s.tune.slack
+	}
+	return int64(garbage.Idle.Directory()*float64(s.space.live)) + s.tune.slack/16
+}
+
+// OverdueGarbage returns what upkeep is working to free.
+func (s *Store) OverdueGarbage() int64 {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.space.stuck {
+		return 0
+	}
+	return max(0, s.space.garbage()-s.allowed(busy))
+}
+
+// Writers that do not heed OverdueGarbage are held back at this many times the garbage that is allowed.
+const crowdedAt = 2
 
 // kept is what reclaiming would leave.
 func (sp *space) kept() int64 { return sp.live + sp.framing }
@@ -70,7 +95,12 @@ func (s *Store) admit(h header, old location, rule admission) error {
 	}
 	fits := sp.total+size <= sp.budget() && (growth <= 0 || sp.kept()+growth <= sp.liveBudget())
 	switch {
-	case rule == admitStrictly && (!fits || sp.garbage() > sp.live/2+3*s.tune.slack):
+	case rule == admitStrictly && !fits:
+		return errCrowded
+	case rule == admitStrictly && sp.garbage() > crowdedAt*s.allowed(busy)+s.tune.slack:
+		if s.tune.tick > 0 && !sp.stuck {
+			return errBehind
+		}
 		return errCrowded
 	case !fits:
 		return fmt.Errorf("%w: the disk of %s is full, but for a reserve", device.ErrNoSpace, s.dir.name)

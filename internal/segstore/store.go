@@ -21,6 +21,7 @@ import (
 	"errors"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/internal/base/cpu"
@@ -57,7 +58,8 @@ type Store struct {
 	broken    error           // the failure after which nothing can be promised
 	unlisted  roster          // the records of the active segment that no roster in the log names yet
 	space     space
-	rounds    int // counts the rounds of upkeep
+	rounds    int       // counts the rounds of upkeep
+	nextTurn  time.Time // up to which the writers that gave way have taken the time
 
 	writeMu      sync.Mutex // for moving bytes from the ring to files
 	spareFillers *sync.WaitGroup
@@ -84,6 +86,9 @@ type Store struct {
 // errCrowded asks a writer to help reclaim space, and to try again.
 var errCrowded = errors.New("too much garbage")
 
+// errBehind asks a writer to give upkeep some time, and to go on.
+var errBehind = errors.New("upkeep is behind")
+
 // Store sets the value of key.
 func (s *Store) Store(key, value []byte, onlyIfAbsent bool) error {
 	return s.store(kindValue, key, value, onlyIfAbsent)
@@ -100,10 +105,13 @@ func (s *Store) store(k kind, key, value []byte, onlyIfAbsent bool) error {
 	head := header{kind: k, keyLen: len(key), valueLen: len(value), aux: valueSum(value)}
 	for rule := admitStrictly; ; {
 		err := s.put(h, head, key, value, onlyIfAbsent, rule)
-		if !errors.Is(err, errCrowded) {
+		switch {
+		case errors.Is(err, errBehind):
+			s.giveWay(s.footprint(head))
+			rule = admitIfItFits
+		case !errors.Is(err, errCrowded):
 			return err
-		}
-		if !s.makeRoom(s.footprint(head)) {
+		case !s.makeRoom(s.footprint(head)):
 			rule = admitIfItFits
 		}
 	}

@@ -105,7 +105,13 @@ func (s *Store) tidy(state activity) (more bool, err error) {
 	if s.roomy() && !s.dir.hasBallast.Load() && s.confirm() == nil {
 		s.dir.layBallast()
 	}
+	s.mu.Lock()
+	due := s.space.garbage() > s.allowed(busy)
+	s.mu.Unlock()
 	freed, err := s.reclaimBatch(s.tolerated(state, 0), nil)
+	s.mu.Lock()
+	s.space.stuck = due && freed <= 0
+	s.mu.Unlock()
 	if err == nil && s.checkpointDue(state) {
 		err = s.checkpoint()
 	}
@@ -116,6 +122,22 @@ func (s *Store) roomy() bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.space.total < s.space.budget()
+}
+
+// While upkeep is far behind, all writers together store at most this many bytes a second.
+const behindRate = 32 << 20
+
+// giveWay makes a writer wait its turn at that rate, once that is long enough for a sleep.
+func (s *Store) giveWay(size int) {
+	nudge(s.upkeepDue)
+	now := time.Now()
+	s.mu.Lock()
+	wait := max(0, s.nextTurn.Sub(now)) + time.Duration(size)*time.Second/behindRate
+	s.nextTurn = now.Add(wait)
+	s.mu.Unlock()
+	if wait >= time.Millisecond {
+		time.Sleep(wait)
+	}
 }
 
 // makeRoom has a writer do a round of reclaiming, and reports whether another may help.
@@ -138,11 +160,7 @@ func (s *Store) tolerated(state activity, need int) int64 {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	sp := &s.space
-	garbage := sp.live*3/10 + s.tune.slack
-	if state != busy {
-		garbage = sp.live/5 + s.tune.slack/16
-	}
-	return min(garbage, max((sp.budget()-sp.kept()-int64(need))/2, sp.live/100))
+	return min(s.allowed(state), max((sp.budget()-sp.kept()-int64(need))/2, sp.live/100))
 }
 
 // checkpointDue weighs the cost of a checkpoint against that of replaying the log since the last.

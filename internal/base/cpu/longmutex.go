@@ -30,11 +30,16 @@ func (m *LongMutex) Lock() {
 	turn := make(chan struct{})
 	m.waiters = append(m.waiters, turn)
 	m.mu.Unlock()
-	<-turn
-	if invariants.Enabled {
-		// In a bubble this lasts until the last holder has blocked, so that the two do not race and a seed repeats.
-		time.Sleep(time.Nanosecond)
+	if !invariants.Enabled {
+		<-turn
+		return
 	}
+	// In a bubble the sleep lasts until the last holder has blocked, so that the two do not race and a seed repeats. Its
+	// length differs between waiters, since a holder may release several locks at once.
+	const mostNanoseconds = 997
+	began := time.Now()
+	<-turn
+	time.Sleep(1 + time.Since(began)%mostNanoseconds)
 }
 
 // TryLock takes m if it is free, and reports whether it did.

@@ -6,13 +6,13 @@ package lsm
 import (
 	"slices"
 
+	"github.com/kvrangedb/kvr/internal/base/garbage"
 	"github.com/kvrangedb/kvr/internal/index"
 )
 
 const (
-	// A fold is due if the waiting layers supersede one in this many keys,
-	supersededShare = 3
-	// or hide this many bytes of garbage for each key. The second figure is for when space is to be reclaimed.
+	// A fold is due if the waiting layers supersede more keys than package garbage allows, or hide this many bytes of
+	// garbage for each key. The second figure is for when space is to be reclaimed.
 	routineGarbage, reclaimGarbage = 400, 4
 	// Reclaiming also folds if one in this many keys is stale, since write-back needs a single layer,
 	staleShare = 256
@@ -49,10 +49,8 @@ func wantsFold(p *partition, urge index.Urge) bool {
 	waiting, hidden := p.waiting()
 
 	doubled := waiting.keys >= keys
-	supersedesMuch := hidden.keys > 0 && hidden.keys >= keys/supersededShare
-	hidesMuchGarbage := hidden.garbage >= routineGarbage*int64(keys)
 	slowsReads := p.heat.Load() >= p.foldHeat()
-	if doubled || supersedesMuch || hidesMuchGarbage || slowsReads {
+	if doubled || hidden.overdue(keys) || slowsReads {
 		return true
 	}
 
@@ -65,6 +63,29 @@ func wantsFold(p *partition, urge index.Urge) bool {
 
 	noticeable := idleShare*waiting.keys >= keys
 	return urge >= index.FoldAll || urge >= index.Idle && noticeable
+}
+
+// overdue reports whether s hides too much of a bottom layer that has so many keys.
+func (s shadow) overdue(keys int) bool {
+	supersedesMuch := s.keys > 0 && s.keys >= int(garbage.Busy.Index()*float64(keys))
+	return supersedesMuch || s.garbage >= routineGarbage*int64(keys)
+}
+
+// Hidden estimates the garbage that waiting layers hide.
+func (v *Version) Hidden() (all, overdue int64) {
+	for _, p := range v.partitions {
+		if len(p.layers) < 2 {
+			continue
+		}
+		waiting, hidden := p.waiting()
+		all += hidden.garbage
+		if p.compactable() && hidden.overdue(p.bottom().keys) {
+			overdue += hidden.garbage
+		} else if p.crowded() {
+			overdue += int64(waiting.bytes)
+		}
+	}
+	return all, overdue
 }
 
 func (x *Index) shouldJoin(left, right *partition) bool {

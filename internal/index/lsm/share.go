@@ -14,6 +14,9 @@ import (
 // Cut makes a partition start at key. It copies the smaller side of the partition there, and gives the larger a
 // new view over the runs that it has. No entry of that partition may be Direct or Stale.
 func (e *Edit) Cut(key []byte) error {
+	if err := e.objects.Wait(); err != nil { // what the edit has written so far may be read here
+		return err
+	}
 	find := func() int { return e.index.newVersion(e.partitions, 0, index.Compactions{}).lowers.find(key) }
 	i := find()
 	if p := e.partitions[i]; bytes.Equal(p.lower, key) {
@@ -85,6 +88,9 @@ func (v *Version) within(r index.Range) []*partition {
 // Replace gives the index, for the keys of r, the partitions that from has there. The bounds of r must be where
 // partitions start, in both. The entries that this replaces are dropped, and their objects are obsolete.
 func (e *Edit) Replace(r index.Range, from index.Version) error {
+	if err := e.objects.Wait(); err != nil { // what a cut has written may be read here
+		return err
+	}
 	old := e.index.newVersion(e.partitions, 0, index.Compactions{})
 	gone := old.within(r)
 	for _, p := range gone {

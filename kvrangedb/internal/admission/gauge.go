@@ -106,6 +106,9 @@ func (g *Gauge) measure() (device.Usage, error) {
 // Refresh takes a reading for Space. If the device cannot tell, the last one stands.
 func (g *Gauge) Refresh() { _, _ = g.measure() }
 
+// OverdueGarbage returns the garbage that the device itself is working to free. It sends the device nothing.
+func (g *Gauge) OverdueGarbage() int64 { return device.OverdueGarbage(g.config.Device) }
+
 // Space is how full the device is, in bytes. Available leaves out the reserve.
 type Space struct{ Capacity, Used, Available int64 }
 

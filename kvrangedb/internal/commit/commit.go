@@ -117,17 +117,13 @@ func (c *Committer) commitLocked(s *Scratch, b *Batch, tx *Tx) (delay time.Durat
 	}
 	c.createHomes(&s.plan, b)
 	immutable := len(state.Immutable())
-	if immutable < pauseFrom {
+	if !c.mayPause(immutable) {
 		c.record(s, b, state)
 		return 0, nil
 	}
 	before := c.fill()
 	c.record(s, b, state)
-	delay = pause(immutable, before, c.fill())
-	if delay > 0 {
-		c.countStall(delay)
-	}
-	return delay, nil
+	return c.pause(immutable, before), nil
 }
 
 func checkOwnsAll(state *readstate.State, b *Batch) error {

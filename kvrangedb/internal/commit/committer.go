@@ -47,7 +47,7 @@ type Config struct {
 	Compressor *compress.Compressor
 	// InlineBelow is the length from which homes.Auto keeps a value out of the index. It is pack.InlineBelow at most.
 	InlineBelow int
-	// CatchUp flushes a table, for a writer that finds them all full. Rotated hears that there is one more to flush,
+	// CatchUp has a table flushed, for a writer that finds them all full. Rotated hears that there is one more to flush,
 	// and must not block.
 	CatchUp func() error
 	Rotated func()
@@ -69,6 +69,8 @@ type Committer struct {
 	log    *commitlog.Log
 	// recoveryUnflushed is set while what was recovered may be in the device's cache alone.
 	recoveryUnflushed atomic.Bool
+	// garbageDebt is the bits of a float64.
+	garbageDebt atomic.Uint64
 
 	_ [64]byte // what follows changes with every commit
 
@@ -83,6 +85,7 @@ type Committer struct {
 	budget  int64
 	counts  Counts
 	history history
+	pacer   pacer
 }
 
 // Counts is what a committer has done.

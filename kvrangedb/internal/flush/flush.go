@@ -29,9 +29,10 @@ type Config struct {
 
 // Flusher is those two jobs. Each method says in which lane of the catalog it runs.
 type Flusher struct {
-	config    Config
-	count     atomic.Uint64
-	sortSpace memtable.SortSpace
+	config     Config
+	count      atomic.Uint64
+	lastLogged atomic.Int64
+	sortSpace  memtable.SortSpace
 }
 
 // New returns a flusher.
@@ -39,6 +40,9 @@ func New(config Config) *Flusher { return &Flusher{config: config} }
 
 // Count returns how many tables were flushed.
 func (f *Flusher) Count() uint64 { return f.count.Load() }
+
+// LastLogged returns about how many bytes the commits of the table that was flushed last wrote.
+func (f *Flusher) LastLogged() int64 { return f.lastLogged.Load() }
 
 // DropSpareMemory lets go of what only makes the next flush cheaper. It runs in the lane for flushes.
 func (f *Flusher) DropSpareMemory() {
@@ -101,6 +105,11 @@ func (f *Flusher) flush(t *logtable.Table) error {
 	if err != nil {
 		return err
 	}
+	logged := t.HomeBytes()
+	for _, s := range t.Coverage().Stretches {
+		logged += s.Stored
+	}
+	f.lastLogged.Store(logged)
 	f.config.Flushed(t)
 	f.count.Add(1)
 	return nil

@@ -1,7 +1,7 @@
 // Package gc frees the garbage in packs, and puts scattered values in key order.
 //
 // Collection works on the stretches that have the most garbage. A dead pack is deleted. One that is still half full
-// is trimmed in place. The survivors of the rest move, in key order, into cold packs.
+// is trimmed in place, on a device where that frees room. The survivors of the rest move, in key order, into cold packs.
 //
 // An entry is dead if the durable index has a newer one. Memtables are not asked: their commits may yet be lost.
 package gc
@@ -27,10 +27,12 @@ type Config struct {
 	Clock   clock.Clock
 	// Rate is how many bytes of packs paced collection reads in a second. 0 is no bound.
 	Rate float64
-	// NoTrims is set for a store whose records must never change.
+	// NoTrims is set for a store whose records must never change, and on a device that would only append them again.
 	NoTrims bool
 	// Tight reports whether the device is nearly full.
 	Tight func() bool
+	// Pressed reports whether writers are being slowed, which lifts the rate.
+	Pressed func() bool
 	// LookedUp hears of the work of lookups in the index.
 	LookedUp func(index.Tally)
 }
@@ -38,7 +40,7 @@ type Config struct {
 // DefaultRate leaves most of a disk to the foreground.
 const DefaultRate = 256 << 20
 
-// Collector is those jobs. But for Counts, Waiting and Repacking, its methods run in the catalog's lane for jobs.
+// Collector is those jobs. But for Counts, Overdue, Waiting and Repacking, its methods run in the catalog's lane for jobs.
 type Collector struct {
 	config Config
 
@@ -83,7 +85,8 @@ const (
 // Waiting reports whether the last Step put work off to keep to the rate.
 func (c *Collector) Waiting() bool { return c.waiting.Load() }
 
-// Step takes a step of collection. While garbage is out of hand it takes more, and so holds writers back.
+// Step takes a step of collection. While garbage is out of hand it takes more, which holds back a writer that
+// runs the jobs itself.
 func (c *Collector) Step(goal Goal) (did bool, err error) {
 	c.waiting.Store(false)
 	// The ledger does not count the values of lost entries, which a salvage could still find. So while any are lost,
@@ -91,10 +94,7 @@ func (c *Collector) Step(goal Goal) (did bool, err error) {
 	if c.config.Catalog.Index().Stats().LostRanges == 0 {
 		did = c.DropDeadStretches()
 	}
-	slack := int64(c.config.Values.Layout.PackSize)
-	if goal.Paced {
-		slack = pacedSlackStretches * c.config.Sizes.Load().Stretch
-	}
+	slack := c.slack(goal)
 	for c.excess(goal.GarbageShare, slack) > 0 && !c.config.States.Closed() {
 		if goal.Paced && !c.outOfHand() && c.putOff() {
 			break
@@ -111,8 +111,26 @@ func (c *Collector) Step(goal Goal) (did bool, err error) {
 		if !c.outOfHand() {
 			break
 		}
+		if err := c.config.Catalog.Persist(); err != nil {
+			return did, err
+		}
 	}
 	return did, nil
+}
+
+func (c *Collector) slack(goal Goal) int64 {
+	if goal.Paced {
+		return pacedSlackStretches * c.config.Sizes.Load().Stretch
+	}
+	return int64(c.config.Values.Layout.PackSize)
+}
+
+// Overdue returns the garbage that stands between the packs and a goal.
+func (c *Collector) Overdue(goal Goal) int64 {
+	if c.repacking.Load() > 0 && !c.outOfHand() {
+		return 0 // it is left to grow
+	}
+	return max(0, c.excess(goal.GarbageShare, c.slack(goal)))
 }
 
 // excess returns by how much the garbage exceeds a share of the live bytes, and some slack.
@@ -131,7 +149,7 @@ func (c *Collector) putOff() bool {
 	if c.repacking.Load() > 0 {
 		return true
 	}
-	c.waiting.Store(c.config.Clock.Now().Before(c.nextStep))
+	c.waiting.Store(c.config.Clock.Now().Before(c.nextStep) && !c.config.Pressed())
 	return c.Waiting()
 }
 

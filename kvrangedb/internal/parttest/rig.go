@@ -201,6 +201,6 @@ func (r *Rig) joinWriting() {
 	})
 	r.Collector = gc.New(gc.Config{
 		Catalog: r.Catalog, Values: r.Values, States: r.States, Sizes: r.Sizes, Clock: r.Clock, Rate: r.CollectRate,
-		NoTrims: r.Shared, Tight: r.isTight, LookedUp: r.Queries.AddTally,
+		NoTrims: r.Shared, Tight: r.isTight, Pressed: func() bool { return r.Commits.Debt() > 0 }, LookedUp: r.Queries.AddTally,
 	})
 }

@@ -3,6 +3,7 @@ package scheduler
 import (
 	"math"
 
+	"github.com/kvrangedb/kvr/internal/base/garbage"
 	"github.com/kvrangedb/kvr/internal/index"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/gc"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/homes"
@@ -19,7 +20,7 @@ type Goal struct {
 // The goals.
 var (
 	// Busy is for while commits arrive, and Tidy for now and then in a store where they never stop.
-	Busy = Goal{Urge: index.Routine, StaleShare: 4, Collect: gc.Goal{GarbageShare: 0.5, Paced: true}}
+	Busy = Goal{Urge: index.Routine, StaleShare: 4, Collect: gc.Goal{GarbageShare: garbage.Busy.Packs(), Paced: true}}
 	Tidy = Goal{Urge: index.Reclaim, StaleShare: homes.AnyStale, Collect: unhurried}
 	// Idle is for a short pause in the commits, and Rest for a long one.
 	Idle = Goal{Urge: index.Idle, StaleShare: homes.AnyStale, Collect: unhurried}
@@ -32,5 +33,5 @@ var (
 	// Before Compact repacks, it moves no value that would then move again.
 	beforeRepacking = Goal{Urge: index.FoldAll, StaleShare: homes.AnyStale, Collect: gc.Goal{GarbageShare: math.MaxInt16}}
 
-	unhurried = gc.Goal{GarbageShare: 0.25, Paced: true}
+	unhurried = gc.Goal{GarbageShare: garbage.Idle.Packs(), Paced: true}
 )

@@ -48,6 +48,7 @@ type Scheduler struct {
 	config Config
 	// attempts tells waiting writers how the worker's flushes end.
 	attempts attempts
+	debt     debt
 }
 
 // New returns a scheduler.
@@ -74,6 +75,7 @@ func (s *Scheduler) Flush() (did bool, err error) {
 	if len(c.States.Current().Immutable()) == 0 {
 		return false, nil
 	}
+	defer s.updateDebt()
 	if c.Catalog.Begun() && !c.Gauge.Tight() {
 		err = c.Catalog.Flushing(func() (err error) {
 			did, err = c.Flusher.FlushOldest()
@@ -94,7 +96,9 @@ func (s *Scheduler) Flush() (did bool, err error) {
 func (s *Scheduler) RunJobs(goal Goal) (more bool, err error) {
 	c := &s.config
 	err = c.Catalog.Job(func() (err error) {
+		overdue, _ := s.overdue()
 		more, err = s.runJobs(goal)
+		s.setStuck(err != nil || overdue > 0 && !more && !c.Collector.Waiting())
 		return err
 	})
 	if goal.Urge >= index.Idle {
@@ -110,7 +114,10 @@ func (s *Scheduler) runJobs(goal Goal) (more bool, err error) {
 		return false, err
 	}
 	errs := []error{c.FinishHandover(), c.Train()}
-	note := func(did bool, err error) { more, errs = more || did, append(errs, err) }
+	note := func(did bool, err error) {
+		more, errs = more || did, append(errs, err)
+		s.updateDebt()
+	}
 	note(c.Flusher.CompactIndex(goal.Urge))
 	note(c.WriteBack.Step(goal.StaleShare))
 	note(c.Collector.Recount())

@@ -99,6 +99,7 @@ func (w *Worker) onBell() {
 
 func (w *Worker) onTick() {
 	c := &w.config
+	w.updateDebt() // the device frees its garbage by itself
 	w.quiet++
 	w.sinceTidy++
 	if commits := c.Commits.Counts().Commits; commits != w.commits {
