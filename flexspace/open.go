@@ -59,6 +59,9 @@ type Space struct {
 	closed bool
 }
 
+// A space's cached tree may take one part in treeShare of the store's memory budget.
+const treeShare = 32
+
 type spaceID struct {
 	db   *kvrangedb.DB
 	name string
@@ -90,7 +93,7 @@ func OpenWith(db *kvrangedb.DB, name string, opts *Options) (*Space, error) {
 	}
 	// The length keeps one name's keys apart from those of a longer name that starts with it.
 	prefix := append(append([]byte(KeyPrefix), byte(len(name))), name...)
-	s.space = flex.NewEngine(s.store, nil).Open(prefix, flex.UnknownSize)
+	s.space = flex.NewEngine(s.store, nil).WithTreeMemory(kv.BudgetOf(s.store).Limit()/treeShare).Open(prefix, flex.UnknownSize)
 	s.batches.New = func() any { return s.store.NewBatch() }
 	if _, err := s.space.Size(); err != nil && !errors.Is(err, kvrangedb.ErrCorrupt) {
 		openSpaces.Delete(s.id)

@@ -11,6 +11,7 @@ import (
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/device/simkv"
+	"github.com/kvrangedb/kvr/internal/base/memory"
 	"github.com/kvrangedb/kvr/internal/base/record"
 	"github.com/kvrangedb/kvr/internal/testing/testclock"
 	"github.com/kvrangedb/kvr/internal/testing/testgen"
@@ -78,6 +79,11 @@ func drawSetup(g *testgen.Gen, seed uint64, sabotage string) setup {
 		IndexCacheSize: oneOf[int64](g, -1, 1<<10, 0),
 		ValueCacheSize: oneOf[int64](g, -1, -1, -1, -1, 4<<20, 4<<20, 4<<20, evictingValueCache),
 		Shared:         g.IntN(6) == 0, SyncWrites: g.IntN(10) == 0, DisableRangeFilter: g.IntN(3) == 0,
+	}
+	if seed%5 == 3 { // other stores have taken the budget, so tables rotate before they are full
+		s.opts.Memory = NewBudget(MinBudget)
+		s.opts.Memory.shared().NewAccount().Charge(memory.Memtables, MinBudget)
+		s.opts.MemtableSize = 8 << 10 // above what a table starts with
 	}
 	s.damaging = seed%3 == 2 && sabotage == ""
 	if seed%8 == 7 && sabotage == "" {

@@ -15,6 +15,7 @@ import (
 	"github.com/kvrangedb/kvr/kvrangedb/internal/catalog"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/commit"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/flush"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/footprint"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/gc"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/homes"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/manifest"
@@ -42,6 +43,7 @@ type DB struct {
 	salvaged salvaged
 
 	memory     *memory.Account
+	meter      *footprint.Meter
 	states     *readstate.States
 	sizes      *sizing.Current
 	gauge      *admission.Gauge

@@ -9,6 +9,7 @@ import (
 	"github.com/kvrangedb/kvr/device"
 	_ "github.com/kvrangedb/kvr/device/samsungkv"
 	"github.com/kvrangedb/kvr/device/simkv"
+	budgets "github.com/kvrangedb/kvr/internal/base/memory"
 	"github.com/kvrangedb/kvr/kvrangedb"
 	"github.com/kvrangedb/kvr/kvrangedb/storetest"
 	"github.com/kvrangedb/kvr/rangefilter"
@@ -68,6 +69,7 @@ func TestOneHistoryUnderManyOptions(t *testing.T) {
 		"no caches":         {opts: kvrangedb.Options{MemtableSize: small, IndexCacheSize: -1, ValueCacheSize: -1}},
 		"tiny caches":       {opts: kvrangedb.Options{MemtableSize: small, IndexCacheSize: 6 << 10, ValueCacheSize: 64 << 10}},
 		"large value cache": {opts: kvrangedb.Options{MemtableSize: small, ValueCacheSize: 64 << 20}},
+		"least budget":      {kvrangedb.Options{MemtableSize: small, Memory: crowdedBudget(t)}, simkv.Config{Profile: "pm983", Untimed: true}},
 		"no filter":         {opts: kvrangedb.Options{MemtableSize: small, DisableRangeFilter: true}},
 		"weak filter":       {opts: kvrangedb.Options{MemtableSize: small, RangeFilter: rangefilter.Options{BitsPerKey: 2, Split: rangefilter.SplitLinear}}},
 		"no prefetch":       {opts: kvrangedb.Options{MemtableSize: small, DisablePrefetch: true}},
@@ -109,4 +111,13 @@ func TestHistoriesOnSamsungsEmulator(t *testing.T) {
 			t.Fatal(err)
 		}
 	}
+}
+
+// crowdedBudget returns a budget of which other stores have taken all that they can.
+func crowdedBudget(t *testing.T) *kvrangedb.Budget {
+	budget := kvrangedb.NewBudget(kvrangedb.MinBudget)
+	others := (*budgets.Budget)(budget).NewAccount()
+	others.Charge(budgets.Memtables, kvrangedb.MinBudget)
+	t.Cleanup(others.Close)
+	return budget
 }

@@ -3,6 +3,7 @@ package kvrangedb
 import (
 	"sync/atomic"
 
+	"github.com/kvrangedb/kvr/internal/base/memory"
 	"github.com/kvrangedb/kvr/internal/kv"
 	"github.com/kvrangedb/kvr/internal/kv/kvdb"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/query"
@@ -20,6 +21,7 @@ var (
 	_ kv.Reclaimer    = kvStore{}
 	_ kv.ManyAppender = kvStore{}
 	_ kv.ManyAppender = kvSnapshot{}
+	_ kv.Budgeted     = kvStore{}
 	_ kv.Layered      = kvStore{}
 )
 
@@ -44,6 +46,8 @@ func (s kvStore) Follows() bool                                    { return s.fo
 func (s kvStore) SyncsWrites() bool                                { return s.opts.SyncWrites }
 
 func (s kvStore) AppendMany(dst, keys [][]byte) error { return query.AppendMany(s.queries, dst, keys) }
+
+func (s kvStore) Budget() *memory.Budget { return s.opts.Memory.shared() }
 
 func (s kvStore) Reclaim() error {
 	if err := s.writable(); err != nil {

@@ -94,7 +94,7 @@ func (o *opening) open(closeDevice func() error) (*DB, error) {
 		unclaim()
 		return nil, err
 	}
-	db.salvaged = o.salvaged
+	db.salvaged, db.meter = o.salvaged, o.newMeter()
 	db.values.Cache = o.newValueCache()
 	if o.env.background {
 		o.startBackground()
@@ -153,12 +153,18 @@ const (
 	syncInterval = 200 * time.Millisecond
 	// spaceInterval is how often the device is asked how full it is, which its other users can change.
 	spaceInterval = time.Second
+	// memoryInterval is how often the budget hears of memory that is not charged as it is taken.
+	memoryInterval = 500 * time.Millisecond
 )
 
 func (o *opening) startBackground() {
 	db, group := o.db, o.db.background
 	group.Every(spaceInterval, "measuring the device", func() error {
 		db.gauge.Refresh()
+		return nil
+	})
+	group.Every(memoryInterval, "measuring memory", func() error {
+		db.meter.Tick()
 		return nil
 	})
 	if db.follower != nil {

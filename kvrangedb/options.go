@@ -15,8 +15,9 @@ import (
 // Options configures a store as it is opened. The zero value is the defaults. Only Shared is stored.
 type Options struct {
 	// Memory bounds the store's memory, together with that of the other stores that have the same [Budget]. The three
-	// sizes below then need not be set: a cache takes what is left, and memtables are sized to fit. With nil there is no
-	// bound on the whole: each has its default size, and the index's views and filters stay in memory once they are read.
+	// sizes below then need not be set: a cache takes what is left, and memtables are sized to fit. Those that are set are
+	// further limits. With nil there is no bound on the whole: each has its default size, and the index's views and
+	// filters stay in memory once they are read.
 	Memory *Budget
 	// IndexCacheSize is the memory for index blocks, in bytes. 0 means 128 MiB, and a negative size none.
 	IndexCacheSize int64

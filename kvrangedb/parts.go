@@ -13,6 +13,7 @@ import (
 	"github.com/kvrangedb/kvr/kvrangedb/internal/commit"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/compress"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/flush"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/footprint"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/gc"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/homes"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/manifest"
@@ -179,7 +180,18 @@ func (o *opening) newCommitter() *commit.Committer {
 		States: db.states, Sizes: db.sizes, Clock: o.env.clock, Journal: o.journal(), Homes: creator, Gate: gate,
 		CatchUp: func() error { return db.scheduler.CatchUp() }, Rotated: db.bell.Rotated,
 		Buffer: buffer, Committed: o.env.committed, Compressor: db.values.Compressor, InlineBelow: o.env.inlineBelow,
+		Memory: db.memory,
 	})
+}
+
+// newMeter makes the last part, which measures the others.
+func (o *opening) newMeter() *footprint.Meter {
+	db := o.db
+	config := footprint.Config{Memory: db.memory, States: db.states, Sizes: db.sizes, Commits: db.commits}
+	if o.by == nil {
+		config.Device, _ = o.dev.(device.MemoryUser)
+	}
+	return footprint.New(config)
 }
 
 // member returns the store as a handover sees it.

@@ -112,6 +112,7 @@ func (s Stats) ReadAmplification() float64 { return ratio(s.ValueReads+s.IndexRe
 
 // Stats returns the store's statistics. It sends the device nothing, and also works after Close.
 func (db *DB) Stats() Stats {
+	db.meter.Measure()
 	state, figures, reads := db.states.Current(), db.catalog.Figures(), db.queries.Counts()
 	x := state.Index.Stats()
 	s := Stats{

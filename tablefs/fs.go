@@ -19,8 +19,11 @@ import (
 type Options struct {
 	// ReadOnly makes every change fail with EROFS. It is implied by a store that is open read-only.
 	ReadOnly bool
-	// WriteBuffer bounds the memory of buffered writes, for all files together. 0 is 64 MiB, and less is none.
+	// WriteBuffer bounds the memory of buffered writes, for all files together. 0 is 64 MiB, or an eighth of the store's
+	// memory budget if that is less. A negative size is none.
 	WriteBuffer int64
+	// Memory is [kvrangedb.Options.Memory] for the store that Open opens. A file system keeps to its store's budget.
+	Memory *kvrangedb.Budget
 	// Logger hears when the stored format is raised, and of failures in the background. Nil discards them.
 	Logger *slog.Logger
 }
@@ -47,11 +50,12 @@ var (
 func Open(location string, opts *Options) (*FS, error) {
 	opts = cmp.Or(opts, &Options{})
 	if !opts.ReadOnly {
-		if err := fsstore.Inspect(kvrangedb.Open(location, &kvrangedb.Options{ReadOnly: true, ValueCacheSize: -1})); err != nil {
+		look := kvrangedb.Options{ReadOnly: true, Memory: opts.Memory, ValueCacheSize: -1}
+		if err := fsstore.Inspect(kvrangedb.Open(location, &look)); err != nil {
 			return nil, err
 		}
 	}
-	db, err := kvrangedb.Open(location, &kvrangedb.Options{ReadOnly: opts.ReadOnly, Logger: opts.Logger})
+	db, err := kvrangedb.Open(location, &kvrangedb.Options{ReadOnly: opts.ReadOnly, Memory: opts.Memory, Logger: opts.Logger})
 	if err != nil {
 		return nil, err
 	}

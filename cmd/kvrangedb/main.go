@@ -42,6 +42,7 @@ type app struct {
 	// name picks one of the stores at a location.
 	name        string
 	compression kvrangedb.Compression
+	budget      budgetOption
 }
 
 func main() {
@@ -117,6 +118,7 @@ func newRoot(a *app) *cobra.Command {
 	root.PersistentFlags().StringVar(&a.name, "name", "", "use the store or checkpoint that split or checkpoint gave this `NAME`")
 	root.PersistentFlags().TextVar(&a.compression, "compression", kvrangedb.DefaultCompression,
 		"compress the values that are written or moved at this `LEVEL`: default, none or best")
+	root.PersistentFlags().Var(&a.budget, "memory", "keep the store's caches and buffers within `SIZE`, such as 64MiB")
 	for _, verb := range verbs {
 		root.AddCommand(verb(a))
 	}

@@ -46,7 +46,7 @@ func acquire[T any](a *app, open func() (T, error)) (opened T, err error) {
 }
 
 func (a *app) open(opts kvrangedb.Options) (*kvrangedb.DB, error) {
-	opts.Name, opts.Compression = a.name, a.compression
+	opts.Name, opts.Compression, opts.Memory = a.name, a.compression, a.budget.Budget
 	opts.ValueCacheSize = -1 // no verb reads a value twice
 	db, err := acquire(a, func() (*kvrangedb.DB, error) { return kvrangedb.Open(a.args[0], &opts) })
 	if err == nil && !opts.ReadOnly {

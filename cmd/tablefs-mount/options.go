@@ -136,6 +136,14 @@ var options = []option{
 	}),
 	lasting(toggle("direct_read", "read large files past the kernel's cache; slows opens and small reads",
 		func(c *config) { c.mount.DirectRead = true })),
+	valued("memory", "SIZE", "one bound on all caches and buffers (default none)", func(c *config, value string) error {
+		n, err := humanize.ParseBytes(value)
+		if err != nil || n < kvrangedb.MinBudget || n > math.MaxInt64 {
+			return fmt.Errorf("write a size of at least %s, such as 256MiB", humanize.IBytes(kvrangedb.MinBudget))
+		}
+		c.store.Memory = kvrangedb.NewBudget(int64(n))
+		return nil
+	}),
 	size("write_buffer", "memory for buffered writes (default 64MiB)", func(c *config) *int64 { return &c.fs.WriteBuffer }),
 	size("index_cache", "the store's index cache; 0 is none", func(c *config) *int64 { return &c.store.IndexCacheSize }),
 	size("value_cache", "the store's value cache; 0 is none", func(c *config) *int64 { return &c.store.ValueCacheSize }),

@@ -130,7 +130,7 @@ func openStore(ctx context.Context, c *config) (*kvrangedb.DB, error) {
 
 func inspectAndOpen(c *config) (*kvrangedb.DB, error) {
 	if !c.store.ReadOnly {
-		look := kvrangedb.Options{ReadOnly: true, Name: c.store.Name, ValueCacheSize: -1}
+		look := kvrangedb.Options{ReadOnly: true, Name: c.store.Name, Memory: c.store.Memory, ValueCacheSize: -1}
 		if err := fsstore.Inspect(kvrangedb.Open(c.location, &look)); err != nil {
 			return nil, err
 		}

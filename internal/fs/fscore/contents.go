@@ -13,7 +13,7 @@ func (fs *FS) openSpace(ino uint64, size int64) *flex.Space {
 // A treeCache names the files that keep their extent tree in memory. A new one displaces the oldest.
 type treeCache struct {
 	next  atomic.Uint32
-	nodes [256]atomic.Pointer[Node]
+	nodes []atomic.Pointer[Node]
 }
 
 func (c *treeCache) keep(n *Node, space *flex.Space) {

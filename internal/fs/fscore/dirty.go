@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 
 	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/internal/base/memory"
 	"github.com/kvrangedb/kvr/internal/flex"
 )
 
@@ -69,7 +70,13 @@ func (fs *FS) reserveBuffer(cost int64) bool {
 		fs.dirty.bytes.Add(-cost)
 		return false
 	}
+	fs.memory.Charge(memory.Buffers, cost)
 	return true
+}
+
+func (fs *FS) releaseBuffer(cost int64) {
+	fs.dirty.bytes.Add(-cost)
+	fs.memory.Release(memory.Buffers, cost)
 }
 
 // hasRoomBeside reports whether the store can take n more bytes and then, with plenty to spare, what is buffered.
@@ -96,7 +103,7 @@ func (fs *FS) endBuffer(n *Node) {
 	b := n.unstored.buffer
 	n.unstored.buffer = nil
 	n.trimUnstored()
-	fs.dirty.bytes.Add(-b.charged)
+	fs.releaseBuffer(b.charged)
 	b.recycle()
 	fs.dirty.mu.Lock()
 	delete(fs.dirty.nodes, n)

@@ -143,7 +143,7 @@ func (fs *FS) bufferWrite(n *Node, p []byte, off int64) (bool, error) {
 		err = fs.Err() // Close has yet to take this file's lock
 	}
 	if err != nil {
-		fs.dirty.bytes.Add(-cost)
+		fs.releaseBuffer(cost)
 		return false, err
 	}
 	n.buffer().write(p, off)

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/internal/base/memory"
 	"github.com/kvrangedb/kvr/internal/flex"
 	"github.com/kvrangedb/kvr/internal/fs/bundle"
 	"github.com/kvrangedb/kvr/internal/kv"
@@ -27,7 +28,8 @@ const DefaultBundleTime = 10 * time.Millisecond
 type Options struct {
 	// ReadOnly makes every change fail with EROFS, and leaves the store untouched.
 	ReadOnly bool
-	// WriteBuffer bounds the memory of buffered writes. 0 is DefaultWriteBuffer, and with less nothing is buffered.
+	// WriteBuffer bounds the memory of buffered writes. 0 is DefaultWriteBuffer, or an eighth of the store's memory
+	// budget if that is less. With less than 0 nothing is buffered.
 	WriteBuffer int64
 	// BundleTime is how long operations may wait to go to the store together. 0 is DefaultBundleTime. None waits if it or
 	// WriteBuffer is less, or if the store syncs each write.
@@ -54,6 +56,7 @@ type FS struct {
 	spaces *flex.Engine
 	opts   Options
 	log    *slog.Logger
+	memory *memory.Account
 	root   *Node
 	ops    sync.Pool
 
@@ -95,7 +98,8 @@ func Open(store kv.Store, opts Options) (*FS, error) {
 	if err != nil {
 		return nil, err
 	}
-	opts.WriteBuffer = cmp.Or(opts.WriteBuffer, DefaultWriteBuffer)
+	budget := kv.BudgetOf(store)
+	opts.WriteBuffer = cmp.Or(opts.WriteBuffer, min(DefaultWriteBuffer, budget.Limit()/writeBufferShare))
 	opts.SyncInterval = cmp.Or(opts.SyncInterval, time.Second)
 	opts.BundleTime = cmp.Or(opts.BundleTime, DefaultBundleTime)
 	fs := &FS{store: store, opts: opts, log: cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))}
@@ -115,6 +119,8 @@ func Open(store kv.Store, opts Options) (*FS, error) {
 			return nil, err
 		}
 	}
+	fs.memory = budget.NewAccount()
+	fs.nodes.memory, fs.trees.nodes = fs.memory, make([]atomic.Pointer[Node], treesWithin(budget.Limit()))
 	fs.bounded = store.Space().Capacity > 0
 	var ctx context.Context
 	ctx, fs.stop = context.WithCancel(context.Background())
@@ -123,7 +129,7 @@ func Open(store kv.Store, opts Options) (*FS, error) {
 		fs.store = fs.bundles
 		fs.background.Go(func() { fs.bundles.Run(ctx, opts.BundleTime) })
 	}
-	fs.spaces = newEngine(fs.store)
+	fs.spaces = newEngine(fs.store).WithTreeMemory(budget.Limit() / treesShare / int64(len(fs.trees.nodes)))
 	if opts.ReadOnly {
 		return fs, nil
 	}
@@ -201,6 +207,7 @@ func (fs *FS) Close() error {
 	if wasClosed {
 		return device.ErrClosed
 	}
+	defer fs.memory.Close()
 	fs.stop()
 	fs.background.Wait()
 	if fs.opts.ReadOnly {

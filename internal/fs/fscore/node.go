@@ -5,6 +5,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/kvrangedb/kvr/internal/base/memory"
 	"github.com/kvrangedb/kvr/internal/flex"
 	"github.com/kvrangedb/kvr/internal/fs/pagecache"
 )
@@ -72,7 +73,8 @@ const tableShards = 64
 
 // A table holds the nodes that have references.
 type table struct {
-	size atomic.Int64
+	memory *memory.Account
+	size   atomic.Int64
 	// clock counts the evictions of changed nodes. A row that was read before such an eviction may be out of date.
 	clock  atomic.Uint64
 	shards [tableShards]tableShard
@@ -121,6 +123,7 @@ func (t *table) install(a *Attr, at place, up *Node, readAt uint64) (n *Node, ad
 	}
 	s.nodes[a.Ino] = n
 	t.size.Add(1)
+	t.memory.Charge(memory.Files, nodeMemory)
 	return n, true
 }
 
@@ -138,6 +141,7 @@ func (t *table) drop(ino uint64, refs int64) *Node {
 	}
 	delete(s.nodes, ino)
 	t.size.Add(-1)
+	t.memory.Release(memory.Files, nodeMemory)
 	if n.changed {
 		s.evictedAt = t.clock.Add(1)
 	}

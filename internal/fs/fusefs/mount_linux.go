@@ -29,7 +29,8 @@ type Options struct {
 	// DirectRead has large files that are opened only for reading bypass the kernel's cache, which costs more to fill and
 	// empty than the store takes to read them. Every open of a file is then a request, and so is every read of those.
 	DirectRead bool
-	// InodeLimit is about the most inodes that the kernel is left to cache. 0 is DefaultInodeLimit.
+	// InodeLimit is about the most inodes that the kernel is left to cache. 0 is DefaultInodeLimit, or what the store's
+	// memory budget allows if that is less.
 	InodeLimit int64
 	Logger     *slog.Logger
 }
@@ -53,8 +54,8 @@ type Mount struct {
 func Serve(fs *fscore.FS, dir string, opts Options) (*Mount, error) {
 	s := &server{
 		RawFileSystem: fuse.NewDefaultRawFileSystem(), fs: fs, log: opts.Logger,
-		inodeLimit: cmp.Or(opts.InodeLimit, DefaultInodeLimit), crowded: make(chan struct{}, 1), validity: forever,
-		passed: make(chan passedPages, 64), directRead: opts.DirectRead,
+		inodeLimit: cmp.Or(opts.InodeLimit, min(DefaultInodeLimit, fs.NodeAllowance())), validity: forever,
+		crowded: make(chan struct{}, 1), passed: make(chan passedPages, 64), directRead: opts.DirectRead,
 	}
 	if fs.Follows() {
 		s.validity = replicaValidity

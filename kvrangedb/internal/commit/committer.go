@@ -15,6 +15,7 @@ import (
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/internal/base/clock"
 	"github.com/kvrangedb/kvr/internal/base/cpu"
+	"github.com/kvrangedb/kvr/internal/base/memory"
 	"github.com/kvrangedb/kvr/internal/base/record"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/admission"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/commitlog"
@@ -45,6 +46,8 @@ type Config struct {
 	Homes      *homes.Creator
 	Gate       Gate
 	Compressor *compress.Compressor
+	// Memory is charged for the tables. It may be nil.
+	Memory *memory.Account
 	// InlineBelow is the length from which homes.Auto keeps a value out of the index. It is pack.InlineBelow at most.
 	InlineBelow int
 	// CatchUp has a table flushed, for a writer that finds them all full. Rotated hears that there is one more to flush,
@@ -67,6 +70,7 @@ type Committer struct {
 	config Config
 	limits device.Limits
 	log    *commitlog.Log
+	tables *memory.Holding
 	// recoveryUnflushed is set while what was recovered may be in the device's cache alone.
 	recoveryUnflushed atomic.Bool
 	// garbageDebt is the bits of a float64.
@@ -98,7 +102,7 @@ type Counts struct {
 
 // New starts the epoch's log, and its first table. It writes nothing.
 func New(config Config) *Committer {
-	c := &Committer{config: config, limits: config.Device.Limits()}
+	c := &Committer{config: config, limits: config.Device.Limits(), tables: config.Memory.NewHolding(memory.Memtables)}
 	c.holdersLeft.L = &c.mu
 	c.log = commitlog.New(commitlog.Config{
 		Device: config.Device, Buffer: config.Buffer, Clock: config.Clock, Layout: config.Layout, First: config.Origin.First(record.Log),

@@ -44,7 +44,7 @@ func (c *Committer) Behind() bool { return len(c.config.States.Current().Immutab
 func (c *Committer) makeRoom(b *Batch) error {
 	for !c.config.States.Closed() {
 		switch t := c.active; {
-		case t.takes(b, c.config.Sizes.Load()):
+		case t.takes(b, c.config.Sizes.Load()) && c.findStorage(b):
 			return nil
 		case c.Behind():
 			if err := c.catchUp(); err != nil {
@@ -114,6 +114,7 @@ func (c *Committer) rotate(next *logtable.Table) {
 	c.active = &activeTable{Table: next, number: old.number + 1}
 	c.history.remember(old)
 	c.config.States.Publish(func(s *readstate.State) { s.Tables = append([]*logtable.Table{c.active.Table}, s.Tables...) })
+	c.chargeTables()
 	c.holdersLeft.Broadcast()
 	c.config.Rotated()
 }
@@ -131,7 +132,10 @@ func (c *Committer) wholeTable(b *Batch) *logtable.Table {
 	room, entries := max(b.tableRoom, sizes.Memtable), max(b.count, sizes.MemtableEntries)
 	spare := c.spare
 	c.spare = nil
+	c.chargeTables()
 	switch {
+	case !c.affords(memtable.WholeFootprint(room, entries)):
+		return logtable.New(memtable.New(room, entries))
 	case spare != nil && spare.HasSize(room, entries) && !c.inUse(spare):
 		return logtable.New(spare.Recycle())
 	case c.active.logBytes >= sizes.MemtableLog:
@@ -153,4 +157,5 @@ func (c *Committer) OfferSpare(t *logtable.Table) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.spare = t
+	c.chargeTables()
 }

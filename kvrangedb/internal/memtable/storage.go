@@ -24,7 +24,7 @@ type storage struct {
 	slots []atomic.Uint64
 }
 
-const headerSize, lineageSize = 8, 8
+const headerSize, lineageSize, slotSize = 8, 8, 8
 
 // EntryOverhead is the most that an entry takes besides its key and payload.
 const EntryOverhead = headerSize + lineageSize
@@ -37,7 +37,7 @@ const firstRef = headerSize
 // slotsFor leaves at least a third of the slots free.
 func slotsFor(entries int) int { return 1 << bits.Len(uint(entries+entries/2)) }
 
-func (s *storage) memory() int { return len(s.arena) + 8*len(s.slots) }
+func (s *storage) memory() int { return len(s.arena) + slotSize*len(s.slots) }
 
 // grown returns a copy of s, of which used bytes are filled, in other sizes.
 func (s *storage) grown(used ref, arenaSize, slots int) *storage {

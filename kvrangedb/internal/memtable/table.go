@@ -119,15 +119,10 @@ func (t *Table) Add(hash uint64, e *index.Entry) {
 
 // makeRoom returns a storage that has room for e.
 func (t *Table) makeRoom(e *index.Entry) *storage {
-	s, end := t.storage.Load(), int(t.used)+EntryOverhead+len(e.Key)+len(e.Payload)
-	if end <= len(s.arena) && t.entries < t.roomFor {
-		return s
+	if size := EntryOverhead + len(e.Key) + len(e.Payload); !t.HasStorageFor(size, 1) {
+		t.Grow(size, 1)
 	}
-	// The arena and the slots move together, or a reader of the old arena could follow a slot past its end.
-	t.roomFor = min(growth*t.roomFor, t.maxEntries)
-	s = s.grown(t.used, max(end, min(growth*len(s.arena), t.maxUsed)), slotsFor(t.roomFor))
-	t.storage.Store(s)
-	return s
+	return t.storage.Load()
 }
 
 func (t *Table) append(s *storage, previous ref, e *index.Entry) ref {
