@@ -139,6 +139,19 @@ func TestCompressionIsAnOptionAndShowsInStats(t *testing.T) {
 	sh.command("put", "s", "k", "v", "--compression", "zstd").ends(exitUsage, "default, none or best")
 }
 
+func TestMemoryIsAnOptionAndShowsInStats(t *testing.T) {
+	sh := newShell(t)
+	all := records(300, 1000)
+	sh.command("load", "s", "--memory", "4MiB").reading(all).ends(exitOK)
+	sh.prints(all, "dump", "s", "--memory", "4MiB")
+	if got := decode[figures](sh, sh.run("stats", "s", "--json", "--memory", "8MiB"))["memory"]; got["budget_bytes"] != float64(8<<20) {
+		t.Errorf("its memory is %v", got)
+	}
+	for _, size := range []string{"1MiB", "much"} {
+		sh.command("get", "s", "k", "--memory", size).ends(exitUsage, "at least 4.0 MiB")
+	}
+}
+
 func TestStatsAndCompact(t *testing.T) {
 	sh := newShell(t)
 	sh.load("s", records(1000, 1000))

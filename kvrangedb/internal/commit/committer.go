@@ -107,6 +107,7 @@ func New(config Config) *Committer {
 	c.log = commitlog.New(commitlog.Config{
 		Device: config.Device, Buffer: config.Buffer, Clock: config.Clock, Layout: config.Layout, First: config.Origin.First(record.Log),
 		Cutter: config.Sizes.Cutter(config.Layout, c.limits), CommitLock: &c.mu, OnlyIfAbsent: config.Shared,
+		BacklogLimit: int(min(commitlog.MaxBacklog, config.Memory.Limit()/backlogShare)),
 	})
 	c.active = &activeTable{Table: c.smallTable()}
 	config.States.Publish(func(s *readstate.State) { s.Tables = append([]*logtable.Table{c.active.Table}, s.Immutable()...) })

@@ -15,6 +15,8 @@ const (
 	tablesShare = 2
 	// A table under one part in this many of the usual size may always grow, so that no store flushes crumbs.
 	leastTableShare = 64
+	// The log's backlog may take one part in this many of the budget.
+	backlogShare = 32
 )
 
 func (c *Committer) affords(bytes int64) bool {

@@ -6,6 +6,7 @@
 package commitlog
 
 import (
+	"cmp"
 	"fmt"
 	"sync"
 	"sync/atomic"
@@ -32,10 +33,13 @@ type Config struct {
 	CommitLock sync.Locker
 	// OnlyIfAbsent creates records in that way, so that a fence stops the log with storeerr.ErrFenced.
 	OnlyIfAbsent bool
+	// BacklogLimit is how many bytes may wait for the device before Pump makes its caller wait too. As many are kept
+	// for reuse.
+	BacklogLimit int
 }
 
-// maxBacklog is how many bytes may wait for the device before Pump makes its caller wait too.
-const maxBacklog = 4 << 20
+// MaxBacklog is the default for Config.BacklogLimit.
+const MaxBacklog = 4 << 20
 
 // shortQueue is the most records that are worth moving to the front of the queue.
 const shortQueue = 8
@@ -88,7 +92,8 @@ type buffer struct {
 // New returns an empty log.
 func New(config Config) *Log {
 	l := &Log{Config: config, depth: config.Device.Limits().QueueDepth, aging: make(chan struct{}, 1)}
-	l.progress.L = &l.mu
+	l.BacklogLimit = cmp.Or(l.BacklogLimit, MaxBacklog)
+	l.progress.L, l.spare.limit = &l.mu, l.BacklogLimit
 	l.writer = pack.NewWriter(config.Layout, config.First, (*sink)(l))
 	l.stored.Store(config.First.Number)
 	l.syncs.durable.Store(config.First.Number)
@@ -144,7 +149,7 @@ func (l *Log) Pump() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.dispatch()
-	for l.backlog > maxBacklog && l.senders > 0 && l.failure == nil {
+	for l.backlog > l.BacklogLimit && l.senders > 0 && l.failure == nil {
 		l.progress.Wait()
 	}
 }

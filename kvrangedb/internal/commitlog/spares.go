@@ -6,10 +6,10 @@ import (
 	"github.com/kvrangedb/kvr/internal/base/invariants"
 )
 
-// spares keeps buffers for use again, up to maxBacklog bytes of them.
+// spares keeps buffers for use again, up to limit bytes of them.
 type spares struct {
-	byClass [32][]*buffer
-	bytes   int
+	byClass      [32][]*buffer
+	bytes, limit int
 }
 
 // Sizes are rounded up to a power of two and this much, since values are often a power of two before framing.
@@ -31,9 +31,23 @@ func (s *spares) take(size int) *buffer {
 
 func (s *spares) put(b *buffer) {
 	invariants.Spoil(b.data[:b.size])
-	if s.bytes+len(b.data) <= maxBacklog {
+	if s.bytes+len(b.data) <= s.limit {
 		class := sizeClass(len(b.data))
 		s.byClass[class] = append(s.byClass[class], b)
 		s.bytes += len(b.data)
 	}
+}
+
+// Memory returns the bytes of the records that wait for the device, and of the buffers that are kept for reuse.
+func (l *Log) Memory() int64 {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return int64(l.backlog + l.spare.bytes)
+}
+
+// DropSpares lets go of the buffers that are kept for reuse.
+func (l *Log) DropSpares() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.spare = spares{limit: l.BacklogLimit}
 }

@@ -1,5 +1,5 @@
-// Package footprint charges a store's budget for the memory that no part charges as it goes: the device's, what
-// maintenance works in, and the tables of a store that takes no commits.
+// Package footprint charges a store's budget for the memory that no part charges as it goes: the device's, the
+// log's, what maintenance works in, and the tables of a store that takes no commits.
 package footprint
 
 import (
@@ -69,12 +69,13 @@ func (m *Meter) Measure() {
 	}
 	c.Commits.ChargeTables()
 	put := int64(c.Commits.Counts().PutBytes - m.atIdle.PutBytes)
-	m.working.Set(workingMemtables * min(put, int64(c.Sizes.Load().Memtable)))
+	m.working.Set(c.Commits.Log().Memory() + workingMemtables*min(put, int64(c.Sizes.Load().Memtable)))
 }
 
 // Tick is Measure for a timer. A store that has made no commit since the last tick gives way to those that share its budget.
 func (m *Meter) Tick() {
 	if m.config.Commits != nil && m.noteActivity() {
+		m.config.Commits.Log().DropSpares()
 		m.config.Commits.YieldTables()
 	}
 	m.Measure()
