@@ -7,9 +7,15 @@ import "sync/atomic"
 type Plan struct {
 	// Lengths, unless it is nil, has for each key how many bytes at the start of its value will be looked at.
 	Lengths []int
+	// Focus, unless it is nil, has for each key the bytes of its value that most of the work will be on. A device that
+	// reads from memory has the processor fetch them early.
+	Focus []Span
 	// Pass is the run of reads that these belong to, if any.
 	Pass Pass
 }
+
+// Span is the bytes of a value from From up to, but not including, To.
+type Span struct{ From, To int }
 
 // Pass is a long run of reads, such as a scan, in whatever order they lie on the medium. If it is to read much of the
 // medium, large reads of everything cost less than small ones of what it asks for. The zero value is no pass.

@@ -79,6 +79,9 @@ func (a *array) divide(keys [][]byte, plan device.Plan, visit device.Visit) []sh
 		s := &shares[place]
 		s.member, s.keys, s.indexes = a.members[place], append(s.keys, key), append(s.indexes, i)
 		s.plan.Pass = device.Pass{Number: plan.Pass.Number, Records: plan.Pass.Records / int64(len(a.members))}
+		if plan.Focus != nil {
+			s.plan.Focus = append(s.plan.Focus, plan.Focus[i])
+		}
 		if plan.Lengths != nil {
 			s.plan.Lengths = append(s.plan.Lengths, plan.Lengths[i])
 		}

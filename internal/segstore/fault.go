@@ -18,7 +18,10 @@ func guard(mapping []byte, read func()) bool {
 }
 
 // guardAt is guard that also gives the offset of the fault.
-func guardAt(mapping []byte, read func()) (offset int, ok bool) {
+func guardAt(mapping []byte, read func()) (offset int, ok bool) { return guardChanging(&mapping, read) }
+
+// guardChanging is guardAt for a read that goes from one mapping to another, and keeps *mapping the one that it is in.
+func guardChanging(mapping *[]byte, read func()) (offset int, ok bool) {
 	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
 	defer func() {
 		if ok {
@@ -29,8 +32,8 @@ func guardAt(mapping []byte, read func()) (offset int, ok bool) {
 			return // the goroutine is exiting
 		}
 		fault, isFault := cause.(interface{ Addr() uintptr })
-		start := uintptr(unsafe.Pointer(unsafe.SliceData(mapping)))
-		if !isFault || fault.Addr()-start >= uintptr(len(mapping)) {
+		start := uintptr(unsafe.Pointer(unsafe.SliceData(*mapping)))
+		if !isFault || fault.Addr()-start >= uintptr(len(*mapping)) {
 			panic(cause)
 		}
 		offset = int(fault.Addr() - start)

@@ -12,8 +12,7 @@ import (
 )
 
 const (
-	viewBatch     = 32  // reads whose cache misses overlap
-	prefetchBytes = 128 // of the start of each
+	prefetchBytes = 128 // of the start of a record
 	cacheLine     = 64
 )
 
@@ -190,33 +189,7 @@ func (s *Store) ViewPlanned(keys [][]byte, plan device.Plan, visit device.Visit)
 	if s.shouldAsk(h, len(keys)) {
 		waited = s.loadMany(keys, plan)
 	}
-	if len(keys) == 1 {
-		return s.lend(h, keys[0], 0, visit), waited
-	}
-	return s.lendMany(keys, visit), waited
-}
-
-func (s *Store) lendMany(keys [][]byte, visit device.Visit) (lent int) {
-	var hashes [viewBatch]hash
-	for first := 0; first < len(keys); first += viewBatch {
-		batch := keys[first:min(first+viewBatch, len(keys))]
-		for i, key := range batch {
-			hashes[i] = hashKey(key, s.seed)
-			s.table.prefetch(hashes[i])
-		}
-		for _, h := range hashes[:len(batch)] {
-			p := s.table.probe(h)
-			if loc := p.next().location(); loc != 0 {
-				if seg := s.segmentAt(loc); seg != nil {
-					seg.prefetch(loc)
-				}
-			}
-		}
-		for i, key := range batch {
-			lent += s.lend(hashes[i], key, first+i, visit)
-		}
-	}
-	return lent
+	return s.lendMany(keys, plan.Focus, visit), waited
 }
 
 func (s *Store) lend(h hash, key []byte, i int, visit device.Visit) (lent int) {

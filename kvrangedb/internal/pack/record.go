@@ -147,11 +147,11 @@ func (l Layout) Part(value []byte, p Pointer, part int) ([]byte, error) {
 	return payload[offset:end], nil
 }
 
-// Reach returns about how far into the first of its records Part will look for p's entry. It allows for the table that a
-// trim would have put in front, if the pack's other entries are of the same size.
-func (l Layout) Reach(p Pointer) int {
-	rows := 1 + l.PackSize/max(int(p.Length), MinFraming)
-	return HeaderSize + 2 + rows*tableRowSize + int(p.Offset) + int(p.Length)
+// TableRoom returns about how far a trim may move an entry of the given length. That is the size of the table that it
+// puts in front, if the pack's other entries are of the same size.
+func (l Layout) TableRoom(length uint32) int {
+	rows := 1 + uint32(l.PackSize)/max(length, MinFraming)
+	return 2 + int(rows)*tableRowSize
 }
 
 // Survivor is a verified entry and the place that it was read from.

@@ -93,6 +93,9 @@ func (s *Scan) gather(window []index.Entry, more int, f *values.Fetcher, room *g
 	}
 	s.fetched += f.Len()
 	f.Expect(s.outlook())
+	if s.ended || s.fetched == s.hint {
+		f.ExpectNoMore()
+	}
 	return window
 }
 

@@ -54,14 +54,19 @@ type Fetcher struct {
 
 	lastID   record.ID
 	lastPack []byte
+	// final is set if no run is expected after the next.
+	final bool
 
 	pieces   []piece
 	commands []command
-	keys     [][]byte
-	lengths  []int
-	visit    device.Visit
-	pass     device.Pass
-	waited   bool
+	// By a record's number, the newest command for it, from 1. They are 0 between runs.
+	buckets [2 * MaxCommands]int32
+	keys    [][]byte
+	focus   []device.Span
+	lengths []int
+	visit   device.Visit
+	pass    device.Pass
+	waited  bool
 
 	counts Counts
 }
@@ -108,7 +113,7 @@ func (f *Fetcher) Open(source *Source, state *readstate.State, opts Options) {
 // Reset forgets the values that were asked for.
 func (f *Fetcher) Reset() {
 	clear(f.values)
-	f.values = f.values[:0]
+	f.values, f.final = f.values[:0], false
 	if f.opts.Memory == Reused {
 		f.arena = f.arena[:0]
 	}
@@ -132,6 +137,9 @@ func (f *Fetcher) Expect(values int) {
 	}
 	f.pass.Records = int64(values)
 }
+
+// ExpectNoMore says that the next run is likely to be the last.
+func (f *Fetcher) ExpectNoMore() { f.final = true }
 
 // Waited reports whether the last run had to wait for the device.
 func (f *Fetcher) Waited() bool { return f.waited }
@@ -202,7 +210,7 @@ func (f *Fetcher) AddHome(key []byte) {
 // Run reads the values that were asked for since the last run.
 func (f *Fetcher) Run() {
 	f.pieces, f.commands = append(f.pieces[:0], piece{}), f.commands[:0]
-	f.lengths, f.waited = f.lengths[:0], false
+	f.focus, f.waited = f.focus[:0], false
 	for i := range f.values {
 		if v := &f.values[i]; !v.done && !f.fromCache(v) {
 			f.plan(i, v)
