@@ -7,6 +7,7 @@ import (
 
 	"github.com/kvrangedb/kvr/internal/index"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/memtable"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/readstate"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/values"
 )
 
@@ -25,6 +26,9 @@ type ScanOptions struct {
 // An entry that it returns is valid until its next call; nil means the end, or an error.
 type Scan struct {
 	*reader
+	// Every step asks the states whether the store is closed, so they are near at hand.
+	states *readstate.States
+
 	bounds    index.Range
 	boundsBuf []byte
 
@@ -32,6 +36,8 @@ type Scan struct {
 	overlay memtable.Overlay
 	cursor  index.Cursor
 	dir     index.Direction
+	// unbounded is set if no bound lies in that direction.
+	unbounded bool
 	// ended is set once the cursor has run out, with err if it failed.
 	ended bool
 	err   error
@@ -51,7 +57,7 @@ func OpenScan(from Source, opts ScanOptions) (*Scan, error) {
 		scans.Put(s)
 		return nil, err
 	}
-	s.hint, s.keysOnly = opts.Length, opts.KeysOnly
+	s.states, s.hint, s.keysOnly = s.engine.config.States, opts.Length, opts.KeysOnly
 	s.setBounds(opts.Bounds, opts.Prefix)
 	s.indexed = s.moment.State().Index.Scan(s.bounds, &s.tally, s.indexed)
 	s.cursor = s.own.over(s.overlay.Open(s.moment.Tables(), s.indexed))
@@ -94,13 +100,13 @@ func (s *Scan) Close() {
 	add(&m.unused, s.unused)
 	s.overlay.Close()
 	s.indexed.Close()
-	s.cursor, s.err, s.seeks, s.prefetched, s.unused = nil, nil, 0, 0, 0
+	s.states, s.cursor, s.err, s.seeks, s.prefetched, s.unused = nil, nil, nil, 0, 0, 0
 	s.close()
 	scans.Put(s)
 }
 
 // StoreClosed reports whether the store was closed under the scan.
-func (s *Scan) StoreClosed() bool { return s.engine.config.States.Closed() }
+func (s *Scan) StoreClosed() bool { return s.states.Closed() }
 
 // Direction returns that of the last Seek.
 func (s *Scan) Direction() index.Direction { return s.dir }
@@ -116,6 +122,7 @@ func (s *Scan) Seek(key []byte, dir index.Direction) *index.Entry {
 	s.dropWindow()
 	s.dir, s.ended, s.err, s.steps, s.fetched, s.unhinted = dir, false, nil, 0, 0, 0
 	s.seeks++
+	s.unbounded = !s.boundedAhead()
 	ahead := s.bounds
 	if dir == index.Forward {
 		ahead = ahead.Intersect(index.Range{Start: key})
@@ -158,6 +165,13 @@ const (
 
 // live goes on from e, where the cursor is, to an entry that is no tombstone.
 func (s *Scan) live(e *index.Entry) *index.Entry {
+	if e != nil && s.unbounded && e.Flags&index.Deleted == 0 {
+		return e
+	}
+	return s.liveWithinBounds(e)
+}
+
+func (s *Scan) liveWithinBounds(e *index.Entry) *index.Entry {
 	for ; e != nil; e = s.cursor.Step() {
 		if s.dir == index.Forward {
 			if s.bounds.End != nil && bytes.Compare(e.Key, s.bounds.End) >= 0 {

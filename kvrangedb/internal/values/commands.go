@@ -29,52 +29,60 @@ type command struct {
 
 // plan copies the parts of the i-th value that are in memory, and asks for the rest.
 func (f *Fetcher) plan(i int, v *Value) {
-	if v.from.ID.Kind == record.Home {
-		f.request(v.from.ID, i, 0, device.Span{To: whole})
+	from, span := &v.from, f.source.Layout.Span
+	if from.ID.Kind == record.Home {
+		f.request(from.ID, piece{value: int32(i)}, device.Span{To: whole})
 		return
 	}
-	span, log := f.source.Layout.Span, f.source.Log
-	v.raw = f.allocate(int(v.from.Length) - len(v.apart))
-	for part, start := 0, 0; start < int(v.from.Length); part, start = part+1, start+span {
-		id, offset := v.from.ID.Plus(uint64(part)), int(v.from.Offset)
-		length := min(int(v.from.Length)-start, span)
-		switch {
-		case log != nil && id.Kind == record.Log &&
-			log.LendUnstored(id, func(payload []byte) { v.fill(start, payload[offset:][:length]) }):
+	v.raw = f.allocate(int(from.Length) - len(v.apart))
+	start := pack.HeaderSize + int(from.Offset)
+	// Values in key order mostly lie where the one before did.
+	if last := len(f.commands) - 1; last >= 0 && f.commands[last].id == from.ID && int(from.Length) <= span {
+		f.join(last, piece{value: int32(i)}, device.Span{From: start, To: start + int(from.Length)})
+		return
+	}
+	for part, left := 0, int(from.Length); left > 0; part, left = part+1, left-span {
+		id, length := from.ID.Plus(uint64(part)), min(left, span)
+		fill := func(payload []byte) { v.fill(part*span, payload[from.Offset:][:length]) }
+		switch log := f.source.Log; {
+		case log != nil && log.LendUnstored(id, fill):
 		case id == f.lastID:
-			f.copyPart(v, part, f.lastPack)
+			f.take(v, part, f.lastPack)
 		default:
-			f.request(id, i, part, device.Span{From: pack.HeaderSize + offset, To: pack.HeaderSize + offset + length})
+			f.request(id, piece{value: int32(i), part: int32(part)}, device.Span{From: start, To: start + length})
 		}
 	}
 }
 
-// request asks for a part of a value, which lies in the given bytes of a record unless that was trimmed.
-func (f *Fetcher) request(id record.ID, value, part int, bytes device.Span) {
-	f.pieces = append(f.pieces, piece{value: int32(value), part: int32(part)})
-	added := int32(len(f.pieces) - 1)
-	// Only a value's first record can be another's too.
-	if part == 0 {
-		bucket := &f.buckets[id.Number%uint64(len(f.buckets))]
-		for n := *bucket; n != 0; n = f.commands[n-1].sameBucket {
-			if c, focus := &f.commands[n-1], &f.focus[n-1]; c.id == id {
-				f.pieces[added].next, c.piece = c.piece, added
-				focus.From, focus.To = min(focus.From, bytes.From), max(focus.To, bytes.To)
-				return
-			}
+// request asks for a piece, which lies in the given bytes of a record unless that was trimmed.
+func (f *Fetcher) request(id record.ID, p piece, bytes device.Span) {
+	bucket := f.bucketOf(id)
+	for n := *bucket; n != 0; n = f.commands[n-1].sameBucket {
+		if f.commands[n-1].id == id {
+			f.join(int(n-1), p, bytes)
+			return
 		}
-		f.commands, *bucket = append(f.commands, command{id: id, piece: added, sameBucket: *bucket}), int32(len(f.commands)+1)
-	} else {
-		f.commands = append(f.commands, command{id: id, piece: added})
 	}
-	f.focus = append(f.focus, bytes)
+	f.pieces, f.focus = append(f.pieces, p), append(f.focus, bytes)
+	f.commands = append(f.commands, command{id: id, piece: int32(len(f.pieces) - 1), sameBucket: *bucket})
+	*bucket = int32(len(f.commands))
+}
+
+func (f *Fetcher) bucketOf(id record.ID) *int32 { return &f.buckets[id.Number%uint64(len(f.buckets))] }
+
+// join adds a piece to the i-th command.
+func (f *Fetcher) join(i int, p piece, bytes device.Span) {
+	c, focus := &f.commands[i], &f.focus[i]
+	p.next, c.piece = c.piece, int32(len(f.pieces))
+	f.pieces = append(f.pieces, p)
+	focus.From, focus.To = min(focus.From, bytes.From), max(focus.To, bytes.To)
 }
 
 func (f *Fetcher) send() {
 	f.keys, f.lengths = f.keys[:0], f.lengths[:0]
 	for i := range f.commands {
 		c := &f.commands[i]
-		f.buckets[c.id.Number%uint64(len(f.buckets))] = 0
+		*f.bucketOf(c.id) = 0
 		f.keys, f.lengths = append(f.keys, c.id.Put(&c.key)), append(f.lengths, f.reach(i))
 	}
 	if f.visit == nil {
@@ -115,12 +123,8 @@ func (f *Fetcher) receive(i int, stored []byte, err error) {
 			v.raw = f.allocate(len(stored))
 			copy(v.raw, stored)
 		default:
-			f.copyPart(v, int(f.pieces[p].part), stored)
+			f.take(v, int(f.pieces[p].part), stored)
 			copied += len(v.raw)
-			// Verifying at once gives the next records time to arrive.
-			if v.Err == nil && int(v.from.Length) <= f.source.Layout.Span && !v.missed {
-				v.Err, v.done = f.verify(v), true
-			}
 		}
 	}
 	if copied == 0 {
@@ -134,6 +138,15 @@ func (f *Fetcher) receive(i int, stored []byte, err error) {
 		f.lastID = record.ID{} // in case the medium fails during the copy
 		f.lastPack = append(f.lastPack[:0], stored...)
 		f.lastID = c.id
+	}
+}
+
+// take copies a part of a value out of its record. The usual value is verified at once, which gives the records that
+// follow time to arrive in the processor's cache.
+func (f *Fetcher) take(v *Value, part int, stored []byte) {
+	v.done = part == 0 && v.apart == nil && !v.missed && v.Entry.TakeUsual(v.raw, stored, &v.from, v.key)
+	if !v.done {
+		f.copyPart(v, part, stored)
 	}
 }
 

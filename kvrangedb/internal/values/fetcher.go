@@ -171,6 +171,14 @@ func (f *Fetcher) next(key []byte) *Value {
 // Add asks for the value of an entry that is no tombstone, and returns how many bytes of memory it will take.
 func (f *Fetcher) Add(e *index.Entry) int {
 	v := f.next(e.Key)
+	if v.from.ParseUsual(e) && (f.opts.Room == nil || v.from.Length <= worthApart) {
+		return int(v.from.Length + v.from.Size)
+	}
+	return f.locate(e, v)
+}
+
+// locate is Add for any entry.
+func (f *Fetcher) locate(e *index.Entry, v *Value) int {
 	r := Locate(e)
 	v.from = r.Pointer
 	switch r.Place {
@@ -212,7 +220,7 @@ func (f *Fetcher) Run() {
 	f.pieces, f.commands = append(f.pieces[:0], piece{}), f.commands[:0]
 	f.focus, f.waited = f.focus[:0], false
 	for i := range f.values {
-		if v := &f.values[i]; !v.done && !f.fromCache(v) {
+		if v := &f.values[i]; !v.done && (f.cache == nil || !f.fromCache(v)) {
 			f.plan(i, v)
 		}
 	}

@@ -50,9 +50,6 @@ func (f *Fetcher) accept(v *Value, stamp pack.Stamp) error {
 
 // fromCache reports whether the cache had the answer.
 func (f *Fetcher) fromCache(v *Value) bool {
-	if f.cache == nil {
-		return false
-	}
 	at := placeOf(v.from)
 	if !f.cache.serves(at.hash) {
 		f.counts.CacheMisses++
