@@ -93,7 +93,8 @@ func (s *Scan) gather(window []index.Entry, more int, f *values.Fetcher, room *g
 	}
 	s.fetched += f.Len()
 	f.Expect(s.outlook())
-	if s.ended || s.fetched == s.hint {
+	// A hint of 1 is mostly a way to ask for no prefetch.
+	if s.ended || s.fetched == s.hint && s.hint > 1 {
 		f.ExpectNoMore()
 	}
 	return window
