@@ -226,8 +226,6 @@ func TestEmptyQueriesStayOffTheDevice(t *testing.T) {
 		c.must(c.Put(key(stored(i)), key(stored(i))))
 	}
 	c.reopen(uncached)
-	index := c.Stats().Index
-	c.atMost("filter bits for each key", uint64(8*index.RangeFilterBytes), n, 20)
 	random := rand.New(rand.NewPCG(1, 2))
 	scanFrom := func(start uint64) int {
 		return c.scan(kvrangedb.IterOptions{UpperBound: key(start + 1 + random.Uint64N(32))}, key(start), 1)
@@ -257,6 +255,7 @@ func TestEmptyQueriesStayOffTheDevice(t *testing.T) {
 		}
 		c.atMost("share that reads the device, of "+q.name, reading, queries, q.limit)
 	}
+	c.atMost("filter bits for each key", uint64(8*c.Stats().Index.RangeFilterBytes), n, 20)
 }
 
 func TestCompactAfterAging(t *testing.T) {

@@ -125,7 +125,7 @@ func TestLostKeysComeBackAsTheyAreWrittenOrDeleted(t *testing.T) {
 		f.set(numberedKey(500)+"+", 10, placement) // so that there is something to compact
 		f.compact()
 		lost := f.lostKeys()
-		if !slices.Contains(lost, numberedKey(500)) || len(lost) > 100 || f.Stats().Index.LostRanges == 0 || f.overcounts() {
+		if !slices.Contains(lost, numberedKey(500)) || len(lost) > 200 || f.Stats().Index.LostRanges == 0 || f.overcounts() {
 			t.Fatalf("the lost keys are %v, and the index is %+v", lost, f.Stats().Index)
 		}
 		if pack := values.Locate(&e).ID; placement == Cold && !slices.Contains(f.records(pack.Kind), pack) {

@@ -61,7 +61,7 @@ type IndexStats struct {
 	DirectEntries, StaleEntries int64
 	// StoredBytes is the size of the index on the device.
 	StoredBytes int64
-	// The memory that the index takes besides its cache.
+	// The memory that the index takes besides its cached blocks. Views and filters count once they have been read.
 	ViewBytes, RangeFilterBytes, TranslationFilterBytes int64
 }
 

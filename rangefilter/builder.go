@@ -32,9 +32,13 @@ func (b *Builder) Add(key []byte) {
 func (b *Builder) Finish() *Filter {
 	keys := b.keys
 	if keys == nil {
-		return &Filter{levels: planLevels(b.opts, b.expected, &keyList{})}
+		return &Filter{levels: planLevels(b.opts, b.expected, &keyList{}, nil)}
 	}
-	f := &Filter{levels: planLevels(b.opts, b.expected, keys)}
+	f := new(Filter)
+	if focus := b.opts.Focus; focus.Depth > 0 && focus.Bits > 0 && keys.longest > 0 {
+		f.focused = newFocusedLevel(keys, focus, b.opts.bitsPerKey())
+	}
+	f.levels = planLevels(b.opts, b.expected, keys, f.focused)
 	// Hashing a stretch of keys before setting their bits lets the processor overlap the work of many keys.
 	bottom := f.bottom()
 	var pending [128]struct{ hash, cell uint64 }

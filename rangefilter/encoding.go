@@ -6,13 +6,18 @@ import (
 	"encoding/binary"
 	"fmt"
 	"math"
+	"math/bits"
 	"slices"
 
 	"github.com/kvrangedb/kvr/device"
 )
 
-// formatVersion covers the layout and the hashing. Both are described in docs/rangefilter.md.
-const formatVersion = 1
+// A format version covers the layout and the hashing. Both are described in docs/rangefilter.md.
+const (
+	formatVersion = 1
+	// focusedVersion is the same, with a focused level at the end.
+	focusedVersion = 2
+)
 
 var (
 	_ encoding.BinaryAppender    = (*Filter)(nil)
@@ -26,18 +31,31 @@ func (f *Filter) AppendBinary(b []byte) ([]byte, error) {
 	if f.hasKeys {
 		hasKeys = 1
 	}
+	version := formatVersion
+	if f.focused != nil {
+		version = focusedVersion
+	}
 	b = slices.Grow(b, f.Size())
-	b = appendInts(b, formatVersion, hasKeys, f.shortest, f.longest)
+	b = appendInts(b, version, hasKeys, f.shortest, f.longest)
 	b = append(appendInts(b, len(f.least)), f.least...)
 	b = append(appendInts(b, len(f.greatest)), f.greatest...)
 	b = appendInts(b, len(f.levels))
 	for _, l := range f.levels {
-		b = appendInts(b, l.depth, l.probes, len(l.words)/lineWords)
-		for _, w := range l.words {
-			b = binary.LittleEndian.AppendUint64(b, w)
-		}
+		b = appendWords(appendInts(b, l.depth, l.probes, len(l.words)/lineWords), l.words)
+	}
+	if l := f.focused; l != nil {
+		b = appendInts(b, l.ruler.depth, l.ruler.start, l.set.len, l.set.buckets, l.set.lowBits)
+		b = appendWords(appendWords(b, l.ruler.alphabet[:]), []uint64{l.offset})
+		b = appendWords(appendWords(b, l.set.high), l.set.low)
 	}
 	return b, nil
+}
+
+func appendWords(b []byte, words []uint64) []byte {
+	for _, w := range words {
+		b = binary.LittleEndian.AppendUint64(b, w)
+	}
+	return b
 }
 
 func appendInts(b []byte, values ...int) []byte {
@@ -56,7 +74,7 @@ func (f *Filter) MarshalBinary() ([]byte, error) { return f.AppendBinary(nil) }
 func (f *Filter) UnmarshalBinary(data []byte) error {
 	d := decoder{rest: data}
 	var g Filter
-	d.int("format version", formatVersion, formatVersion)
+	version := d.int("format version", formatVersion, focusedVersion)
 	hasKeys := d.int("key flag", 0, 1)
 	g.hasKeys = hasKeys == 1
 	g.shortest = d.int("shortest key length", 0, math.MaxInt/8)
@@ -68,15 +86,14 @@ func (f *Filter) UnmarshalBinary(data []byte) error {
 		depth = d.int("level depth", depth+1, maxDepth)
 		probes := d.int("probe count", 1, maxProbes)
 		d.require(probes < probesPerLine || probes%probesPerLine == 0, "probe count")
-		raw := d.bytes("level bits", d.int("line count", 1, len(d.rest)/(lineBits/8))*(lineBits/8))
+		words := d.words("level bits", d.int("line count", 1, len(d.rest)/(lineBits/8))*lineWords)
 		if d.err != nil {
 			break
 		}
-		words := make([]uint64, len(raw)/8)
-		for i := range words {
-			words[i] = binary.LittleEndian.Uint64(raw[8*i:])
-		}
 		g.levels = append(g.levels, levelOn(depth, probes, words))
+	}
+	if version == focusedVersion {
+		g.focused = d.focusedLevel()
 	}
 	d.require(depth%8 == 0, "bottom level's depth")
 	d.require(bytes.Compare(g.least, g.greatest) <= 0, "order of bounds")
@@ -107,6 +124,40 @@ func (d *decoder) int(field string, least, most int) int {
 	}
 	d.rest = d.rest[n:]
 	return int(v)
+}
+
+func (d *decoder) focusedLevel() *focusedLevel {
+	l := new(focusedLevel)
+	r, s := &l.ruler, &l.set
+	r.depth = d.int("focused depth", 1, maxDepth)
+	r.start = d.int("head length", max(0, r.end()-maxDigits), max(0, r.end()-1))
+	s.len, s.buckets = d.int("cell count", 1, 8*len(d.rest)), d.int("bucket count", 1, 8*len(d.rest))
+	s.lowBits = d.int("low bits", 0, maxLowBits)
+	copy(r.alphabet[:], d.words("alphabet", len(r.alphabet)))
+	r.countAlphabet()
+	d.require(r.radix > 0 && r.fits(), "alphabet")
+	for _, offset := range d.words("offset", 1) {
+		l.offset = offset
+	}
+	d.require(l.offset <= s.universe(), "offset")
+	s.high, s.low = d.words("buckets", wordsFor(s.len+s.buckets)), d.words("cells", wordsFor(s.len*s.lowBits))
+	ones := 0
+	for _, word := range s.high {
+		ones += bits.OnesCount64(word)
+	}
+	if d.require(ones == s.len, "cell count") {
+		s.findStrides()
+	}
+	return l
+}
+
+func (d *decoder) words(field string, n int) []uint64 {
+	raw := d.bytes(field, 8*n)
+	words := make([]uint64, len(raw)/8)
+	for i := range words {
+		words[i] = binary.LittleEndian.Uint64(raw[8*i:])
+	}
+	return words
 }
 
 func (d *decoder) bytes(field string, n int) []byte {

@@ -2,7 +2,6 @@ package rangefilter
 
 import (
 	"bytes"
-	"math"
 	"reflect"
 	"slices"
 )
@@ -17,6 +16,7 @@ type Filter struct {
 	shortest, longest int     // key lengths
 	levels            []level // by ascending depth; the last, the bottom, is a whole number of bytes deep
 	least, greatest   []byte  // cut to maxBound; replaced, never changed, as clones share them
+	focused           *focusedLevel
 }
 
 func bound(key []byte) []byte { return key[:min(len(key), maxBound)] }
@@ -30,9 +30,9 @@ func (f *Filter) MayContain(key []byte) bool {
 	}
 	l := f.bottom()
 	if len(key) > l.depth/8 {
-		return l.test(locateWhole(key))
+		return l.test(locateWhole(key)) != 0 && f.focused.mayContain(key)
 	}
-	return l.test(l.locate(key))
+	return l.test(l.locate(key)) != 0 && f.focused.mayContain(key)
 }
 
 // MayContainRange reports whether the set may hold a key from lo up to, but not including, hi.
@@ -49,15 +49,13 @@ func (f *Filter) MayContainRange(lo, hi []byte) bool {
 	if !less(lo, hi, shared) || window(hi, 0) <= window(f.least, 0) && bytes.Compare(hi, f.least) <= 0 {
 		return false
 	}
-	for i := range f.levels {
+	if !f.focused.mayContainRange(lo, hi, shared, f.shortest) {
+		return false
+	}
+	var d descent
+	for i := 0; i < len(f.levels) && shared >= f.levels[i].offset; i++ {
 		l := &f.levels[i]
-		if shared < l.offset {
-			break
-		}
 		first, last := l.number(lo), l.number(hi)
-		if last-first > maxSpan {
-			break // and wider still on the levels below
-		}
 		skipFirst, skipLast := f.endsCell(l, lo), f.startsCell(l, hi)
 		if first == last && (skipFirst || skipLast) {
 			return false
@@ -68,11 +66,12 @@ func (f *Filter) MayContainRange(lo, hi []byte) bool {
 		if skipLast {
 			last--
 		}
-		if first > last || !l.testSpan(lo, first, last) {
+		if first > last {
 			return false
 		}
+		d.add(f, first, last)
 	}
-	return true
+	return d.mayFind(lo)
 }
 
 // endsCell reports whether every stored key in lo's cell is less than lo.
@@ -93,23 +92,24 @@ func (f *Filter) MayContainPrefix(prefix []byte) bool {
 		bytes.Compare(prefix, f.least[:min(len(prefix), len(f.least))]) < 0 {
 		return false
 	}
-	for i := range f.levels {
+	if !f.focused.mayContainPrefix(prefix) {
+		return false
+	}
+	var d descent
+	for i := 0; i < len(f.levels) && len(prefix) >= f.levels[i].offset; i++ {
 		l := &f.levels[i]
 		free := uint(max(0, l.depth-8*len(prefix)))
-		more := ^(uint64(math.MaxUint64) << free)
-		if more >= maxSpan {
-			break
-		}
-		if first := l.number(prefix); !l.testSpan(prefix, first, first+more) {
-			return false
-		}
+		first := l.number(prefix)
+		d.add(f, first, first|(1<<free-1))
 	}
-	return true
+	return d.mayFind(prefix)
 }
 
 // Add puts key, which may be any key, in the set. The levels keep their depths and sizes, so false positives
 // grow once the filter holds more keys than its builder expected, or keys unlike those that it was built from.
+// The level of a [Focus] cannot take keys, and is dropped.
 func (f *Filter) Add(key []byte) {
+	f.focused = nil
 	if len(f.levels) == 0 {
 		f.levels = []level{newLevel(defaultDepth, lineBits, 1)}
 	}
@@ -161,6 +161,9 @@ func (f *Filter) Size() int {
 	size := int(reflect.TypeFor[Filter]().Size()) + len(f.least) + len(f.greatest)
 	for _, l := range f.levels {
 		size += int(reflect.TypeFor[level]().Size()) + 8*len(l.words)
+	}
+	if f.focused != nil {
+		size += int(reflect.TypeFor[focusedLevel]().Size()) + f.focused.set.size()
 	}
 	return size
 }

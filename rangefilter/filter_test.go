@@ -137,7 +137,11 @@ func TestNoFalseNegatives(t *testing.T) {
 			r := rand.New(rand.NewPCG(1, uint64(len(name))))
 			rejected := 0
 			for _, n := range sizes {
-				for _, opts := range []Options{{}, {Split: SplitLinear}, {BitsPerKey: 3}, {BitsPerKey: 64}} {
+				options := []Options{{}, {Split: SplitLinear}, {BitsPerKey: 3}, {BitsPerKey: 64}}
+				for range 4 {
+					options = append(options, Options{Focus: Focus{Depth: 1 + r.IntN(8*len(shape(r))+8), Bits: 1 + r.IntN(20)}})
+				}
+				for _, opts := range options {
 					model := newKeySet(n, func() []byte { return shape(r) })
 					f := roundTrip(t, model.build(opts, n+n/10))
 					rejected += checkAgainst(t, r, f, model)
@@ -159,11 +163,12 @@ func TestNoFalseNegatives(t *testing.T) {
 }
 
 func FuzzQueries(f *testing.F) {
-	f.Add([]byte("a,a\x00,ab,b\xff\xff"), []byte("a\x00"), []byte("a\x00\x00"), uint8(2))
-	f.Fuzz(func(t *testing.T, list, lo, hi []byte, built uint8) {
+	f.Add([]byte("a,a\x00,ab,b\xff\xff"), []byte("a\x00"), []byte("a\x00\x00"), uint8(2), uint8(0))
+	f.Add([]byte("a,a0,a9,b10"), []byte("a"), []byte("a0"), uint8(9), uint8(21))
+	f.Fuzz(func(t *testing.T, list, lo, hi []byte, built, depth uint8) {
 		keys := keySet(bytes.Split(list, []byte(",")))
 		n := min(int(built), len(keys))
-		filter := keys[:n].sorted().build(Options{}, 1000)
+		filter := keys[:n].sorted().build(Options{Focus: Focus{Depth: int(depth), Bits: 12}}, 1000)
 		for _, k := range keys[n:] {
 			filter.Add(k)
 		}
@@ -253,7 +258,7 @@ func TestQueriesAllocateNothing(t *testing.T) {
 	r := rand.New(rand.NewPCG(4, 4))
 	for name, shape := range keyShapes {
 		model := newKeySet(1000, func() []byte { return shape(r) })
-		f := model.build(Options{}, len(model))
+		f := model.build(Options{Focus: Focus{Depth: 60, Bits: 11}}, len(model))
 		lo, hi := model[50], model[51]
 		if n := testing.AllocsPerRun(10, func() { f.MayContain(lo); f.MayContainPrefix(lo); f.MayContainRange(lo, hi) }); n != 0 {
 			t.Errorf("%s: %v allocations", name, n)

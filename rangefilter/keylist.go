@@ -1,6 +1,7 @@
 package rangefilter
 
 import (
+	"iter"
 	"slices"
 	"sync"
 )
@@ -12,6 +13,7 @@ type keyList struct {
 	last              []byte // in stored or in expanded
 	expanded          []byte
 	shortest, longest int
+	leastShared       int // by neighbours, in bits
 	unordered         bool
 }
 
@@ -49,7 +51,7 @@ func (l *keyList) release() {
 func (l *keyList) add(key []byte) {
 	e := keyEntry{sharedBits(l.last, key), len(key)}
 	if len(l.entries) == 0 {
-		l.shortest = len(key)
+		l.shortest, l.leastShared = len(key), 8*len(key)
 	} else if !less(l.last, key, e.shared/8) {
 		if e.shared/8 == len(key) && len(key) == len(l.last) {
 			return
@@ -57,10 +59,32 @@ func (l *keyList) add(key []byte) {
 		l.unordered = true
 	}
 	l.shortest, l.longest = min(l.shortest, len(key)), max(l.longest, len(key))
+	if len(l.entries) > 0 {
+		l.leastShared = min(l.leastShared, e.shared)
+	}
 	l.entries = append(l.entries, e)
 	start := len(l.stored)
 	l.stored = append(l.stored, key[e.omitted():]...)
 	l.last, _ = l.expand(l.last, e, l.stored[start:])
+}
+
+// sharedBytes returns how many leading bytes all keys have in common.
+func (l *keyList) sharedBytes() int { return l.leastShared / 8 }
+
+func (l *keyList) first() []byte { return l.stored[:l.entries[0].length] }
+
+// all yields each key, which is valid until the next. A walk that goes to the end leaves last as it was.
+func (l *keyList) all() iter.Seq[[]byte] {
+	return func(yield func([]byte) bool) {
+		var key []byte
+		stored := l.stored
+		for _, e := range l.entries {
+			key, stored = l.expand(key, e, stored)
+			if !yield(key) {
+				return
+			}
+		}
+	}
 }
 
 // expand returns e's key, valid until the next call, and what follows e's bytes at the front of stored.

@@ -23,7 +23,7 @@ const (
 
 	maxProbes = 24
 	maxLevels = maxCoarseLevels + 2
-	// maxSpan is the most cells that a query tests on a level. Among more, some false positive is likely anyway.
+	// maxSpan is the most cells that a query tests side by side on a level. Among more, some false positive is likely anyway.
 	maxSpan = 512
 	// maxDepth, in bits, is far beyond any sensible key. Longer keys still work.
 	maxDepth = 1 << 23
@@ -64,9 +64,9 @@ func levelOn(depth, probes int, words []uint64) level {
 
 func (l *level) number(key []byte) uint64 { return window(key, l.offset) >> (l.shift & 63) }
 
-// headHash ignores trailing zeros, since padding and real zeros must give the same cell.
-func (l *level) headHash(key []byte) uint64 {
-	n := min(l.offset, len(key))
+// headHash hashes the first n bytes of key. It ignores trailing zeros, since padding and real zeros must give the same cell.
+func headHash(key []byte, n int) uint64 {
+	n = min(n, len(key))
 	for n > 0 && key[n-1] == 0 {
 		n--
 	}
@@ -108,15 +108,15 @@ func (l *level) set(h, cells uint64) {
 	}
 }
 
-// test reports whether the group with hash h may hold any of the cells whose bits are set in cells.
-func (l *level) test(h, cells uint64) bool {
+// test returns those of the cells, given by their bits, that the group with hash h may hold.
+func (l *level) test(h, cells uint64) uint64 {
 	if l.probes < probesPerLine {
 		line := l.line(h)
 		for range l.probes {
 			cells &= bits.RotateLeft64(line[h>>6&7], -int(h))
 			h >>= probeHashBits
 		}
-		return cells != 0
+		return cells
 	}
 	for range l.probes / probesPerLine {
 		line := l.line(h)
@@ -125,18 +125,18 @@ func (l *level) test(h, cells uint64) bool {
 			bits.RotateLeft64(line[h>>24&7], -int(h>>18)) &
 			bits.RotateLeft64(line[h>>33&7], -int(h>>27))
 		if cells == 0 {
-			return false
+			break
 		}
 		h = mix(h)
 	}
-	return true
+	return cells
 }
 
 // locate returns the hash of the group of key's cell, and the cell's bit in that group.
 func (l *level) locate(key []byte) (h, cell uint64) {
 	var head uint64
 	if l.offset > 0 {
-		head = l.headHash(key)
+		head = headHash(key, l.offset)
 	}
 	number := l.number(key)
 	return groupHash(head, number), 1 << (number % groupCells)
@@ -144,19 +144,3 @@ func (l *level) locate(key []byte) (h, cell uint64) {
 
 // locateWhole is locate for a key that is longer than the bottom level's cells, and so needs an entry of its own.
 func locateWhole(key []byte) (h, cell uint64) { return xxh3.Hash(key), 1 }
-
-// testSpan reports whether the level may hold a cell with key's head and a number from first to last inclusive.
-func (l *level) testSpan(key []byte, first, last uint64) bool {
-	head := l.headHash(key)
-	for {
-		end := min(last, first|(groupCells-1))
-		cells := uint64(2)<<(end%groupCells) - 1<<(first%groupCells)
-		if l.test(groupHash(head, first), cells) {
-			return true
-		}
-		if end == last {
-			return false
-		}
-		first = end + 1
-	}
-}

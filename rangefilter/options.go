@@ -11,6 +11,8 @@ type Options struct {
 	BitsPerKey float64
 	// Split divides that memory among the levels.
 	Split Split
+	// Focus gives most of it to one more level, for the ranges that a [Survey] has seen.
+	Focus Focus
 }
 
 // Split is a way to divide a filter's memory among its levels.

@@ -31,11 +31,15 @@ type levelPlan struct {
 	cells, size float64 // with room for growth; size is in bits
 }
 
-// planLevels returns the empty levels for a filter of keys, with room for expected keys.
-func planLevels(opts Options, expected int, keys *keyList) []level {
+// planLevels returns the empty levels for a filter of keys, with room for expected keys. They get the memory that
+// the focused level, which may be nil, has left. That also does the work of a branch level.
+func planLevels(opts Options, expected int, keys *keyList, focused *focusedLevel) []level {
 	n := len(keys.entries)
 	room := float64(max(expected, n, 1))
 	budget := room * opts.bitsPerKey()
+	if focused != nil {
+		budget = max(lineBits, budget-float64(8*focused.set.size()))
+	}
 	if n == 0 {
 		return []level{newLevel(defaultDepth, budget, room)}
 	}
@@ -47,7 +51,7 @@ func planLevels(opts Options, expected int, keys *keyList) []level {
 	}
 	var plans []levelPlan
 	if upperBudget >= lineBits {
-		plans = planUpper(countPrefixes(keys, 8*width), room/float64(n), upperBudget)
+		plans = planUpper(countPrefixes(keys, 8*width), room/float64(n), upperBudget, focused == nil)
 	}
 	bottom := levelPlan{depth: 8 * width, cells: room, size: budget}
 	for _, p := range plans {
@@ -97,11 +101,11 @@ func countPrefixes(keys *keyList, depth int) []int {
 }
 
 // planUpper places the levels above the bottom, by ascending depth, within budget bits.
-func planUpper(distinct []int, growth, budget float64) []levelPlan {
+func planUpper(distinct []int, growth, budget float64, wantsBranch bool) []levelPlan {
 	bottom := len(distinct) - 1
 	branch := sort.SearchInts(distinct, (distinct[bottom]+1)/2) + branchMargin - 1
 	// Within a group's distance of the bottom, one test of the bottom level does the branch level's work.
-	hasBranch := branch+groupBits < bottom
+	hasBranch := wantsBranch && branch+groupBits < bottom
 	coarseBudget := budget
 	if hasBranch {
 		coarseBudget /= 2

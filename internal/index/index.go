@@ -59,14 +59,14 @@ type Version interface {
 	Editable
 }
 
-// Reader is what Gets and scans need of a version. With a nil tally, a method leaves the cache as it is.
+// Reader is what Gets and scans need of a version. With a nil tally, a method caches no block.
 type Reader interface {
 	// Get fills in the entry for key, which may be a tombstone, and reports whether there is one. A range
-	// tombstone counts as one for each of its keys.
+	// tombstone counts as one for each of its keys. The entry's key is the caller's own slice.
 	Get(key []byte, e *Entry, tally *Tally) (bool, error)
-	// Find is Get, except that it may answer AskHome from memory.
+	// Find is Get, except that it may answer AskHome from the filters.
 	Find(key []byte, e *Entry, tally *Tally) (Verdict, error)
-	// MayHaveHome guesses from memory whether key has a home. It is false if it cannot tell.
+	// MayHaveHome guesses from the filters whether key has a home. It is false if it cannot tell.
 	MayHaveHome(key []byte) bool
 	// Scan returns a cursor. The bounds only let it skip work: it may return keys beyond them, and then may miss
 	// some. Spare is nil, or a scanner that is done with, whose memory it may take.

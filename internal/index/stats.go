@@ -30,7 +30,7 @@ type Stats struct {
 	DirectEntries, StaleEntries int64
 	// StoredBytes is the size of the index on the device.
 	StoredBytes int64
-	// The memory that views, filters and cached blocks take.
+	// The memory that the views, filters and blocks which have been read take. Run lists count as views.
 	ViewBytes, RangeFilterBytes, TranslationFilterBytes, CacheBytes int64
 
 	Compactions Compactions

@@ -1,7 +1,7 @@
 package lsm
 
 import (
-	"bytes"
+	"slices"
 
 	"github.com/kvrangedb/kvr/internal/index"
 )
@@ -9,7 +9,9 @@ import (
 // layerBuilder makes one layer: a new run, and a view over it and over the runs that it takes from an older layer.
 type layerBuilder struct {
 	layer *layer
-	run   runBuilder
+	run   blockBuilder
+	// How many entries the new run has.
+	written uint32
 	// Reads the runs taken over, for the few keys that become anchors.
 	old runReader
 
@@ -17,17 +19,22 @@ type layerBuilder struct {
 	items  []item
 	keys   [][]byte
 	anchor []byte
+
+	draft layerDraft
 }
 
 func (x *Index) newLayerBuilder(runs []*run) *layerBuilder {
-	b := &layerBuilder{layer: &layer{runs: runs, view: view{runs: len(runs) + 1}}, run: runBuilder{blockSize: x.Sizes().Block}}
+	sizes := x.Sizes()
+	b := &layerBuilder{layer: &layer{runs: runs}, run: blockBuilder{blockSize: sizes.Block}, draft: newLayerDraft(sizes)}
 	b.old.reset(x, runs, nil)
 	return b
 }
 
 // write adds e to the new run. The caller counts it.
 func (b *layerBuilder) write(e *index.Entry) {
-	b.push(item{place{b.run.add(e), uint8(len(b.layer.runs))}, fingerprint(e.Key)}, e.Key)
+	b.run.add(e)
+	b.push(item{place{b.written, uint8(len(b.layer.runs))}, fingerprint(e.Key)}, e.Key)
+	b.written++
 }
 
 // push adds the next entry in key order. Its key may be nil.
@@ -51,9 +58,11 @@ func (b *layerBuilder) cut(nextAnchor []byte) {
 
 // emit makes a segment of up to n items.
 func (b *layerBuilder) emit(n int) {
-	n = b.layer.view.addSegment(b.anchor, b.items[:n])
+	segment := segmentDraft{anchor: b.anchor}
+	segment.fill(b.items[:n])
+	b.draft.segments, n = append(b.draft.segments, segment), segment.len
 	if n < len(b.items) {
-		b.anchor = separator(b.key(n-1), b.key(n))
+		b.anchor = slices.Clone(separator(b.key(n-1), b.key(n)))
 	}
 	b.items = b.items[:copy(b.items, b.items[n:])]
 	b.keys = b.keys[:copy(b.keys, b.keys[n:])]
@@ -66,103 +75,38 @@ func (b *layerBuilder) key(i int) []byte {
 	return b.old.key(b.items[i].place)
 }
 
-// finish returns the layer, which lacks its filters, and its new run. Either is nil if it has no entries.
+// finish returns the layer and its new run. Either is nil if it has no entries. The layer lacks the filters that it did
+// not inherit.
 func (b *layerBuilder) finish() (*layer, *run, error) {
 	b.cut(nil)
 	l := b.layer
-	if b.old.err != nil || l.view.segments() == 0 {
+	if b.old.err != nil || len(b.draft.segments) == 0 {
 		return nil, nil, b.old.err
 	}
-	l.view.finish()
-	r := b.run.finish()
-	if r != nil {
+	var r *run
+	if b.written > 0 {
+		r = residentRun(b.run.finish())
 		l.runs = append(l.runs, r)
+		b.old.runs = l.runs
 	}
+	l.stem = b.findStem()
+	if b.old.err != nil {
+		return nil, nil, b.old.err
+	}
+	b.draft.giveSections(l)
 	return l, r, nil
 }
 
-// folder merges newer entries into a bottom layer. It takes the order of the old entries from the old view, and so
-// reads only the keys that place a new entry or become an anchor, and the entries of the runs that it absorbs.
-type folder struct {
-	*layerBuilder
-	base *layer
-	from runReader
-	// The new number of each of base's runs, or absorbed.
-	renumber [maxRuns]uint8
-	drop     func(*index.Entry)
-	newKeys  int
-	entry    index.Entry
-}
-
-const absorbed = maxRuns
-
-func (x *Index) newFolder(base *layer, absorb [maxRuns]bool, drop func(*index.Entry)) *folder {
-	f := &folder{base: base, drop: drop}
-	var runs []*run
-	for i, r := range base.runs {
-		// A run of format 1 is always absorbed, so that all runs of a new layer have parity.
-		if f.renumber[i] = absorbed; !absorb[i] && r.hasParity() {
-			f.renumber[i] = uint8(len(runs))
-			runs = append(runs, r)
-		}
+// findStem reads the layer's first and last keys only if its anchors show that there may be a stem.
+func (b *layerBuilder) findStem() stem {
+	segments := b.draft.segments
+	shared := properPrefix(anchorsOf(segments, 0))
+	if len(shared) < stemUnit {
+		return stem{}
 	}
-	f.layerBuilder = x.newLayerBuilder(runs)
-	f.layer.census = base.census
-	f.from.reset(x, base.runs, nil)
-	return f
-}
-
-func (f *folder) fold(newer index.Cursor) error {
-	old := &f.base.view
-	e := newer.Seek(nil, index.Forward)
-	for i := 0; i < old.segments() && f.from.err == nil; i++ {
-		var next []byte
-		if i+1 < old.segments() {
-			next = old.anchors.at(i + 1)
-		}
-		s, done := old.segment(i), 0
-		for ; e != nil && (next == nil || bytes.Compare(e.Key, next) < 0) && f.from.err == nil; e = newer.Step() {
-			done = f.insert(&s, done, e)
-		}
-		f.carry(&s, done, s.len())
-		f.cut(next)
+	first, last := &segments[0], &segments[len(segments)-1]
+	for _, at := range []place{first.place(0), last.place(last.len - 1)} {
+		shared = shared[:sharedLen(shared, b.old.key(at))]
 	}
-	if f.from.err != nil {
-		return f.from.err
-	}
-	return newer.Err()
-}
-
-// insert adds the entries of s from done up to e's key, then e. It returns how much of s is then done.
-func (f *folder) insert(s *segment, done int, e *index.Entry) int {
-	at := done
-	if at < s.len() && bytes.Compare(f.from.key(s.place(at)), e.Key) < 0 {
-		at = f.from.search(s, at+1, e.Key)
-	}
-	f.carry(s, done, at)
-	if at < s.len() && f.from.read(s.place(at), &f.entry) && bytes.Equal(f.entry.Key, e.Key) {
-		e.Supersede(&f.entry)
-		f.layer.count(&f.entry, -1)
-		f.drop(&f.entry)
-		at++
-	} else if !spent(e) {
-		f.newKeys++
-	}
-	if !spent(e) {
-		f.layer.count(e, 1)
-		f.write(e)
-	}
-	return at
-}
-
-// carry adds entries of the old view to the new one.
-func (f *folder) carry(s *segment, from, to int) {
-	for i := from; i < to; i++ {
-		at := s.place(i)
-		if run := f.renumber[at.run]; run != absorbed {
-			f.push(item{place{at.pos, run}, s.fingerprints[i]}, nil)
-		} else if f.from.read(at, &f.entry) {
-			f.write(&f.entry)
-		}
-	}
+	return newStem(shared)
 }

@@ -5,10 +5,11 @@ import "github.com/kvrangedb/kvr/internal/index"
 // spent reports whether e can go once no older entry lies under it.
 func spent(e *index.Entry) bool { return e.Flags&(index.Deleted|index.Stale) == index.Deleted }
 
-// storedSize is what e takes in a block.
-func storedSize(e *index.Entry) int {
-	return offsetSize + entryHeaderSize + len(e.Key) + len(e.Payload)
-}
+// entryOverhead is the most that a block adds to an entry: its offset, its flags and its key's length.
+const entryOverhead = 5
+
+// storedSize is what e takes in a block if it has nothing in common with its neighbours.
+func storedSize(e *index.Entry) int { return entryOverhead + len(e.Key) + len(e.Payload) }
 
 // census counts entries.
 type census struct {

@@ -45,49 +45,74 @@ func (x *Index) checkLayer(l *layer, within index.Range, visit func(*index.Entry
 		}
 		l = stored
 	}
-	var reader runReader
-	reader.reset(x, l.runs, nil)
-	var counted census
-	var previous []byte
+	c := layerChecker{layer: l, visit: visit}
+	c.reader.reset(x, l.runs, nil)
 	whole := true
-	for i := range l.view.segments() {
-		s, keys := l.view.segment(i), l.segmentRange(i).Intersect(within)
-		for j := range s.len() {
-			var e index.Entry
-			var err error
-			switch {
-			case !reader.read(s.place(j), &e):
-				err = reader.err
-			case bytes.Compare(previous, e.Key) >= 0 || !keys.Contains(e.Key) || fingerprint(e.Key) != s.fingerprints[j]:
-				err = fmt.Errorf("%w: an index view misplaces key %q", device.ErrCorrupt, e.Key)
-			case !l.mayContain(e.Key, nil) || e.Flags&index.Direct == 0 && !l.mayTranslate(e.Key):
-				err = fmt.Errorf("%w: a filter hides key %q", device.ErrCorrupt, e.Key)
-			default:
-				previous = e.Key
-				counted.count(&e, 1)
-				if err := visit(&e); err != nil {
-					return err
-				}
-				continue
-			}
-			if whole = false; fault(keys, err) != nil {
+	for n := range l.sections {
+		v, err := x.view(l, n)
+		if err != nil {
+			whole = false
+			if fault(l.sectionRange(n), err) != nil {
 				return err
 			}
-			break
+			continue
+		}
+		for i := range v.segments() {
+			keys := l.segmentRange(n, v, i).Intersect(within)
+			unread, err := c.checkSegment(n, v, i, keys)
+			if err != nil {
+				return err
+			}
+			whole = whole && unread == nil
+			if unread != nil && fault(keys, unread) != nil {
+				return unread
+			}
 		}
 	}
-	if whole && counted != l.census {
-		return fault(within, fmt.Errorf("%w: an index layer counts %+v and holds %+v", device.ErrCorrupt, l.census, counted))
+	if whole && (c.census != l.census || c.live != l.live) {
+		return fault(within, fmt.Errorf("%w: an index layer counts %+v and holds %+v", device.ErrCorrupt, l.census, c.census))
 	}
 	return nil
 }
 
-func (l *layer) segmentRange(i int) index.Range {
-	r := index.Range{Start: l.view.anchors.at(i)}
-	if i+1 < l.view.segments() {
-		r.End = l.view.anchors.at(i + 1)
+// layerChecker goes through the entries of a layer that was scrubbed.
+type layerChecker struct {
+	layer    *layer
+	reader   runReader
+	visit    func(*index.Entry) error
+	previous []byte
+	census   census
+	live     [maxRuns]int
+}
+
+// checkSegment visits the entries of segment i of section n, up to the first fault. The error is visit's.
+func (c *layerChecker) checkSegment(n int, v view, i int, keys index.Range) (fault, err error) {
+	l := c.layer
+	f := l.sections[n].filters.content.Load()
+	var s segment
+	var e index.Entry
+	v.segment(i, &s)
+	for j := range s.len() {
+		if !c.reader.read(s.place(j), &e) {
+			return c.reader.err, nil
+		}
+		inOrder := bytes.Compare(c.previous, e.Key) < 0 && keys.Contains(e.Key)
+		// A search that finds the first and the last key finds all.
+		findable := 0 < j && j < s.len()-1 || l.findSegment(v, e.Key) == i
+		switch {
+		case !inOrder || !findable || fingerprint(e.Key) != s.fingerprints[j]:
+			return fmt.Errorf("%w: an index view misplaces key %q", device.ErrCorrupt, e.Key), nil
+		case !f.mayContain(l, e.Key, nil) || e.Flags&index.Direct == 0 && !f.mayTranslate(l, e.Key):
+			return fmt.Errorf("%w: a filter hides key %q", device.ErrCorrupt, e.Key), nil
+		}
+		c.previous = e.Key
+		c.census.count(&e, 1)
+		c.live[s.place(j).run]++
+		if err := c.visit(&e); err != nil {
+			return nil, err
+		}
 	}
-	return r
+	return nil, nil
 }
 
 // NextBoundary returns the least key above key at which a segment or a partition starts, or nil if there is none.
@@ -96,7 +121,18 @@ func (v *Version) NextBoundary(key []byte) []byte {
 	i := v.lowers.find(key)
 	r := index.Range{End: v.upper(i)}.Intersect(index.Range{End: v.index.nextBesideGaps(v.partitions[i], key)})
 	for _, l := range v.partitions[i].layers {
-		r = r.Intersect(l.segmentRange(l.view.anchors.find(key)))
+		r = r.Intersect(index.Range{End: v.index.nextAnchor(l, key)})
 	}
 	return r.End
+}
+
+// nextAnchor returns the least anchor of l that is above key, or nil. Where a view is lost, it is the next section's.
+func (x *Index) nextAnchor(l *layer, key []byte) []byte {
+	n := l.findSection(key)
+	if v, err := x.view(l, n); err == nil {
+		if end := l.segmentEnd(n, v, l.findSegment(v, key)); bytes.Compare(end, key) > 0 {
+			return end
+		}
+	}
+	return l.sectionRange(n).End
 }

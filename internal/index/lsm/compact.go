@@ -37,7 +37,7 @@ func (e *Edit) retire(layers []*layer, successor *layer) {
 			continue
 		}
 		e.rewritten += l.bytes
-		e.obsolete = append(e.obsolete, l.ownObjects()...)
+		e.obsolete, e.retired = append(e.obsolete, l.ownObjects()...), append(e.retired, l)
 		for _, r := range l.runs {
 			if successor == nil || !slices.Contains(successor.runs, r) {
 				e.replaced = append(e.replaced, r)
@@ -59,6 +59,7 @@ func (e *Edit) store(l *layer, newRun *run, mayKeep bool) {
 		x.cache.adopt(newRun)
 		e.written = append(e.written, newRun)
 	}
+	e.stored = append(e.stored, l)
 	e.buf = l.store(e.objects, e.buf)
 }
 
@@ -75,7 +76,7 @@ func (e *Edit) stack(p *partition, entries []index.Entry, top int, estimate shad
 	if err = cmp.Or(c.Err(), err); err != nil {
 		return nil, err
 	}
-	if err := e.index.buildFilters(l, nil, 0, false); err != nil {
+	if err := e.index.buildFilters(l, p.focus(), false); err != nil {
 		return nil, err
 	}
 	l.shadow = estimate
@@ -103,7 +104,7 @@ func (e *Edit) consolidate(p *partition, entries []index.Entry, whole bool) ([]*
 	for i := range entries {
 		total.count(&entries[i], 1)
 	}
-	pieces := e.index.pieces(total, p.estimateDropped())
+	pieces := e.index.pieces(total, e.index.estimateDropped(p))
 	if e.under != nil {
 		pieces = 1 // a rebase needs the partitions to stay as they are cut
 	}
@@ -123,7 +124,7 @@ func (e *Edit) consolidate(p *partition, entries []index.Entry, whole bool) ([]*
 // fold merges entries and the waiting layers into one run, and rebuilds the bottom layer's view around it.
 func (e *Edit) fold(p *partition, entries []index.Entry, incoming int) ([]*partition, error) {
 	base := p.bottom()
-	f := e.index.newFolder(base, runsToAbsorb(base, incoming), e.drop)
+	f := e.index.newFolder(p, runsToAbsorb(base, incoming), e.drop)
 	if err := f.fold(e.stream(entries, p, len(p.layers)-1)); err != nil {
 		return nil, err
 	}
@@ -140,7 +141,7 @@ func (e *Edit) fold(p *partition, entries []index.Entry, incoming int) ([]*parti
 	if l == nil {
 		return p.remadeAs(newPartition(p.lower, nil, p.changed)), nil
 	}
-	if err := e.index.buildFilters(l, base, f.newKeys, true); err != nil {
+	if err := e.index.buildFilters(l, l.focus, true); err != nil {
 		return nil, err
 	}
 	e.store(l, r, false)
@@ -190,7 +191,7 @@ func (e *Edit) rewrite(p *partition, c index.Cursor, pieceBytes, pieces int) ([]
 		}
 		var layers []*layer
 		if l != nil {
-			if err := e.index.buildFilters(l, nil, 0, true); err != nil {
+			if err := e.index.buildFilters(l, p.focus(), true); err != nil {
 				return nil, err
 			}
 			e.store(l, r, true)

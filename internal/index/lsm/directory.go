@@ -12,10 +12,14 @@ import (
 	"github.com/kvrangedb/kvr/internal/base/storeerr"
 	"github.com/kvrangedb/kvr/internal/base/wire"
 	"github.com/kvrangedb/kvr/internal/index"
+	"github.com/kvrangedb/kvr/rangefilter"
 )
 
 // pagePartitions is how many partitions a page of the directory describes, at most.
 const pagePartitions = 64
+
+// maxKeptBlock is more than the block of any kept layer has.
+const maxKeptBlock = 32 << 10
 
 // directory is the stored description of a version, in pages. The zero value has none.
 type directory struct{ pages []page }
@@ -77,14 +81,15 @@ func (v *Version) Save(objects *record.Objects, last index.Directory) (index.Dir
 const pageFormat2 = 0
 
 func encodePage(partitions []*partition) []byte {
-	return wire.AppendList([]byte{pageFormat2}, partitions, (*partition).append)
+	var previous []byte
+	return wire.AppendList([]byte{pageFormat2}, partitions, func(p *partition, b []byte) []byte {
+		b, previous = appendKeyAfter(b, previous, p.lower), p.lower
+		return p.notes.append(p.appendLayers(b))
+	})
 }
-
-func (p *partition) append(b []byte) []byte { return p.notes.append(p.appendLayers(b)) }
 
 // appendLayers appends what every format has.
 func (p *partition) appendLayers(b []byte) []byte {
-	b = wire.AppendBytes(b, p.lower)
 	layers := p.layers
 	if len(layers) > 0 && layers[0].kept() {
 		b, layers = layers[0].appendKept(b), layers[1:]
@@ -123,12 +128,18 @@ func (x *Index) readPage(ref record.Ref) ([]description, error) {
 	if err != nil {
 		return nil, err
 	}
-	data, hasFields := bytes.CutPrefix(data, []byte{pageFormat2})
+	data, isFormat2 := bytes.CutPrefix(data, []byte{pageFormat2})
 	in := wire.NewReader(data)
 	descriptions := make([]description, in.Count())
 	for i := 0; i < len(descriptions) && in.OK() && err == nil; i++ {
-		d := readDescription(in)
-		if hasFields {
+		var d description
+		if isFormat2 {
+			d.lower = readKeyAfter(in, descriptions[max(0, i-1)].lower)
+		} else {
+			d.lower = slices.Clone(in.Bytes())
+		}
+		d.layers = readListedLayers(in)
+		if isFormat2 {
 			d.notes, err = readNotes(wire.ReadFields(in), len(d.layers))
 		}
 		descriptions[i] = d
@@ -137,31 +148,29 @@ func (x *Index) readPage(ref record.Ref) ([]description, error) {
 	return descriptions, cmp.Or(err, in.Finish("directory page in "+ref.ID().String()))
 }
 
-func readDescription(in *wire.Reader) description {
-	d := description{lower: slices.Clone(in.Bytes())}
+func readListedLayers(in *wire.Reader) (layers []listedLayer) {
 	if top := in.Bytes(); len(top) > 0 {
-		d.layers = []listedLayer{readKept(in, top)}
+		layers = []listedLayer{readKept(in, top)}
 	}
-	d.layers = append(d.layers, wire.List(in, func(in *wire.Reader) listedLayer {
+	return append(layers, wire.List(in, func(in *wire.Reader) listedLayer {
 		if ref := record.ReadRef(in); !ref.IsZero() {
 			return listedLayer{ref: ref}
 		}
 		return readKept(in, in.Bytes())
 	})...)
-	return d
 }
 
 // readKept reads what follows the block of a kept layer.
 func readKept(in *wire.Reader, data []byte) listedLayer {
 	l := listedLayer{kept: slices.Clone(data), shadow: readShadow(in)}
-	in.Require(len(l.kept) > 0 && l.kept.wellFormed(l.kept.len()))
+	in.Require(len(l.kept) <= maxKeptBlock && l.kept.wellFormed(l.kept.len()))
 	for i := 1; in.OK() && i < l.kept.len(); i++ {
 		in.Require(bytes.Compare(l.kept.key(i-1), l.kept.key(i)) < 0)
 	}
 	return l
 }
 
-// Load reads the version that pages describe: all views and filters, and no data block.
+// Load reads the version that pages describe: its run lists, and no view, filter or block.
 func (x *Index) Load(pages []record.Ref, opts index.LoadOptions) (index.Version, index.Directory, error) {
 	if len(pages) == 0 {
 		return x.Empty(), directory{}, nil
@@ -192,6 +201,7 @@ func (x *Index) Load(pages []record.Ref, opts index.LoadOptions) (index.Version,
 	for i, end := range ends {
 		d.pages, start = append(d.pages, page{pages[i], partitions[start:end]}), end
 	}
+	x.chargeFor(partitions)
 	return x.newVersion(partitions, 0, index.Compactions{}), d, nil
 }
 
@@ -243,7 +253,7 @@ func (x *Index) loadLayers(d description, known map[record.Ref]*layer) (layers [
 
 func (x *Index) loadKept(listed listedLayer) (*layer, error) {
 	b := x.newLayerBuilder(nil)
-	b.run.blockSize = len(listed.kept)
+	b.run.blockSize = maxKeptBlock
 	var e index.Entry
 	for i := range listed.kept.len() {
 		listed.kept.entry(i, &e)
@@ -255,5 +265,5 @@ func (x *Index) loadKept(listed listedLayer) (*layer, error) {
 		return nil, err
 	}
 	l.shadow = listed.shadow
-	return l, x.buildFilters(l, nil, 0, false)
+	return l, x.buildFilters(l, rangefilter.Focus{}, false)
 }

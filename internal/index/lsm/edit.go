@@ -28,6 +28,7 @@ type Edit struct {
 	uncounted            bool
 	keptBytes, rewritten int
 	written, replaced    []*run
+	stored, retired      []*layer
 	obsolete             []record.Ref
 	buf                  []byte
 }
@@ -152,10 +153,12 @@ func (e *Edit) Finish() (index.Version, []record.Ref, error) {
 	if err := e.objects.Wait(); err != nil {
 		return nil, nil, err
 	}
+	e.index.cache.replaceSections(e.retired, e.stored)
 	for _, r := range e.replaced {
 		e.index.cache.forget(r)
 		e.obsolete = slices.AppendSeq(e.obsolete, r.objects())
 	}
+	e.index.chargeFor(e.partitions)
 	return e.index.newVersion(e.partitions, e.number, e.from.compactions.Plus(e.compactions)), e.obsolete, nil
 }
 

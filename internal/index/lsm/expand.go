@@ -1,14 +1,14 @@
 package lsm
 
-// Expansion takes a partition's range tombstones away, in the cheapest of three ways: it drops the layers that they
-// cover, rewrites a partition of which they hide most, or else adds a tombstone for each key.
-
 import (
 	"cmp"
 	"slices"
 
 	"github.com/kvrangedb/kvr/internal/index"
 )
+
+// Expansion takes a partition's range tombstones away, in the cheapest of three ways: it drops the layers that they
+// cover, rewrites a partition of which they hide most, or else adds a tombstone for each key.
 
 func (p *partition) needsExpansion() bool { return len(p.tombstones) > 0 && !p.damaged.Load() }
 
@@ -25,7 +25,7 @@ func (e *Edit) Expand() error {
 		if covered := p.covered(keys); covered > 0 {
 			return e.dropCovered(p, covered, unread)
 		}
-		if 2*p.estimateHidden() >= p.keys || len(p.gaps) > 0 {
+		if 2*e.index.estimateHidden(p) >= p.keys || len(p.gaps) > 0 {
 			return e.consolidate(p, nil, true)
 		}
 		return e.deleteOneByOne(p)
@@ -77,16 +77,16 @@ func (e *Edit) dropCovered(p *partition, covered depth, unread bool) ([]*partiti
 	return []*partition{rest}, nil
 }
 
-// estimateHidden tells from the views about how many entries the tombstones hide.
-func (p *partition) estimateHidden() (keys int) {
+// estimateHidden tells from the views about how many entries the tombstones of p hide.
+func (x *Index) estimateHidden(p *partition) (keys int) {
 	for _, t := range p.tombstones {
 		_, hidden := p.split(t.note)
 		for _, l := range hidden {
-			end := l.view.segments()
+			end := l.keys
 			if t.End != nil {
-				end = l.view.anchors.find(t.End)
+				end = x.estimateRank(l, t.End)
 			}
-			keys += (end - l.view.anchors.find(t.Start)) * l.keys / l.view.segments()
+			keys += end - x.estimateRank(l, t.Start)
 		}
 	}
 	return keys
@@ -103,7 +103,7 @@ func (e *Edit) deleteOneByOne(p *partition) ([]*partition, error) {
 		above, _ := p.split(t.note)
 		merger.Reset()
 		for i := len(above); i < len(p.layers); i++ {
-			if l := p.layers[i]; t.End == nil || l.mayContainRange(t.Start, t.End, nil) {
+			if l := p.layers[i]; t.End == nil || e.index.mayContainRange(l, t.Range, nil) {
 				cursors[i].open(e.index, l, nil)
 				merger.Add(&cursors[i])
 			}

@@ -1,14 +1,14 @@
 package lsm
 
-// When a partition is worth compacting. A fold writes a few bytes of view and filter for each key of the bottom
-// layer, so each rule weighs a gain against the number of those keys.
-
 import (
 	"slices"
 
 	"github.com/kvrangedb/kvr/internal/base/garbage"
 	"github.com/kvrangedb/kvr/internal/index"
 )
+
+// When a partition is worth compacting. A fold writes a few bytes of view and filter for each key of the bottom
+// layer, so each rule weighs a gain against the number of those keys.
 
 const (
 	// A fold is due if the waiting layers supersede more keys than package garbage allows, or hide this many bytes of
@@ -32,7 +32,7 @@ func (x *Index) wants(p *partition, urge index.Urge) (compact, whole bool) {
 	case x.wantsRewrite(p, urge):
 		return true, true
 	}
-	return len(p.layers) > 1 && wantsFold(p, urge), false
+	return len(p.layers) > 1 && wantsFold(p, urge) || p.bottom().wantsFocus(), false
 }
 
 func (x *Index) wantsRewrite(p *partition, urge index.Urge) bool {

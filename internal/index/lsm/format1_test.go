@@ -4,9 +4,11 @@ import (
 	"slices"
 	"testing"
 
+	"github.com/kvrangedb/kvr/internal/base/bloom"
 	"github.com/kvrangedb/kvr/internal/base/record"
 	"github.com/kvrangedb/kvr/internal/base/wire"
 	"github.com/kvrangedb/kvr/internal/index"
+	"github.com/kvrangedb/kvr/rangefilter"
 )
 
 // lowerToFormat1 stores the layers of a saved index as format 1 has them, and loads that. Its pages have one copy.
@@ -17,19 +19,76 @@ func (m *modelled) lowerToFormat1() {
 			if l.kept() {
 				continue
 			}
+			view, filters := m.format1View(l), m.format1Filters(l)
 			m.discard(l.ownObjects())
-			b := wire.AppendList(nil, l.runs, func(r *run, b []byte) []byte {
-				m.discard([]record.Ref{r.ref})
-				return objects.Put(r.appendBlockList(nil)).Append(b)
-			})
-			b = wire.Append(l.view.append(b), l.bytes, l.direct, l.stale, l.deleted)
-			l.ref = objects.Put(l.appendFilters(l.shadow.append(b)))
+			b := wire.AppendList(nil, l.runs, func(r *run, b []byte) []byte { return m.lowerRun(r).Append(b) })
+			b = wire.Append(append(b, view...), l.bytes, l.direct, l.stale, l.deleted)
+			l.ref = objects.Put(filters.append(l.shadow.append(b)))
 		}
 	}
 	m.discard(m.directory.Pages())
-	page := objects.Put(wire.AppendList(nil, m.partitions, (*partition).appendLayers))
+	page := objects.Put(wire.AppendList(nil, m.partitions, func(p *partition, b []byte) []byte {
+		return p.appendLayers(wire.AppendBytes(b, p.lower))
+	}))
 	m.must(objects.Wait())
 	m.load([]record.Ref{page})
+}
+
+// lowerRun stores the blocks of r again, and returns their list.
+func (m *modelled) lowerRun(r *run) record.Ref {
+	lowered := &run{slots: make([]slot, len(r.slots))}
+	for i := range r.slots {
+		b, err := m.index.readBlock(r, &r.slots[i])
+		m.must(err)
+		ref, s := m.index.Objects.Put(format1Block(entriesOf(b))), &lowered.slots[i]
+		s.number, s.size, s.start, s.end = ref.Number, ref.Size, r.slots[i].start, r.slots[i].end
+	}
+	m.discard(slices.Collect(r.objects()))
+	return m.index.Objects.Put(lowered.appendBlockList(nil))
+}
+
+func format1Block(entries []index.Entry) block {
+	start := 2 * (len(entries) + 1)
+	offsets := appendU16(nil, start)
+	var records []byte
+	for _, e := range entries {
+		records = slices.Concat(appendU16(append(records, byte(e.Flags)), len(e.Key)), e.Key, e.Payload)
+		offsets = appendU16(offsets, start+len(records))
+	}
+	return append(offsets, records...)
+}
+
+func (m *modelled) format1View(l *layer) []byte {
+	var b []byte
+	segments := 0
+	for n := range l.sections {
+		v, err := m.index.view(l, n)
+		m.must(err)
+		for i := range v.segments() {
+			var s segment
+			v.segment(i, &s)
+			unused := make([]byte, cursorSize*len(l.runs)-len(s.cursors))
+			b = wire.AppendBytes(b, l.segmentRange(n, v, i).Start)
+			b = wire.AppendBytes(b, slices.Concat(s.cursors, unused, s.fingerprints, s.selectors))
+			segments++
+		}
+	}
+	return append(wire.Append(nil, len(l.runs), segments), b...)
+}
+
+// format1Filters returns filters of the whole layer.
+func (m *modelled) format1Filters(l *layer) *filters {
+	f, ranges := &filters{capacity: l.keys, added: l.keys}, rangefilter.NewBuilder(*m.index.Filter, l.keys)
+	if l.direct > 0 && l.direct < l.keys {
+		f.translation = bloom.New(l.keys * translationBitsPerKey)
+	}
+	m.must(m.index.eachEntry(l, func(e *index.Entry) {
+		if ranges.Add(e.Key); f.translation != nil && e.Flags&index.Direct == 0 {
+			f.translation.Add(e.Key)
+		}
+	}))
+	f.ranges = ranges.Finish()
+	return f
 }
 
 func TestFormat1IsReadAsItIsAndProtectedByARewrite(t *testing.T) {

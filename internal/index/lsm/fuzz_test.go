@@ -7,6 +7,7 @@ import (
 
 	"github.com/kvrangedb/kvr/internal/base/record"
 	"github.com/kvrangedb/kvr/internal/base/storeerr"
+	"github.com/kvrangedb/kvr/internal/base/wire"
 	"github.com/kvrangedb/kvr/internal/index"
 )
 
@@ -54,7 +55,7 @@ func fuzzObject(f *testing.F, specimen *modelled, kind func(*modelled) []record.
 		body = append(slices.Clone(body), make([]byte, ref.Size)...)[:ref.Size]
 		m.must(m.dev.Store(ref.ID().Key(), ref.ID().Wrap(nil, body)))
 		if l := bottomLayer(specimen); which&64 != 0 && l.protected() {
-			m.discard([]record.Ref{l.viewPart.ref, l.runs[0].blockRef(&l.runs[0].slots[0])})
+			m.discard([]record.Ref{l.sections[0].viewPart.ref, l.runs[0].blockRef(&l.runs[0].slots[0])})
 		}
 		m.index.Objects = record.NewObjects(m.dev, 1<<20, record.ID{Kind: record.Object, Epoch: 2})
 		tolerate := func(err error) {
@@ -145,16 +146,8 @@ func FuzzDecoders(f *testing.F) {
 		f.Add(body)
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {
-		if b := block(data); b.wellFormed(b.len()) {
-			var again blockBuilder
-			for i := range b.len() {
-				var e index.Entry
-				b.entry(i, &e)
-				again.add(&e)
-			}
-			if !bytes.Equal(again.finish(), b) {
-				t.Fatal("a block is not what its entries make")
-			}
+		if b := block(data); len(b) < 1<<12 && b.len() < 1<<12 && b.wellFormed(b.len()) {
+			checkBlocks(t, entriesOf(b), 256)
 		}
 		page := m.index.Objects.Put(data)
 		if err := m.index.Objects.Wait(); err != nil {
@@ -163,11 +156,15 @@ func FuzzDecoders(f *testing.F) {
 		defer m.dev.Delete(page.ID().Key()) //nolint:errcheck // it only saves memory
 		_, runErr := decodeFormat1Run(page, data)
 		_, layerErr := m.index.decodeFormat1Layer(page, data)
-		_, runListErr := decodeRunList(l.ref, data)
-		blank := &layer{runs: l.runs, census: l.census}
-		viewErr, filtersErr := blank.decodeView(data), blank.decodeFilters(data, true)
+		_, runListErr := m.index.decodeRunList(l.ref, data)
+		if v := view(data); v.wellFormed(l.runs, l.sections[0].keys) {
+			for i := range v.segments() {
+				v.find(l.segmentEnd(0, v, i))
+			}
+		}
+		readFilters(wire.NewReader(data), true).mayContain(l, data, nil)
 		_, _, pageErr := m.index.Load([]record.Ref{page}, index.LoadOptions{})
-		for _, err := range []error{runErr, layerErr, runListErr, viewErr, filtersErr, pageErr} {
+		for _, err := range []error{runErr, layerErr, runListErr, pageErr} {
 			if err != nil && !storeerr.IsDamage(err) {
 				t.Fatal(err)
 			}

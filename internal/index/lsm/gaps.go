@@ -1,9 +1,5 @@
 package lsm
 
-// A gap is a range in which entries were lost with their block. It lies under all layers of its partition: a key that
-// has an entry, even a tombstone, is not concerned. The view knew the fingerprints of the lost keys, so a Get of most
-// other keys in the gap still has an answer. A scan cannot cross it. A range delete takes it away.
-
 import (
 	"bytes"
 	"fmt"
@@ -11,6 +7,10 @@ import (
 
 	"github.com/kvrangedb/kvr/internal/index"
 )
+
+// A gap is a range in which entries were lost with their block. It lies under all layers of its partition: a key that
+// has an entry, even a tombstone, is not concerned. The view knew the fingerprints of the lost keys, so a Get of most
+// other keys in the gap still has an answer. A scan cannot cross it. A range delete takes it away.
 
 // lostKeys is the fingerprints of the entries that a gap lacks.
 type lostKeys []byte

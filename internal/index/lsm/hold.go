@@ -6,14 +6,15 @@ import (
 	"github.com/kvrangedb/kvr/internal/base/record"
 )
 
-// hold brings all blocks of layers into memory, outside the cache, until release. A compaction goes over a partition
-// more than once, and on a drive would wait for each block in turn. Only the goroutine that edits the index
-// may call it, or one that has the layers to itself.
+// hold brings all blocks of layers into memory, outside the cache, until release, and their views into the cache.
+// A compaction goes over a partition more than once, and on a drive would wait for each block in turn. Only the
+// goroutine that edits the index may call it, or one that has the layers to itself.
 func (x *Index) hold(layers []*layer) (release func()) {
 	var mu sync.Mutex
 	var held []*slot
 	reads := x.Objects.NewQueue()
 	for _, l := range layers {
+		x.readAllViews(l, reads)
 		for _, r := range l.runs {
 			x.prefetchRun(r)
 			for i := range r.slots {
@@ -38,6 +39,26 @@ func (x *Index) hold(layers []*layer) (release func()) {
 		for _, s := range held {
 			s.empty()
 		}
+	}
+}
+
+// readAllViews starts to cache the views of l that are not in memory.
+func (x *Index) readAllViews(l *layer, reads *record.Queue) {
+	var absent []int
+	var refs []record.Ref
+	for n := range l.sections {
+		if s := &l.sections[n]; s.residentView() == nil {
+			absent, refs = append(absent, n), append(refs, s.viewPart.ref)
+		}
+	}
+	if len(absent) > 0 {
+		x.Objects.Prefetch(refs...)
+	}
+	for _, n := range absent {
+		reads.Go(func() error {
+			_, err := x.view(l, n)
+			return err
+		})
 	}
 }
 

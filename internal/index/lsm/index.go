@@ -4,6 +4,9 @@
 // under one persisted REMIX view. The bottom layer has most of the keys. New runs wait above it, each in a layer of
 // its own, until their size, their garbage or the reads that they slow make it worth folding them in.
 //
+// A layer's view and filters are cut by key into sections. Only its run list stays in memory: blocks, and the view and
+// the filters of each section, are read when they are needed and may be evicted.
+//
 // Package index has the contract that it meets.
 package lsm
 
@@ -19,7 +22,8 @@ type Config struct {
 	Objects *record.Objects
 	// Memory is charged for all that the index keeps. It may be nil.
 	Memory *memory.Account
-	// CacheSize bounds the data blocks held in memory. Views, filters and the partition being compacted are held besides.
+	// CacheSize bounds the data blocks held in memory, but for those of the partition being compacted. Only Memory
+	// bounds views and filters.
 	CacheSize int64
 	// Sizes returns the sizes in force, which may change.
 	Sizes func() *index.Sizes
@@ -38,41 +42,15 @@ var _ index.Index = (*Index)(nil)
 // Index is what all versions of one index share.
 type Index struct {
 	Config
-	cache cache
+	cache *cache
 }
 
 // New returns an index with an empty cache.
 func New(config Config) *Index {
-	return &Index{Config: config, cache: cache{capacity: config.CacheSize}}
+	return &Index{Config: config, cache: newCache(config.Memory, config.CacheSize)}
 }
 
 // Empty returns the version that has no keys.
 func (x *Index) Empty() index.Version {
 	return x.newVersion([]*partition{newPartition(nil, nil, 0)}, 0, index.Compactions{})
-}
-
-// Stats describes the version.
-func (v *Version) Stats() index.Stats {
-	const slotSize = 32
-	s := index.Stats{Partitions: len(v.partitions), CacheBytes: v.index.cache.size(), Compactions: v.compactions}
-	for _, p := range v.partitions {
-		s.Layers += len(p.layers)
-		s.RangeTombstones += len(p.tombstones)
-		s.LostRanges += len(p.gaps)
-		s.Entries += int64(p.keys)
-		s.Tombstones += int64(p.deleted)
-		s.DirectEntries += int64(p.direct)
-		s.StaleEntries += int64(p.stale)
-		for _, l := range p.layers {
-			s.Runs += len(l.runs)
-			s.StoredBytes += l.storedBytes()
-			s.ViewBytes += int64(l.view.memory())
-			s.RangeFilterBytes += int64(l.rangeMemory())
-			s.TranslationFilterBytes += int64(8 * len(l.translationWords()))
-			for _, r := range l.runs {
-				s.ViewBytes += int64(slotSize * len(r.slots))
-			}
-		}
-	}
-	return s
 }

@@ -20,6 +20,7 @@ func newLarge(t *testing.T, keys int, cacheSize int64) (m *modelled, blocks uint
 	m = newModelled(t, config)
 	m.add(numbered(0, 10*keys, 10))
 	m.reload()
+	m.readSections()
 	return m, uint64(len(m.partitions[0].bottom().runs[0].slots))
 }
 
@@ -38,7 +39,8 @@ func TestFoldReusesTheOldView(t *testing.T) {
 	if runs := m.partitions[0].bottom().runs; len(runs) != 2 || runs[0] != oldRun || m.compactions.Fold != 1 {
 		t.Fatalf("there are %d runs, after %+v", len(runs), m.compactions)
 	}
-	if did.Reads > 3*uint64(len(added)) || did.Writes > 7 {
+	// Besides the new run and the run list, it writes a view and filters for each section.
+	if sections := len(bottomLayer(m).sections); did.Reads > 3*uint64(len(added)) || did.Writes > uint64(5+2*sections) {
 		t.Errorf("folding %d keys into %d blocks took %+v", len(added), blocks, did)
 	}
 	m.checkWhole()

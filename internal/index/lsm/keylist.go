@@ -2,87 +2,71 @@ package lsm
 
 import (
 	"bytes"
-	"math"
+	"encoding/binary"
 	"math/bits"
+	"slices"
 
+	"github.com/kvrangedb/kvr/internal/base/wire"
 	"github.com/kvrangedb/kvr/internal/index"
 )
 
 // keyList is ascending keys that cut the key space into ranges. The first is empty, and so below every key.
 type keyList struct {
-	data []byte
-	ends []uint32
-
-	// Set by finish. A search compares eight bytes from after the prefix that all keys but the first share, so
-	// it mostly touches one dense array.
-	prefix  []byte
+	// What all keys but the first start with. The rest of each is in data.
+	prefix, data []byte
+	ends         []uint32
+	// A search compares the eight bytes after the prefix, so it mostly touches this one dense array.
 	abbrevs []uint64
-	// The abbreviation that each group starts with. These are few enough to stay in the processor's cache.
-	groups []uint64
 }
 
-// groupKeys is how many abbreviations fill a cache line.
-const groupKeys = 8
+// newKeyList takes the first of keys, of which there is at least one, for empty.
+func newKeyList(keys [][]byte) keyList {
+	l := keyList{ends: make([]uint32, len(keys)), abbrevs: make([]uint64, len(keys))}
+	l.prefix = slices.Clone(properPrefix(keys[1:]))
+	for i := 1; i < len(keys); i++ {
+		rest := keys[i][len(l.prefix):]
+		l.data = append(l.data, rest...)
+		l.ends[i], l.abbrevs[i] = uint32(len(l.data)), index.Abbreviate(rest)
+	}
+	return l
+}
 
 func (l *keyList) len() int { return len(l.ends) }
 
+func (l *keyList) rest(i int) []byte { return l.data[l.ends[i-1]:l.ends[i]] }
+
+// at returns a copy of key i.
 func (l *keyList) at(i int) []byte {
 	if i == 0 {
 		return nil
 	}
-	return l.data[l.ends[i-1]:l.ends[i]:l.ends[i]]
-}
-
-// add appends key, or the empty key if it is the first.
-func (l *keyList) add(key []byte) {
-	if len(l.ends) > 0 {
-		l.data = append(l.data, key...)
-	}
-	l.ends = append(l.ends, uint32(len(l.data)))
-}
-
-func (l *keyList) finish() {
-	l.abbrevs, l.groups = make([]uint64, l.len()), make([]uint64, (l.len()+groupKeys-1)/groupKeys)
-	if l.len() < 2 {
-		return
-	}
-	l.prefix = l.at(1)[:sharedLen(l.at(1), l.at(l.len()-1))]
-	for i := 1; i < l.len(); i++ {
-		l.abbrevs[i] = index.Abbreviate(l.at(i)[len(l.prefix):])
-	}
-	for g := range l.groups {
-		l.groups[g] = l.abbrevs[g*groupKeys]
-	}
-}
-
-// ascending reports whether the keys are in strict order, which finish and find rely on.
-func (l *keyList) ascending() bool {
-	for i := 1; i < l.len(); i++ {
-		if bytes.Compare(l.at(i-1), l.at(i)) >= 0 {
-			return false
-		}
-	}
-	return true
+	return slices.Concat(l.prefix, l.rest(i))
 }
 
 // find returns the last i for which at(i) <= key.
 func (l *keyList) find(key []byte) int {
-	group, abbrev := l.findGroup(key)
-	return l.findIn(group, abbrev, key)
-}
-
-// findGroup is the half of find that seldom misses the processor's cache.
-func (l *keyList) findGroup(key []byte) (group int, abbrev uint64) {
-	if n := len(l.prefix); n > 0 {
-		switch order := bytes.Compare(key[:min(n, len(key))], l.prefix); {
-		case order < 0:
-			return 0, 0
-		case order > 0:
-			return len(l.groups) - 1, math.MaxUint64
+	key, order := cutPrefix(key, l.prefix)
+	switch {
+	case order < 0:
+		return 0
+	case order > 0:
+		return l.len() - 1
+	}
+	abbrev := index.Abbreviate(key)
+	last := lastAtMost(l.abbrevs, abbrev)
+	if l.abbrevs[last] != abbrev {
+		return last
+	}
+	lo := 0
+	for lo < last {
+		mid := (lo + last + 1) / 2
+		if l.abbrevs[mid] < abbrev || bytes.Compare(l.rest(mid), key) <= 0 {
+			lo = mid
+		} else {
+			last = mid - 1
 		}
 	}
-	abbrev = index.Abbreviate(key[len(l.prefix):])
-	return lastAtMost(l.groups, abbrev), abbrev
+	return lo
 }
 
 // lastAtMost returns the place of the last of ascending numbers that is at most limit, or 0.
@@ -97,35 +81,65 @@ func lastAtMost(numbers []uint64, limit uint64) (i int) {
 	return i
 }
 
-func (l *keyList) findIn(group int, abbrev uint64, key []byte) int {
-	first := group * groupKeys
-	i := first + lastAtMost(l.abbrevs[first:min(first+groupKeys, len(l.abbrevs))], abbrev)
-	if l.abbrevs[i] != abbrev {
-		return i
+func (l *keyList) memory() int { return len(l.prefix) + cap(l.data) + (4+8)*l.len() }
+
+// cutPrefix returns the rest of a key that starts with prefix, and 0. Any other key is below or above all of those,
+// and order says which.
+func cutPrefix[T string | []byte](key []byte, prefix T) (rest []byte, order int) {
+	if len(prefix) == 0 {
+		return key, 0
 	}
-	lo := 0
-	for lo < i {
-		mid := (lo + i + 1) / 2
-		if l.abbrevs[mid] < abbrev || bytes.Compare(l.at(mid), key) <= 0 {
-			lo = mid
-		} else {
-			i = mid - 1
-		}
+	head := key[:min(len(key), len(prefix))]
+	switch {
+	case string(head) == string(prefix):
+		return key[len(prefix):], 0
+	case string(head) < string(prefix):
+		return nil, -1
 	}
-	return lo
+	return nil, 1
 }
 
-func (l *keyList) memory() int { return cap(l.data) + 4*cap(l.ends) + 8*(len(l.abbrevs)+len(l.groups)) }
-
 func sharedLen(a, b []byte) int {
-	n := 0
-	for n < len(a) && n < len(b) && a[n] == b[n] {
+	n, limit := 0, min(len(a), len(b))
+	for ; n+8 <= limit; n += 8 {
+		if diff := binary.LittleEndian.Uint64(a[n:]) ^ binary.LittleEndian.Uint64(b[n:]); diff != 0 {
+			return n + bits.TrailingZeros64(diff)/8
+		}
+	}
+	for n < limit && a[n] == b[n] {
 		n++
 	}
 	return n
 }
 
+// properPrefix returns the most that all keys start with and go on after.
+func properPrefix(keys [][]byte) []byte {
+	if len(keys) == 0 {
+		return nil
+	}
+	prefix := keys[0]
+	for _, key := range keys {
+		prefix = prefix[:sharedLen(prefix, key[:max(0, len(key)-1)])]
+	}
+	return prefix
+}
+
 // separator returns the shortest prefix of key that is above previous, which must be less than key.
 func separator(previous, key []byte) []byte {
 	return key[:min(len(key), sharedLen(previous, key)+1)]
+}
+
+// appendKeyAfter appends a key of a list: how much it shares with the one before, and the rest.
+func appendKeyAfter(b, previous, key []byte) []byte {
+	shared := sharedLen(previous, key)
+	return wire.AppendBytes(wire.Append(b, shared), key[shared:])
+}
+
+// maxSharedKey is more than any key has. It keeps a short list from asking for much memory.
+const maxSharedKey = 1 << 16
+
+// readKeyAfter returns a key in memory of its own.
+func readKeyAfter(in *wire.Reader, previous []byte) []byte {
+	shared := in.Int(min(len(previous), maxSharedKey))
+	return slices.Concat(previous[:shared], in.Bytes())
 }

@@ -1,31 +1,40 @@
 package lsm
 
 import (
-	"bytes"
 	"iter"
 	"math"
 	"slices"
 	"sync/atomic"
 
-	"github.com/kvrangedb/kvr/internal/base/cpu"
 	"github.com/kvrangedb/kvr/internal/base/record"
 	"github.com/kvrangedb/kvr/internal/base/wire"
-	"github.com/kvrangedb/kvr/internal/index"
+	"github.com/kvrangedb/kvr/rangefilter"
 )
 
-// layer is sorted runs under one view, with their filters. It has at most one entry for a key, and only its
-// blemish ever changes.
+// layer is sorted runs under one view, with their filters. It has at most one entry for a key. Only what readers note
+// of it, and which of its parts are in memory, ever change.
 type layer struct {
 	// The layer's run list. It is zero for a kept layer, which the directory holds.
 	ref  record.Ref
 	runs []*run // oldest first
-	parts
-	view view
-	filters
+	// How many entries of each run the view selects.
+	live [maxRuns]int
+	// It is zero if the view selects every entry of the runs, in a kept layer and in format 1.
+	selection record.Ref
+
+	stem stem
+	// Where each section starts, without the stem.
+	lowers   keyList
+	sections []section
+
 	census
 	shadow shadow
-	// Whether the range filter is made with room for more keys.
+	// Whether the range filters are made with room for more keys, and for which ranges.
 	mayGrow bool
+	focus   rangefilter.Focus
+	empty   emptyRanges
+	// How often filters had to be read.
+	filterMisses atomic.Int64
 	// Set when one of the layer's objects is damaged, no entry is lost, and only a new layer can put it right.
 	blemished atomic.Bool
 }
@@ -53,17 +62,31 @@ func (l *layer) dead() int {
 	return n
 }
 
+func (l *layer) blocks() (n int) {
+	for _, r := range l.runs {
+		n += len(r.slots)
+	}
+	return n
+}
+
 // protected reports whether the layer can lose any one of its objects. A layer of format 1 cannot.
 func (l *layer) protected() bool { return l.kept() || l.ref.Class == record.Mirrored }
 
 // ownObjects returns what the layer has on the device besides its runs, which a later layer may take over.
 func (l *layer) ownObjects() []record.Ref {
-	return slices.DeleteFunc([]record.Ref{l.ref, l.viewPart.ref, l.filtersPart.ref, l.selection}, record.Ref.IsZero)
+	refs := []record.Ref{l.ref, l.selection}
+	for i := range l.sections {
+		refs = append(refs, l.sections[i].viewPart.ref, l.sections[i].filtersPart.ref)
+	}
+	return slices.DeleteFunc(refs, record.Ref.IsZero)
 }
 
 // storedBytes is the size of all that the layer has on the device.
 func (l *layer) storedBytes() int64 {
-	n := int64(l.ref.Size) + int64(l.viewPart.ref.Size) + int64(l.filtersPart.ref.Size) + int64(l.selection.Size)
+	n := int64(l.ref.Size) + int64(l.selection.Size)
+	for i := range l.sections {
+		n += int64(l.sections[i].viewPart.ref.Size) + int64(l.sections[i].filtersPart.ref.Size)
+	}
 	if l.ref.Class == record.Mirrored {
 		n += int64(l.ref.Size)
 	}
@@ -87,50 +110,6 @@ func (l *layer) objects() iter.Seq[record.Ref] {
 					return
 				}
 			}
-		}
-	}
-}
-
-// findSegment returns the segment in which key belongs. Its anchor, its start, its selectors and the slots of its
-// blocks are four cache misses, each of which would wait for the last. The group tells about where all of them are.
-func (l *layer) findSegment(key []byte) int {
-	v := &l.view
-	group, abbrev := v.anchors.findGroup(key)
-	cpu.Prefetch(&v.anchors.abbrevs[group*groupKeys])
-	cpu.Prefetch(&v.starts[group*groupKeys])
-	for _, r := range l.runs {
-		cpu.Prefetch(&r.slots[group*len(r.slots)/len(v.anchors.groups)])
-	}
-	cpu.PrefetchAll(v.data[v.groupStarts[group]:v.groupStarts[group+1]])
-	return v.anchors.findIn(group, abbrev, key)
-}
-
-// get looks key up by its fingerprint. If the filter was not asked yet, it is asked before a block is read.
-func (x *Index) get(l *layer, key []byte, fp byte, filtered bool, e *index.Entry, tally *index.Tally) (bool, error) {
-	seg := l.view.segment(l.findSegment(key))
-	for i := 0; ; i++ {
-		skip := bytes.IndexByte(seg.fingerprints[i:], fp)
-		if skip < 0 {
-			return false, nil
-		}
-		i += skip
-		at := seg.place(i)
-		r := l.runs[at.run]
-		s := r.slotAt(at.pos)
-		if !filtered && s.resident() == nil {
-			if filtered = true; !l.mayContain(key, tally) {
-				return false, nil
-			}
-		}
-		b, err := x.block(r, s, tally)
-		if err != nil {
-			return false, err
-		}
-		// Guessing the entry's place overlaps its cache miss with that of its offset.
-		n := s.end - s.start
-		cpu.Prefetch(&b[min(s.size-1, offsetSize*(n+1)+(s.size-offsetSize*(n+1))*(at.pos-s.start)/n)])
-		if b.entry(int(at.pos-s.start), e); bytes.Equal(e.Key, key) {
-			return true, nil
 		}
 	}
 }

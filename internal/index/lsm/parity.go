@@ -1,11 +1,5 @@
 package lsm
 
-// A run's blocks, laid end to end, are cut into rows of one width, and its parity is the XOR of the rows. So lost
-// blocks can be made again as long as no two of them have a byte in the same column, which holds for any
-// neighbours that together are no longer than a row.
-//
-//	parity = XOR of the rows | checksum of each block (u32)
-
 import (
 	"crypto/subtle"
 	"encoding/binary"
@@ -13,9 +7,15 @@ import (
 	"github.com/kvrangedb/kvr/internal/base/record"
 )
 
+// A run's blocks, laid end to end, are cut into rows of one width, and its parity is the XOR of the rows. So lost
+// blocks can be made again as long as no two of them have a byte in the same column, which holds for any
+// neighbours that together are no longer than a row.
+//
+//	parity = XOR of the rows | checksum of each block (u32)
+
 const (
 	// parityRows is how many rows a long run has. A repair reads about two blocks from each.
-	parityRows = 16
+	parityRows = 32
 	// sectorSize is the most that one fault of a disk is taken to destroy.
 	sectorSize = 4 << 10
 )

@@ -93,19 +93,3 @@ func (x *Index) noteSeek(p *partition, misses uint64) {
 		x.Wake()
 	}
 }
-
-// lookup finds the newest entry for key in layers.
-func (x *Index) lookup(layers []*layer, key []byte, e *index.Entry, tally *index.Tally) (bool, error) {
-	fp := fingerprint(key)
-	for i, l := range layers {
-		// Most keys are in the bottom layer, where the filter would only add a cache miss.
-		filtered := i < len(layers)-1
-		if filtered && !l.mayContain(key, tally) {
-			continue
-		}
-		if found, err := x.get(l, key, fp, filtered, e, tally); found || err != nil {
-			return found, err
-		}
-	}
-	return false, nil
-}

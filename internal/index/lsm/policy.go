@@ -95,12 +95,12 @@ func (x *Index) estimateShadow(entries []index.Entry, layers []*layer) shadow {
 }
 
 // estimateDropped returns about how many entries of p a rewrite would leave out, besides tombstones.
-func (p *partition) estimateDropped() int {
+func (x *Index) estimateDropped(p *partition) int {
 	_, superseded := p.waiting()
 	if p.hasHomes() {
 		return superseded.keys // hidden entries may stay, as Stale tombstones
 	}
-	return superseded.keys + p.estimateHidden()
+	return superseded.keys + x.estimateHidden(p)
 }
 
 // pieces returns into how many partitions entries should go, if about superseded of them will be dropped.
@@ -118,23 +118,15 @@ func (x *Index) pieces(total census, superseded int) int {
 }
 
 // readsMostOf reports whether folding so many entries into base would read most of its blocks: to place the entries,
-// to give its runs parity, or to build a translation filter.
+// to give its runs parity, or to build filters.
 func readsMostOf(base *layer, incoming int, total census) bool {
-	blocks := 0
-	for _, r := range base.runs {
-		blocks += len(r.slots)
-	}
-	return incoming >= blocks || !base.protected() || total.direct > 0 && total.direct < total.keys
+	translates := total.direct > 0 && total.direct < total.keys
+	return incoming >= base.blocks() || !base.protected() || translates || base.wantsFocus()
 }
 
 // runsToAbsorb picks the runs of base that a fold of about incoming entries should merge into its new run.
 func runsToAbsorb(base *layer, incoming int) (absorb [maxRuns]bool) {
-	var live [maxRuns]int
-	for i := range base.view.segments() {
-		for _, selector := range base.view.segment(i).selectors {
-			live[selector>>deltaBits]++
-		}
-	}
+	live := base.live
 	var rest []int
 	for i, r := range base.runs {
 		if absorb[i] = 2*live[i] < int(r.len); absorb[i] {

@@ -41,13 +41,12 @@ func (s *selection) hasAny(run uint8, of *slot) bool {
 	return false
 }
 
-// makeSelection takes the selection from the layer's view.
+// makeSelection takes the selection from the layer's views, which are all resident.
 func (l *layer) makeSelection() *selection {
 	s := l.newSelection(make([]byte, l.selectionSize()))
-	for i := range l.view.segments() {
-		segment := l.view.segment(i)
-		for j := range segment.len() {
-			k, mask := s.bit(segment.place(j))
+	for n := range l.sections {
+		for at := range l.sections[n].residentView().places() {
+			k, mask := s.bit(at)
 			s.bits[k] |= mask
 		}
 	}
@@ -62,15 +61,13 @@ func (x *Index) loadSelection(l *layer) (*selection, error) {
 	return l.newSelection(bits), err
 }
 
-// rebuildView gives l, which no reader has seen, a view that is made by merging the selected entries of its runs.
-func (x *Index) rebuildView(l *layer) error {
+// rebuildView makes the view of a section again, by merging the selected entries that the runs have in its range.
+func (x *Index) rebuildView(l *layer, n int) (view, error) {
 	selected, err := x.loadSelection(l)
 	if err != nil {
-		return err
+		return nil, err
 	}
-	defer x.hold([]*layer{l})()
-	b := x.newLayerBuilder(l.runs)
-	b.layer.view.runs = len(l.runs) // there will be no new one
+	b, keys := x.newLayerBuilder(l.runs), l.sectionRange(n)
 
 	// The next selected entry of each run. Its key is nil if there is none.
 	type head struct {
@@ -87,40 +84,32 @@ func (x *Index) rebuildView(l *layer) error {
 	}
 	heads := make([]head, len(l.runs))
 	for i := range heads {
-		heads[i] = from(place{run: uint8(i)})
+		heads[i] = from(b.old.searchRun(uint8(i), keys.Start))
 	}
 	var previous []byte
-	keys := 0
-	for ; b.old.err == nil; keys++ {
+	for left := l.sections[n].keys; left > 0 && b.old.err == nil; left-- {
 		var least head
 		for _, h := range heads {
 			if h.key != nil && (least.key == nil || bytes.Compare(h.key, least.key) < 0) {
 				least = h
 			}
 		}
-		if least.key == nil {
-			break
-		}
-		if bytes.Compare(previous, least.key) >= 0 {
-			return l.ref.ID().Damaged("selects keys out of order")
+		_, stemOrder := cutPrefix(least.key, l.stem.text)
+		if stemOrder != 0 || bytes.Compare(previous, least.key) >= 0 || !keys.Contains(least.key) {
+			return nil, l.ref.ID().Damaged("does not select the keys of its section")
 		}
 		b.push(item{least.place, fingerprint(least.key)}, least.key)
-		previous, heads[least.run] = least.key, from(place{least.pos + 1, least.run})
+		previous = least.key
+		if left > 1 {
+			heads[least.run] = from(place{least.pos + 1, least.run})
+		}
 	}
-	rebuilt, _, err := b.finish()
-	if err != nil {
-		return err
+	b.cut(nil)
+	switch {
+	case b.old.err != nil:
+		return nil, b.old.err
+	case len(b.draft.segments) > maxViewSegments:
+		return nil, l.ref.ID().Damaged("has too long a section")
 	}
-	if keys != l.keys {
-		return l.ref.ID().Damaged("miscounts its keys")
-	}
-	l.view = rebuilt.view
-	return nil
-}
-
-// rebuildFilters gives l, which has its view and which no reader has seen, filters made from its entries.
-func (x *Index) rebuildFilters(l *layer) error {
-	defer x.hold([]*layer{l})()
-	l.filters = filters{}
-	return x.buildFilters(l, nil, 0, l.mayGrow)
+	return makeView(b.draft.segments, len(l.runs), len(l.stem.text)), nil
 }

@@ -69,6 +69,19 @@ func (m *modelled) scrubPages() {
 	}
 }
 
+// readSections brings all views and filters into memory.
+func (m *modelled) readSections() {
+	for _, p := range m.partitions {
+		for _, l := range p.layers {
+			for n := range l.sections {
+				_, viewErr := m.index.view(l, n)
+				_, filtersErr := m.index.filters(l, n)
+				m.must(errors.Join(viewErr, filtersErr))
+			}
+		}
+	}
+}
+
 func (m *modelled) checkAllKeys() {
 	for key := range numbered(0, 130, 1) {
 		m.checkKey([]byte(key))
@@ -88,7 +101,7 @@ func (m *modelled) wantSound() {
 
 func TestNoRecordThatIsLostBeforeALoadCostsAKey(t *testing.T) {
 	m := newSpecimen(t)
-	if l := bottomLayer(m); l.dead() == 0 || len(l.runs) < 2 || l.translation == nil {
+	if l := bottomLayer(m); l.dead() == 0 || len(l.runs) < 2 || l.direct == 0 || l.direct == l.keys {
 		t.Fatal("the specimen lacks a kind of object")
 	}
 	m.eachFault(func(m *modelled) {
@@ -103,6 +116,7 @@ func TestNoRecordThatIsLostBeforeALoadCostsAKey(t *testing.T) {
 
 func TestCheckRestoresEachRecordAsItWas(t *testing.T) {
 	m := newSpecimen(t)
+	m.readSections()
 	sound := m.image()
 	for _, id := range m.records(slices.Collect(m.Objects())...) {
 		for _, spoil := range []func(*modelled, record.ID){(*modelled).flip, (*modelled).remove} {
@@ -128,15 +142,16 @@ func TestCompactionRepairsWhatItReads(t *testing.T) {
 	})
 }
 
-func TestPartsOfALayerThatWasNeverFoldedAreRestoredAtLoad(t *testing.T) {
+func TestPartsOfALayerThatWasNeverFoldedAreRestoredWhenRead(t *testing.T) {
 	m, _ := newLarge(t, 3000, 0)
 	m.add(numbered(5, 30_000, 100))
 	m.reload()
 	sound := m.image()
 	for _, l := range m.partitions[0].layers {
-		m.discard([]record.Ref{l.viewPart.ref, l.filtersPart.ref, l.runs[0].blockRef(&l.runs[0].slots[0])})
+		m.discard([]record.Ref{l.sections[0].viewPart.ref, l.sections[0].filtersPart.ref, l.runs[0].blockRef(&l.runs[0].slots[0])})
 	}
-	if m.reload(); m.repairs.Count() != 6 || !maps.Equal(m.image(), sound) || m.NeedsCompaction(index.Routine) {
+	m.reload()
+	if m.readSections(); m.repairs.Count() != 6 || !maps.Equal(m.image(), sound) || m.NeedsCompaction(index.Routine) {
 		t.Errorf("after %d repairs, the index is not as it was", m.repairs.Count())
 	}
 }
@@ -158,8 +173,10 @@ func TestRebuiltViewsSelectTheSameEntries(t *testing.T) {
 		m.compact(index.FoldAll)
 		m.reload()
 		l, twin := bottomLayer(m), m.twin()
-		twin.discard([]record.Ref{l.viewPart.ref, l.filtersPart.ref})
-		if twin.reload(); !bytes.Equal(bottomLayer(twin).makeSelection().bits, l.makeSelection().bits) {
+		twin.discard([]record.Ref{l.sections[0].viewPart.ref, l.sections[0].filtersPart.ref})
+		twin.reload()
+		m.readSections()
+		if twin.readSections(); !bytes.Equal(bottomLayer(twin).makeSelection().bits, l.makeSelection().bits) {
 			t.Fatalf("round %d: the view selects other entries", round)
 		}
 		if bottomLayer(twin).blemished.Load() {
@@ -228,7 +245,7 @@ var errUnreadable = errors.New("input/output error")
 func TestAReadThatFailsIsNotDamage(t *testing.T) {
 	m := newSpecimen(t)
 	l := bottomLayer(m)
-	for _, ref := range []record.Ref{l.runs[0].blockRef(&l.runs[0].slots[0]), l.viewPart.ref, l.filtersPart.ref} {
+	for _, ref := range []record.Ref{l.runs[0].blockRef(&l.runs[0].slots[0]), l.sections[0].viewPart.ref, l.sections[0].filtersPart.ref} {
 		for _, c := range []struct {
 			reads   int
 			fault   simkv.Fault
@@ -292,7 +309,7 @@ func TestLostBlockOfDeadEntriesHasItsLayerRewritten(t *testing.T) {
 func TestReadOnlyIndexRepairsInMemory(t *testing.T) {
 	m := newSpecimen(t)
 	l := bottomLayer(m)
-	m.discard([]record.Ref{l.viewPart.ref, l.filtersPart.ref, l.runs[0].blockRef(&l.runs[0].slots[0])})
+	m.discard([]record.Ref{l.sections[0].viewPart.ref, l.sections[0].filtersPart.ref, l.runs[0].blockRef(&l.runs[0].slots[0])})
 	m.remove(l.ref.ID())
 	m.index.Objects.Heal(record.NewRepairs(m.dev, true, slog.New(slog.DiscardHandler)))
 	did := m.cost(func() {
@@ -358,7 +375,7 @@ func TestProtectionTakesUnderATenthOfAnIndex(t *testing.T) {
 	}
 	m.compact(index.Rewrite)
 	compacted := share()
-	if t.Logf("at most %.3f while it grew, and %.3f once compacted", worst, compacted); worst > 0.1 || compacted > 0.07 {
+	if t.Logf("at most %.3f while it grew, and %.3f once compacted", worst, compacted); worst > 0.1 || compacted > 0.05 {
 		t.Fail()
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"math"
 	"sort"
 
+	"github.com/kvrangedb/kvr/internal/base/cpu"
 	"github.com/kvrangedb/kvr/internal/base/record"
 	"github.com/kvrangedb/kvr/internal/base/wire"
 	"github.com/kvrangedb/kvr/internal/index"
@@ -56,6 +57,22 @@ func (r *run) slotAt(pos uint32) *slot {
 		}
 	}
 	return &r.slots[sort.Search(len(r.slots), func(i int) bool { return pos < r.slots[i].end })]
+}
+
+// prefetch starts to load the entries from first up to end, if the block of the first is in memory. Their place can
+// be guessed before the block's headers are read, so those cache misses overlap.
+func (s *slot) prefetch(first, end uint32) {
+	b := s.resident()
+	if b == nil {
+		return
+	}
+	// The headers and fronts of a typical block have about this many bytes, and one for each entry.
+	const typicalFront, maxFront, margin = 128, 512, 96
+	cpu.PrefetchAll(b[:min(s.size, maxFront, typicalFront+margin/2+first-s.start)])
+	n := s.end - s.start
+	records := s.size - s.size/32
+	from, to := records*(s.end-first)/n+margin, records*(s.end-min(end, s.end))/n
+	cpu.PrefetchAll(b[s.size-min(from, s.size) : s.size-to+min(to, margin)])
 }
 
 // appendBlockList appends for each block the step in its object number, its size and its entries.
@@ -118,46 +135,19 @@ func (x *Index) block(r *run, s *slot, tally *index.Tally) (block, error) {
 	if b := s.resident(); b != nil {
 		if tally != nil {
 			tally.CacheHits++
-			if !s.referenced.Load() {
-				s.referenced.Store(true)
-			}
+			s.touch()
 		}
 		return b, nil
 	}
 	b, err := x.readBlock(r, s)
 	if err == nil && tally != nil {
 		tally.CacheMisses++
-		x.cache.insert(s, b)
+		insert(&x.cache.blocks, &s.cell, s.first(b))
 	}
 	return b, err
 }
 
-// runBuilder cuts entries into blocks. The blocks stay resident until the cache adopts the run.
-type runBuilder struct {
-	blockSize int
-	open      blockBuilder
-	blocks    []block
-	len       uint32
-}
-
-// add appends e and returns its position.
-func (b *runBuilder) add(e *index.Entry) uint32 {
-	if len(b.open.ends) > 0 && b.open.size()+storedSize(e) > b.blockSize {
-		b.blocks = append(b.blocks, b.open.finish())
-	}
-	b.open.add(e)
-	b.len++
-	return b.len - 1
-}
-
-// finish returns the run, or nil if it has no entries.
-func (b *runBuilder) finish() *run {
-	if b.len == 0 {
-		return nil
-	}
-	return residentRun(append(b.blocks, b.open.finish()))
-}
-
+// residentRun returns the run of blocks, which stay resident until the cache adopts it.
 func residentRun(blocks []block) *run {
 	r := &run{slots: make([]slot, len(blocks))}
 	for i, data := range blocks {

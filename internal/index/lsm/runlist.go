@@ -1,21 +1,14 @@
 package lsm
 
-// A layer is stored as a small run list, which has all that planning needs of it, and the parts that this names.
-
 import (
+	"bytes"
 	"math"
 
 	"github.com/kvrangedb/kvr/internal/base/record"
-	"github.com/kvrangedb/kvr/internal/base/storeerr"
 	"github.com/kvrangedb/kvr/internal/base/wire"
 )
 
-// parts is the objects that a run list names besides runs. They are zero in a kept layer and in format 1.
-type parts struct {
-	viewPart, filtersPart part
-	// It is zero if the view selects every entry of the runs.
-	selection record.Ref
-}
+// A layer is stored as a small run list, which has all that planning needs of it, and the parts that this names.
 
 // part is an object that may come out differently when it is made again. The checksum tells whether it did.
 type part struct {
@@ -39,12 +32,19 @@ func readPart(in *wire.Reader) part {
 	return p
 }
 
-// store puts on the device a layer whose runs are there. It works in buf, and returns it for the next time.
+// store puts on the device a layer whose runs are there, and whose views and filters are resident. It works in buf,
+// and returns it for the next time.
 func (l *layer) store(objects *record.Objects, buf []byte) []byte {
-	buf = l.view.append(buf[:0])
-	l.viewPart = putPart(objects, buf)
-	buf = l.appendFilters(buf[:0])
-	l.filtersPart = putPart(objects, buf)
+	for i := range l.sections {
+		s := &l.sections[i]
+		s.viewPart = putPart(objects, s.residentView())
+	}
+	for i := range l.sections {
+		s := &l.sections[i]
+		buf = s.filters.content.Load().append(buf[:0])
+		s.filtersPart = putPart(objects, buf)
+		s.setSizes()
+	}
 	if l.dead() > 0 {
 		l.selection = objects.PutApart(l.makeSelection().bits)
 	}
@@ -55,17 +55,25 @@ func (l *layer) store(objects *record.Objects, buf []byte) []byte {
 
 func (l *layer) appendRunList(b []byte) []byte {
 	b = wire.AppendList(b, l.runs, func(r *run, b []byte) []byte { return r.appendBlockList(r.ref.Append(b)) })
-	b = wire.Append(b, l.keys, l.bytes, l.direct, l.stale, l.deleted)
+	b = wire.Append(b, l.live[:len(l.runs)]...)
+	b = wire.Append(b, l.bytes, l.direct, l.stale, l.deleted)
 	b = wire.AppendBool(l.shadow.append(b), l.mayGrow)
-	b = l.filtersPart.append(l.viewPart.append(b))
+	b = wire.Append(b, l.focus.Depth, l.focus.Bits)
+	b = wire.Append(wire.AppendBytes(b, []byte(l.stem.text)), len(l.sections))
+	var previous []byte
+	for i := range l.sections {
+		s, lower := &l.sections[i], l.lowers.at(i)
+		b = wire.Append(appendKeyAfter(b, previous, lower), s.keys)
+		b, previous = s.filtersPart.append(s.viewPart.append(b)), lower
+	}
 	if l.dead() > 0 {
 		b = l.selection.Append(b)
 	}
 	return b
 }
 
-// decodeRunList returns a layer that lacks its view and filters.
-func decodeRunList(ref record.Ref, data []byte) (*layer, error) {
+// decodeRunList returns a layer of which no block, view or filter is in memory.
+func (x *Index) decodeRunList(ref record.Ref, data []byte) (*layer, error) {
 	in := wire.NewReader(data)
 	l := &layer{ref: ref}
 	l.runs = wire.List(in, func(in *wire.Reader) *run {
@@ -73,86 +81,54 @@ func decodeRunList(ref record.Ref, data []byte) (*layer, error) {
 		in.Require(r.hasParity() && r.storedWidth() > 0 && r.storedWidth() <= r.size)
 		return r
 	})
-	l.keys = in.Int(math.MaxInt32)
+	in.Require(len(l.runs) <= maxRuns)
+	for i := 0; i < len(l.runs) && in.OK(); i++ {
+		l.live[i] = in.Int(int(l.runs[i].len))
+		l.keys += l.live[i]
+	}
+	in.Require(l.keys > 0)
 	l.bytes, l.direct, l.stale, l.deleted = in.Int(math.MaxInt32), in.Int(l.keys), in.Int(l.keys), in.Int(l.keys)
-	in.Require(len(l.runs) <= maxRuns && l.keys > 0 && l.dead() >= 0)
 	l.shadow, l.mayGrow = readShadow(in), in.Bool()
-	l.viewPart, l.filtersPart = readPart(in), readPart(in)
+	l.focus.Depth, l.focus.Bits = in.Int(math.MaxInt32), in.Int(math.MaxUint8)
+	l.readSections(in)
 	if l.dead() > 0 {
 		l.selection = record.ReadRef(in)
 		in.Require(!l.selection.IsZero() && int(l.selection.Size) == l.selectionSize())
 	}
+	x.cache.watch(l)
 	return l, in.Finish("run list in " + ref.ID().String())
 }
 
-// loadRunList reads no more of a layer than tells its objects and counts.
-func (x *Index) loadRunList(ref record.Ref) (*layer, error) {
+func (l *layer) readSections(in *wire.Reader) {
+	const leastSectionSize = 13
+	stem := in.Bytes()
+	in.Require(len(stem)%stemUnit == 0)
+	l.stem, l.sections = newStem(stem), make([]section, in.Int(in.Len()/leastSectionSize))
+	lowers := make([][]byte, len(l.sections))
+	var previous []byte
+	keys := 0
+	for i := range l.sections {
+		s := &l.sections[i]
+		lowers[i], s.keys = readKeyAfter(in, previous), in.Int(l.keys)
+		s.viewPart, s.filtersPart = readPart(in), readPart(in)
+		s.setSizes()
+		in.Require(s.keys > 0 && (i == 0 && len(lowers[i]) == 0 || i > 0 && bytes.Compare(previous, lowers[i]) < 0))
+		previous, keys = lowers[i], keys+s.keys
+	}
+	in.Require(keys == l.keys)
+	if in.OK() {
+		l.lowers = newKeyList(lowers)
+	}
+}
+
+// loadLayer reads a layer's run list. A layer of format 1 has its view and filters in the same object.
+func (x *Index) loadLayer(ref record.Ref) (*layer, error) {
 	data, err := x.read(ref)
 	switch {
 	case err != nil:
 		return nil, err
 	case ref.Class == record.Mirrored:
-		return decodeRunList(ref, data)
+		return x.decodeRunList(ref, data)
 	}
 	return x.decodeFormat1Layer(ref, data)
-}
-
-// loadLayer reads all of a layer but its blocks, and those only to make a lost part again.
-func (x *Index) loadLayer(ref record.Ref) (*layer, error) {
-	l, err := x.loadRunList(ref)
-	if err != nil || !l.protected() {
-		return l, err
-	}
-	if err := x.loadView(l, x.rebuildView); err != nil {
-		return nil, err
-	}
-	return l, x.loadFilters(l, x.rebuildFilters)
-}
-
-// loadView gives l its view: the stored one, or else the one that remake gives it.
-func (x *Index) loadView(l *layer, remake func(*layer) error) error {
-	return x.loadPart(l, l.viewPart, l.decodeView, remake, l.view.append)
-}
-
-// loadFilters is loadView for the filters. The layer has its view.
-func (x *Index) loadFilters(l *layer, remake func(*layer) error) error {
-	decode := func(data []byte) error { return l.decodeFilters(data, x.Filter != nil) }
-	return x.loadPart(l, l.filtersPart, decode, remake, l.appendFilters)
-}
-
-func (x *Index) loadPart(l *layer, p part, decode func([]byte) error, remake func(*layer) error, encode func([]byte) []byte) error {
-	data, cause := x.read(p.ref)
-	if cause == nil {
-		cause = decode(data)
-	}
-	if cause == nil {
-		return nil
-	}
-	if err := remake(l); err != nil {
-		return unrepaired(cause, err)
-	}
-	// An object never changes: others may be reading it, and it may be several records.
-	if data = encode(nil); p.is(data) {
-		x.restore(p.ref, data, cause)
-		return nil
-	}
-	x.Objects.NoteRepair(cause)
-	if storeerr.IsDamage(cause) {
-		l.blemished.Store(true)
-	}
-	return nil
-}
-
-func (l *layer) decodeView(data []byte) error {
-	in := wire.NewReader(data)
-	var keys int
-	l.view, keys = readView(in, l.runs)
-	in.Require(keys == l.keys)
-	return in.Finish("index view in " + l.viewPart.ref.ID().String())
-}
-
-func (l *layer) decodeFilters(data []byte, wantRanges bool) error {
-	in := wire.NewReader(data)
-	l.filters = readFilters(in, wantRanges)
-	return in.Finish("index filters in " + l.filtersPart.ref.ID().String())
 }

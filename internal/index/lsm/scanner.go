@@ -41,8 +41,7 @@ func (s *scanner) open(v *Version, bounds index.Range, tally *index.Tally) {
 func (s *scanner) Close() {
 	for _, c := range s.cursors {
 		if c.layer != nil {
-			c.reset(nil, nil, nil)
-			c.layer, c.current, c.entry = nil, segment{}, index.Entry{}
+			c.close()
 		}
 	}
 	s.merger.Reset()
@@ -96,13 +95,15 @@ func (s *scanner) enter(key []byte) *index.Entry {
 	} else if key != nil {
 		ahead.End = key
 	}
+	bounded := ahead.Start != nil && ahead.End != nil
 	s.merger.Reset()
 	s.only, s.merged, s.err = nil, &s.merger, p.lost
+	bottomSought := false
 	for i, l := range p.layers {
 		if i == len(s.cursors) {
 			s.cursors = append(s.cursors, new(layerCursor))
 		}
-		if ahead.Start != nil && ahead.End != nil && !l.mayContainRange(ahead.Start, ahead.End, s.tally) {
+		if bounded && !s.mayHaveKeys(p, l, ahead) {
 			continue
 		}
 		if len(p.tombstones) > 0 && hidesAll(p.tombstones, p.level(i), ahead.Intersect(s.version.keys(s.partition))) {
@@ -110,6 +111,7 @@ func (s *scanner) enter(key []byte) *index.Entry {
 		}
 		s.only = s.cursors[i]
 		s.only.open(x, l, s.tally)
+		bottomSought = l == p.bottom()
 		if len(p.tombstones) > 0 {
 			s.merger.Add(&jumper{layerCursor: s.only, tombstones: p.tombstones, level: p.level(i)})
 		} else {
@@ -128,7 +130,31 @@ func (s *scanner) enter(key []byte) *index.Entry {
 	before := s.tally.CacheMisses
 	e := s.seekLayers(key)
 	x.noteSeek(p, s.tally.CacheMisses-before)
+	if bounded && bottomSought && p.empty() && x.Filter != nil {
+		s.noteIfEmpty(s.cursors[len(p.layers)-1], ahead)
+	}
 	return e
+}
+
+// mayHaveKeys asks the filters of l. Those of a bottom layer, which seldom say no, are not read until they would have.
+func (s *scanner) mayHaveKeys(p *partition, l *layer, r index.Range) bool {
+	if l != p.bottom() {
+		return s.version.index.mayContainRange(l, r, s.tally)
+	}
+	maybe := l.mayContainRange(r, s.tally)
+	if !maybe {
+		l.empty.noteRejected()
+	}
+	return maybe
+}
+
+// noteIfEmpty looks whether c, which is over a bottom layer, has sought a key of r in vain. The layer's filters are then
+// worth having in memory, and if they pass r, perhaps worth making again.
+func (s *scanner) noteIfEmpty(c *layerCursor, r index.Range) {
+	x := s.version.index
+	if c.err == nil && (c.landed == nil || !r.Contains(c.landed)) && x.mayContainRange(c.layer, r, nil) {
+		x.notePassed(c.layer, r)
+	}
 }
 
 func (s *scanner) seekLayers(key []byte) *index.Entry {

@@ -8,7 +8,7 @@ import (
 )
 
 // scrubLayer reads every object of l and repairs those that it can. It returns the layer as the device has it, with
-// blocks of its own. One that is lost is left for whoever reads its entries to meet.
+// blocks, views and filters of its own. One that is lost is left for whoever reads its entries to meet.
 func (x *Index) scrubLayer(l *layer) (*layer, error) {
 	if !l.protected() {
 		return x.loadLayer(l.ref)
@@ -21,15 +21,11 @@ func (x *Index) scrubLayer(l *layer) (*layer, error) {
 		runList = l.appendRunList(nil)
 		x.restore(l.ref, runList, cause)
 	}
-	stored, err := decodeRunList(l.ref, runList)
+	stored, err := x.decodeRunList(l.ref, runList)
 	if err != nil {
 		return nil, err
 	}
-	// What is in memory beats what the runs would give: it needs no block, and a fold's work comes out the same.
-	if err := x.loadView(stored, func(s *layer) error { s.view = l.view; return nil }); err != nil {
-		return nil, err
-	}
-	if err := x.loadFilters(stored, func(s *layer) error { s.filters = l.filters; return nil }); err != nil {
+	if err := x.scrubSections(stored, l); err != nil {
 		return nil, err
 	}
 	if err := x.scrubRuns(stored); err != nil {
@@ -42,10 +38,44 @@ func (x *Index) scrubLayer(l *layer) (*layer, error) {
 	return stored, nil
 }
 
+// scrubSections brings the views and filters of stored into memory, outside the cache, but for those that are lost.
+// What l has in memory beats what the runs would give: it needs no block, and a fold's work comes out the same.
+func (x *Index) scrubSections(stored, l *layer) error {
+	if len(stored.sections) != len(l.sections) {
+		return l.ref.ID().Damaged("has changed since it was loaded")
+	}
+	for n := range stored.sections {
+		s, known := &stored.sections[n], &l.sections[n]
+		v, err := x.readView(stored, n, known.residentView())
+		if err == nil {
+			if s.remade.Load() == nil {
+				s.view.fill(v)
+			}
+			var f *filters
+			f, err = x.readFilters(stored, n, known.filters.content.Load())
+			s.filters.content.Store(f)
+		}
+		if err != nil && !storeerr.IsDamage(err) {
+			return err
+		}
+	}
+	return nil
+}
+
+func (l *layer) hasAllViews() bool {
+	for n := range l.sections {
+		if l.sections[n].residentView() == nil {
+			return false
+		}
+	}
+	return true
+}
+
 // scrubRuns brings the blocks of l into memory, and verifies its parity and its selection.
 func (x *Index) scrubRuns(l *layer) error {
-	selected := l.makeSelection()
-	if !l.selection.IsZero() {
+	selected := l.newSelection(nil)
+	if !l.selection.IsZero() && l.hasAllViews() {
+		selected = l.makeSelection()
 		if err := x.scrubDerived(l.selection, selected.bits); err != nil {
 			return err
 		}

@@ -1,8 +1,5 @@
 package lsm
 
-// Versions of different indexes on one device can share partitions, which is how a store is split, merged or
-// checkpointed without copying it.
-
 import (
 	"bytes"
 	"slices"
@@ -10,6 +7,9 @@ import (
 	"github.com/kvrangedb/kvr/internal/base/record"
 	"github.com/kvrangedb/kvr/internal/index"
 )
+
+// Versions of different indexes on one device can share partitions, which is how a store is split, merged or
+// checkpointed without copying it.
 
 // Cut makes a partition start at key. It copies the smaller side of the partition there, and gives the larger a
 // new view over the runs that it has. No entry of that partition may be Direct or Stale.
@@ -103,11 +103,38 @@ func (e *Edit) Replace(r index.Range, from index.Version) error {
 	}
 	added := []*partition{newPartition(gone[0].lower, nil, e.number)}
 	if from != nil {
-		added = from.(*Version).within(r)
+		var err error
+		if added, err = e.index.takeOver(from.(*Version).within(r)); err != nil {
+			return err
+		}
 	}
 	start := old.lowers.find(r.Start)
 	e.partitions = slices.Concat(e.partitions[:start], added, e.partitions[start+len(gone):])
 	return nil
+}
+
+// takeOver returns partitions of another index with layers of their own, which that index's cache has no part in.
+func (x *Index) takeOver(partitions []*partition) ([]*partition, error) {
+	taken := make([]*partition, len(partitions))
+	for i, p := range partitions {
+		layers := slices.Clone(p.layers)
+		for j, l := range layers {
+			var err error
+			switch {
+			case l.kept():
+			case l.protected():
+				layers[j], err = x.decodeRunList(l.ref, l.appendRunList(nil))
+			default:
+				layers[j], err = x.loadLayer(l.ref)
+			}
+			if err != nil {
+				return nil, err
+			}
+		}
+		taken[i] = p.successor(layers, p.changed)
+		taken[i].lost = p.lost
+	}
+	return taken, nil
 }
 
 // Entries calls visit with every entry in the partitions that make up r, superseded ones too.
@@ -162,6 +189,7 @@ func (x *Index) References(pages []record.Ref, known index.References) (index.Re
 	// Another writer may be deleting these objects, and a repair would bring them back.
 	peeking := x.Config
 	peeking.Objects = x.Objects.Peeking()
+	peeking.Memory = nil
 	x = New(peeking)
 
 	refs := index.References{}
@@ -179,7 +207,7 @@ func (x *Index) References(pages []record.Ref, known index.References) (index.Re
 				if refs[ref] = known[ref]; refs[ref] != nil {
 					continue
 				}
-				l, err := x.loadRunList(ref)
+				l, err := x.loadLayer(ref)
 				if err != nil {
 					return nil, err
 				}

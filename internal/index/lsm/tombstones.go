@@ -1,15 +1,15 @@
 package lsm
 
-// A range delete is stored as a range tombstone in each partition that it touches, which reads nothing. Expansion
-// later replaces the tombstone by what it means. Until then the hidden entries stay in their layers and are counted,
-// and the partition is neither compacted nor written back.
-
 import (
 	"bytes"
 	"slices"
 
 	"github.com/kvrangedb/kvr/internal/index"
 )
+
+// A range delete is stored as a range tombstone in each partition that it touches, which reads nothing. Expansion
+// later replaces the tombstone by what it means. Until then the hidden entries stay in their layers and are counted,
+// and the partition is neither compacted nor written back.
 
 // depth is how many layers a range tombstone hides, counted from the bottom: those that were there before it.
 // A layer's level is the least depth that hides it.
@@ -29,7 +29,7 @@ func (e *Edit) deleteRanges(p *partition, ranges []index.Range) *partition {
 	for _, r := range ranges {
 		t := span[depth]{cloneRange(r), p.level(0)}
 		all = append(all, t)
-		mayHaveKeys := func(l *layer) bool { return r.End == nil || l.mayContainRange(r.Start, r.End, nil) }
+		mayHaveKeys := func(l *layer) bool { return r.End == nil || l.mayContainRange(r, nil) }
 		// Expansion also tidies what is left of a gap.
 		if slices.ContainsFunc(p.layers, mayHaveKeys) || len(p.layers) > 0 && p.gaps.firstIn(r) != nil {
 			needed = append(needed, t)
@@ -73,11 +73,11 @@ type jumper struct {
 	tombstones spans[depth]
 	level      depth
 	// The key that it last jumped to, since Seek.
-	landed []byte
+	jumpedTo []byte
 }
 
 func (j *jumper) Seek(key []byte, dir index.Direction) *index.Entry {
-	j.dir, j.err, j.landed = dir, nil, nil
+	j.dir, j.err, j.jumpedTo = dir, nil, nil
 	return j.onward(j.seekPast(key))
 }
 
@@ -104,11 +104,11 @@ func (j *jumper) seekPast(key []byte) *index.Entry {
 		if len(key) == 0 {
 			return nil
 		}
-		if j.landed != nil && bytes.Compare(key, j.landed)*int(j.dir) <= 0 {
+		if j.jumpedTo != nil && bytes.Compare(key, j.jumpedTo)*int(j.dir) <= 0 {
 			j.err = j.layer.ref.ID().Damaged("has keys out of order") // it would go round for ever
 			return nil
 		}
-		j.landed = key
+		j.jumpedTo = key
 	}
 	return j.layerCursor.Seek(key, j.dir)
 }

@@ -54,6 +54,7 @@ func TestRangeDeleteTouchesNoBlock(t *testing.T) {
 
 func TestRangeDeleteOfNothingIsNotStored(t *testing.T) {
 	m := newWide(t, 1000, 0)
+	m.readSections()
 	m.add(nil, index.Range{Start: []byte("x"), End: []byte("y")})
 	if m.NeedsExpansion() {
 		t.Errorf("it has %+v", m.Stats())
@@ -67,6 +68,7 @@ func TestCoveredPartitionsAreDropped(t *testing.T) {
 	}{"most, unread": {6, true}, "a few, read once": {2, false}} {
 		t.Run(name, func(t *testing.T) {
 			m := newWide(t, 5000, 0)
+			m.readSections()
 			covered := m.partitions[1 : 1+len(m.partitions)*c.partitionsIn8/8]
 			var blocks uint64
 			for _, p := range covered {

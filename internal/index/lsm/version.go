@@ -18,10 +18,11 @@ type Version struct {
 
 func (x *Index) newVersion(partitions []*partition, number uint64, compactions index.Compactions) *Version {
 	v := &Version{index: x, partitions: partitions, number: number, compactions: compactions}
-	for _, p := range partitions {
-		v.lowers.add(p.lower)
+	lowers := make([][]byte, len(partitions))
+	for i, p := range partitions {
+		lowers[i] = p.lower
 	}
-	v.lowers.finish()
+	v.lowers = newKeyList(lowers)
 	return v
 }
 
@@ -54,8 +55,8 @@ func (v *Version) Find(key []byte, e *index.Entry, tally *index.Tally) (index.Ve
 		}
 		return index.Found, nil
 	}
-	if p.direct > 0 && !p.mayTranslate(key) {
-		if p.mayContain(key, tally) {
+	if p.direct > 0 && !v.index.mayTranslate(p.layers, key) {
+		if v.index.mayContain(p.layers, key, tally) {
 			return index.AskHome, nil
 		}
 		return index.Absent, nil
@@ -82,28 +83,10 @@ func (v *Version) Get(key []byte, e *index.Entry, tally *index.Tally) (bool, err
 	return v.index.lookup(p.layers, key, e, tally)
 }
 
-// MayHaveHome reports whether the filters allow that key has a home. It reads nothing, and is false if they cannot tell.
+// MayHaveHome reports whether the filters allow that key has a home. It reads no block, and is false if they cannot tell.
 func (v *Version) MayHaveHome(key []byte) bool {
 	p := v.partitions[v.lowers.find(key)]
-	return p.hasHomes() && v.index.Filter != nil && p.mayContain(key, nil)
-}
-
-func (p *partition) mayTranslate(key []byte) bool {
-	for _, l := range p.layers {
-		if l.mayTranslate(key) {
-			return true
-		}
-	}
-	return false
-}
-
-func (p *partition) mayContain(key []byte, tally *index.Tally) bool {
-	for i := len(p.layers) - 1; i >= 0; i-- {
-		if p.layers[i].mayContain(key, tally) {
-			return true
-		}
-	}
-	return false
+	return p.hasHomes() && v.index.Filter != nil && v.index.mayContain(p.layers, key, nil)
 }
 
 // Objects yields every object that the version's partitions have on the device.
