@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"maps"
 	"path/filepath"
+	"strings"
 	"testing"
 
 	"github.com/kvrangedb/kvr/device/simkv"
@@ -237,5 +238,37 @@ func TestValuesInTheIndexCostNoReadAndKeepNoPack(t *testing.T) {
 	f.verify()
 	if f.Stats().ValueReads == 0 {
 		t.Error("a value past the limit is in the index")
+	}
+}
+
+func TestColdPacksHoldASharedPrefixOnce(t *testing.T) {
+	const keys, valueSize = 2000, 600
+	f := startManual(t, simkv.Config{}, Options{})
+	key := func(i int) string { return fmt.Sprintf("%s/%d/%05d", strings.Repeat("tenant", 50), i/500, i) }
+	for i := range keys {
+		f.put(key(i*1009%keys), freshValue(i%2*valueSize+20), PutOptions{Tag: freshValue(i % 3)})
+	}
+	f.compact()
+	if s := f.Stats(); s.LiveBytes > keys*(valueSize/2+20+16) || s.GarbageBytes != 0 {
+		t.Errorf("%d live bytes, and %d of garbage", s.LiveBytes, s.GarbageBytes)
+	}
+	moved := f.Stats().Maintenance.BytesMoved
+	if f.compact(); f.Stats().Maintenance.BytesMoved != moved {
+		t.Error("values that are in order were moved again")
+	}
+	// Collection reads the packs with no index to give it the keys.
+	for i := 0; i < keys; i += 3 {
+		f.unset(key(i))
+	}
+	f.compact()
+	f.verify()
+	for key, want := range f.want {
+		got, err := f.AppendValue(make([]byte, 0, 1024), []byte(key))
+		if f.must(err); string(got) != want {
+			t.Fatalf("the value of %q is wrong", key)
+		}
+	}
+	if s := f.Stats(); s.GarbageBytes != 0 {
+		t.Errorf("%d bytes of garbage are left", s.GarbageBytes)
 	}
 }

@@ -37,7 +37,7 @@ func (c *Collector) moveToCold(pick *catalog.Pick, moves []move) error {
 		var moved uint64
 		for i := range moves {
 			m := &moves[i]
-			to := sink.write(writer, m, c.config.Values.Compressor)
+			to := sink.write(writer, m, sharedStart(moves[i:]), c.config.Values.Compressor)
 			entries[i] = m.entry
 			payloads = to.Put(&entries[i], payloads)
 			change.AddTotals(to.Totals(m.entry.Key))
@@ -52,6 +52,19 @@ func (c *Collector) moveToCold(pick *catalog.Pick, moves []move) error {
 		c.bytesMoved.Add(moved)
 		return change.Add(slices.Values(entries), nil)
 	})
+}
+
+// sharedStart returns how many bytes the first key has in common with those of the next few moves.
+func sharedStart(moves []move) (shared int) {
+	const few = 8
+	if len(moves) < 2 {
+		return 0
+	}
+	first, last := moves[0].entry.Key, moves[min(few, len(moves)-1)].entry.Key
+	for shared < min(len(first), len(last)) && first[shared] == last[shared] {
+		shared++
+	}
+	return shared
 }
 
 type coldSink struct {
@@ -69,7 +82,7 @@ type coldSink struct {
 func isFormat1(e *index.Entry) bool { return e.Flags&pack.LayoutFlags == 0 }
 
 // write gives a value its new place, and compresses it if it is not compressed well yet.
-func (s *coldSink) write(writer *pack.Writer, m *move, compressor *compress.Compressor) pack.Reference {
+func (s *coldSink) write(writer *pack.Writer, m *move, shared int, compressor *compress.Compressor) pack.Reference {
 	from, e := values.Locate(&m.entry), m.value
 	if isFormat1(&m.entry) && !from.Away && len(e.Value) < pack.InlineBelow {
 		return pack.Reference{Place: pack.InIndex, Tag: from.Tag, Value: e.Value}
@@ -80,8 +93,13 @@ func (s *coldSink) write(writer *pack.Writer, m *move, compressor *compress.Comp
 		s.shrunk = e.AppendCompressed(s.shrunk[:0], compressed)
 		e.Parse(s.shrunk)
 	}
-	to := pack.Reference{Place: pack.InPack, Pointer: writer.Append(&e, pack.Put, false), Tag: from.Tag}
-	to.Away = from.Away
+	to := pack.Reference{Place: pack.InPack, Tag: from.Tag}
+	if from.Away {
+		to.Pointer = writer.Append(&e, pack.Put, false) // its home will have the same length
+		to.Away = true
+	} else {
+		to.Pointer = writer.AppendSharing(&e, shared)
+	}
 	return to
 }
 
@@ -92,6 +110,6 @@ func (s *coldSink) Open(_ record.ID, size int) []byte {
 
 func (s *coldSink) Seal(r pack.Sealed) {
 	pack.Finish(r.Value, r.ID, r.Form, s.logStart)
-	s.cutter.Add(r.ID, r.Form, len(r.Value)-pack.HeaderSize, r.Live)
+	s.cutter.Add(r.ID, r.Form, r.Live, r.Live) // a shared prefix is no garbage
 	s.queue.Store(r.ID, r.Value)
 }

@@ -98,10 +98,11 @@ func (c *collection) addPack(v *survey, mayTrim bool, left *catalog.Remains) (ke
 	firstMove, total := len(c.moves), len(v.entries)
 	live := v.entries[:0]
 	for i, e := range v.entries {
-		packs.Bytes += int64(len(e.Raw))
+		packs.Bytes += int64(e.From.Length)
+		mayTrim = mayTrim && !e.WasShort()
 		if v.current[i].Key != nil {
 			live, c.moves = append(live, e), append(c.moves, move{v.current[i], e.Entry})
-			kept += int64(len(e.Raw))
+			kept += int64(e.From.Length)
 		}
 	}
 	hasDead, halfFull := len(live) < total, kept >= int64(layout.PackSize/2)

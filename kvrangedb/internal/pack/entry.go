@@ -25,6 +25,8 @@ const (
 	DeleteRange
 	// PutInline holds a value that the index takes in. The entry is garbage from then on.
 	PutInline
+	// setPrefix is no write. Its key is the start of the keys of the short entries after it.
+	setPrefix
 )
 
 const (
@@ -38,7 +40,8 @@ const (
 const (
 	opMask       = 0x07
 	hasTag       = 0x08
-	hintPos      = 4 // two bits that only a batch uses
+	isShort      = 0x10 // only in a stored entry
+	hintPos      = 4    // two bits that only a batch uses
 	isCompressed = 0x40
 	endsIt       = 0x80
 )
@@ -77,17 +80,22 @@ func (e *Entry) AppendCompressed(b, value []byte) []byte {
 
 func appendEntry(b []byte, kind byte, key, value, tag []byte) []byte {
 	start := len(b)
+	b = appendUnsummed(b, kind, nil, key, value, tag)
+	binary.LittleEndian.PutUint32(b[start:], record.Checksum(b[start+bodyOffset:]))
+	return b
+}
+
+// appendUnsummed leaves the checksum 0. The key is in two parts.
+func appendUnsummed(b []byte, kind byte, prefix, key, value, tag []byte) []byte {
 	if len(tag) > 0 {
 		kind |= hasTag
 	}
-	b = binary.AppendUvarint(append(b, 0, 0, 0, 0, kind), uint64(len(key)))
+	b = binary.AppendUvarint(append(b, 0, 0, 0, 0, kind), uint64(len(prefix)+len(key)))
 	b = binary.AppendUvarint(b, uint64(len(value)))
 	if len(tag) > 0 {
 		b = append(append(b, byte(len(tag))), tag...)
 	}
-	b = append(append(b, key...), value...)
-	binary.LittleEndian.PutUint32(b[start:], record.Checksum(b[start+bodyOffset:]))
-	return b
+	return append(append(append(b, prefix...), key...), value...)
 }
 
 // header returns where the tag starts, and the three lengths. The first is 0 if b starts with no valid header.

@@ -35,6 +35,7 @@ type Assembler struct {
 	// An entry that goes on in the next record.
 	partial []byte
 	from    Pointer
+	reading reading
 }
 
 // Midway reports whether an entry is unfinished.
@@ -54,10 +55,16 @@ func (a *Assembler) Add(id record.ID, r *Record, visit func(Survivor) error) err
 		}
 		a.partial = nil
 		s := Survivor{From: p}
-		if err := s.Verify(raw, p); err != nil {
-			return err
+		intact, isWrite := false, false
+		if s.Parse(raw) && len(s.Raw) == len(raw) {
+			intact, isWrite = a.reading.take(&s)
 		}
-		s.From.Away, s.From.Size = s.Op() == PutAway, s.Size()
+		switch {
+		case !intact:
+			return p.ID.Damaged("has an entry that fails its checksum")
+		case !isWrite:
+			return nil
+		}
 		return visit(s)
 	}
 	switch {

@@ -10,7 +10,7 @@ import (
 )
 
 // Sifted is all that is intact of one record. Each entry has a checksum of its own, so damage to the header or to
-// one entry costs no other.
+// one entry costs no other, unless that holds their keys' prefix.
 type Sifted struct {
 	ID record.ID
 	// Record is zero unless the header is intact.
@@ -18,6 +18,8 @@ type Sifted struct {
 	// Entries is those that start in the record, in order.
 	Entries []Survivor
 	Faults  []Fault
+
+	reading reading
 }
 
 // Fault is a place in a record where entries may be lost.
@@ -51,7 +53,7 @@ func Sift(dev device.Device, ids ...record.ID) ([]Sifted, error) {
 // EntryAt verifies one entry in a private copy of a plain record, and no other. If it fails, Sift may still find it.
 func EntryAt(value []byte, id record.ID, offset uint32) (Survivor, bool) {
 	s, start := Sifted{ID: id}, HeaderSize+int(offset)
-	if start >= len(value) || !s.add(value[start:], int(offset)) {
+	if start >= len(value) || s.add(value[start:], int(offset)) == 0 || len(s.Entries) == 0 {
 		return Survivor{}, false
 	}
 	return s.Entries[0], true
@@ -91,15 +93,21 @@ func (s *Sifted) read(dev device.Device) error {
 	return errors.Join(s.note(err), s.note(headerErr))
 }
 
-// add adds the entry that b starts with, if it is intact.
-func (s *Sifted) add(b []byte, offset int) bool {
+// add adds the entry that b starts with, and returns its length, or 0 if it is not intact.
+func (s *Sifted) add(b []byte, offset int) int {
 	var e Survivor
-	if !e.Parse(b) || e.Op() < Put || e.Op() > PutInline || !e.verify(salt(s.ID, uint32(offset), b[kindOffset])) {
-		return false
+	if !e.Parse(b) || e.Op() < Put {
+		return 0
 	}
-	e.From = Pointer{ID: s.ID, Offset: uint32(offset), Length: uint32(len(e.Raw)), Size: e.Size(), Away: e.Op() == PutAway}
-	s.Entries = append(s.Entries, e)
-	return true
+	e.From = Pointer{ID: s.ID, Offset: uint32(offset), Length: uint32(len(e.Raw))}
+	intact, isWrite := s.reading.take(&e)
+	if !intact {
+		return 0
+	}
+	if isWrite {
+		s.Entries = append(s.Entries, e)
+	}
+	return int(e.From.Length)
 }
 
 func (s *Sifted) loseEntry() { _ = s.note(s.ID.Damaged("has an entry that fails its checksum")) }
@@ -107,7 +115,7 @@ func (s *Sifted) loseEntry() { _ = s.note(s.ID.Damaged("has an entry that fails 
 func (s *Sifted) siftTrimmed(table, payload []byte) {
 	for ; len(table) > 0; table = table[tableRowSize:] {
 		offset, at := int(binary.LittleEndian.Uint16(table)), int(binary.LittleEndian.Uint16(table[2:]))
-		if at > len(payload) || !s.add(payload[at:], offset) {
+		if at > len(payload) || s.add(payload[at:], offset) == 0 {
 			s.loseEntry()
 		}
 	}
@@ -117,8 +125,8 @@ func (s *Sifted) siftTrimmed(table, payload []byte) {
 func (s *Sifted) siftPlain(payload []byte) {
 	mayHoldSeveral, inStep := len(payload) <= 2*MaxPackSize, true
 	for at := 0; at < len(payload) && (inStep || mayHoldSeveral); {
-		if s.add(payload[at:], at) {
-			at, inStep = at+len(s.Entries[len(s.Entries)-1].Raw), true
+		if length := s.add(payload[at:], at); length > 0 {
+			at, inStep = at+length, true
 			continue
 		}
 		if inStep {

@@ -12,6 +12,7 @@ func (r *Reference) Totals(key []byte) Totals {
 	case r.Place == InIndex:
 		return Totals{Inline: int64(len(key) + len(r.Tag) + len(r.Value))}
 	case r.Size != 0:
+		// A short entry's prefix counts as saved too.
 		return Totals{Saved: int64(r.Size) - int64(ValueLength(int(r.Length), key, r.Tag))}
 	}
 	return Totals{}

@@ -28,6 +28,9 @@ type Writer struct {
 	buf []byte
 	// Of the open record: its payload, the keys and values in that, and the entries with a value.
 	used, weight, live int
+	// prefix is the one that the open record's next entry may share, and short the entry that was shortened last.
+	prefix []byte
+	short  Entry
 }
 
 // NewWriter returns a writer whose first record is first.
@@ -52,27 +55,39 @@ func (w *Writer) End() record.ID {
 // Append stores an unsalted entry as op.
 func (w *Writer) Append(e *Entry, op Op, endsCommit bool) Pointer {
 	weight, room := len(e.Key)+len(e.Value), w.layout.SharedPayload()
-	if w.weight+weight > w.layout.PackSize || w.used+len(e.Raw) > room {
+	if !w.fits(e, 0) {
 		w.Seal()
 	}
 	p := Pointer{ID: w.id, Offset: uint32(w.used), Length: uint32(len(e.Raw)), Size: e.Size(), Away: op == PutAway}
 	kind, hasValue := e.storedKind(op, endsCommit), op == Put || op == PutAway
+	if e == &w.short {
+		kind |= isShort
+	}
 	if weight > w.layout.PackSize || len(e.Raw) > room {
 		w.appendAlone(e.Raw, kind, hasValue)
 		return p
 	}
-	if w.buf == nil {
-		w.buf = w.sink.Open(w.id, HeaderSize+room)
-	}
-	slot := w.buf[HeaderSize+w.used:]
-	copy(slot, e.Raw)
-	place(slot, kind, salt(p.ID, p.Offset, kind))
-	w.used += len(e.Raw)
+	w.copyIn(e, kind)
 	w.weight += weight
 	if hasValue {
 		w.live += len(e.Raw)
 	}
 	return p
+}
+
+// fits reports whether the open record has room for e, and for some more bytes.
+func (w *Writer) fits(e *Entry, more int) bool {
+	return w.weight+len(e.Key)+len(e.Value) <= w.layout.PackSize && w.used+more+len(e.Raw) <= w.layout.SharedPayload()
+}
+
+func (w *Writer) copyIn(e *Entry, kind byte) {
+	if w.buf == nil {
+		w.buf = w.sink.Open(w.id, HeaderSize+w.layout.SharedPayload())
+	}
+	slot := w.buf[HeaderSize+w.used:]
+	copy(slot, e.Raw)
+	place(slot, kind, salt(w.id, uint32(w.used), kind))
+	w.used += len(e.Raw)
 }
 
 // appendAlone gives an entry as many records of its own as it needs.
@@ -98,6 +113,6 @@ func (w *Writer) Seal() {
 	if w.buf != nil {
 		w.sink.Seal(Sealed{w.id, Plain, w.buf[:HeaderSize+w.used], w.live})
 		w.id.Number++
-		w.buf, w.used, w.weight, w.live = nil, 0, 0, 0
+		w.buf, w.prefix, w.used, w.weight, w.live = nil, nil, 0, 0, 0
 	}
 }

@@ -189,7 +189,7 @@ func (f *Fetcher) locate(e *index.Entry, v *Value) int {
 		v.from.ID = f.source.HomeID(e.Key)
 	case pack.InPack:
 		// The cache needs the entry in one piece.
-		if r.Length > worthApart && r.Size == 0 && f.opts.Room != nil && f.cache == nil {
+		if r.Length > worthApart && r.Size == 0 && f.opts.Room != nil && f.cache == nil && !pack.MayBeShort(r.ID, e.Key) {
 			if n := pack.ValueLength(int(r.Length), e.Key, r.Tag); n > 0 && n <= len(f.opts.Room) {
 				v.apart = f.opts.Room[:n]
 			}

@@ -20,6 +20,8 @@ func (f *Fetcher) verify(v *Value) (err error) {
 	case v.apart != nil:
 		v.Entry.Key, err = pack.VerifyApart(v.raw, v.apart, v.from)
 		v.Entry.Value = v.apart
+	case pack.IsShort(v.raw):
+		err = v.Entry.VerifyShort(f.allocate(len(v.raw)+len(v.key)), v.raw, v.from, v.key)
 	default:
 		err = v.Entry.Verify(v.raw, v.from)
 	}
@@ -41,7 +43,8 @@ func (f *Fetcher) accept(v *Value, stamp pack.Stamp) error {
 		}
 		return errWrongGuess
 	}
-	sameLength := v.apart != nil || len(v.Entry.Raw) == int(v.from.Length)
+	// A packed entry was cut out by its length.
+	sameLength := v.from.ID.Kind != record.Home || len(v.Entry.Raw) == int(v.from.Length)
 	if sameKey && sameLength {
 		return nil
 	}
