@@ -74,6 +74,9 @@ func newKVIter(r Reader, opts kv.IterOptions) (kv.Iterator, error) {
 	return it, nil
 }
 
+// The file system places values by this size.
+var _ [MaxInlineSize]struct{} = [kv.MaxInline]struct{}{}
+
 type kvBatch struct{ Batch }
 
 var placements = [...]Placement{kv.Auto: Auto, kv.Hot: Hot, kv.Cold: Cold, kv.Inline: Inline}

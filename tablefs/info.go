@@ -12,7 +12,7 @@ import (
 type Placement uint8
 
 const (
-	// Cold attributes are packed with those written around them, so that a directory's come in a few device reads.
+	// Cold attributes lie in the index beside their names, so that a directory's come in about one device read.
 	// This is the default.
 	Cold Placement = iota
 	// Hot attributes are a device record of their own, which Lstat finds in one read without using the index.

@@ -103,7 +103,7 @@ const (
 )
 
 // MaxInline is the longest value that Inline is for.
-const MaxInline = 256
+const MaxInline = 200
 
 // Space is how full a store is, in bytes. Capacity is 0 if it has no bound, and Available then means nothing.
 // All three are 0 if the store cannot tell.
