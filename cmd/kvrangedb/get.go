@@ -43,7 +43,8 @@ On a terminal, control bytes are escaped. The exit status is 1 if the key is abs
 		case a.out.json:
 			err = jsonl.Write(a.out.Writer, record, false)
 		case a.out.isTerminal:
-			_, err = a.out.Write(append(printable.AppendText(nil, bytes.TrimSuffix(value, []byte("\n"))), '\n'))
+			printable.WriteText(a.out.Writer, bytes.TrimSuffix(value, []byte("\n")))
+			err = a.out.WriteByte('\n')
 		default:
 			_, err = a.out.Write(value)
 		}

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"io"
@@ -151,9 +152,10 @@ func (o *operands) take(d datum, path string, args []string) ([]byte, error) {
 		return nil, err
 	}
 	defer in.Close()
-	b, err := io.ReadAll(io.LimitReader(in, int64(d.limit)+1))
-	if err != nil {
+	// Memory that is never touched costs nothing, and a buffer that grew would leave copies behind.
+	b := bytes.NewBuffer(make([]byte, 0, d.limit+1+bytes.MinRead))
+	if _, err := b.ReadFrom(io.LimitReader(in, int64(d.limit)+1)); err != nil {
 		return nil, err
 	}
-	return d.check(b)
+	return d.check(b.Bytes())
 }

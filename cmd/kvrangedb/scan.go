@@ -37,12 +37,12 @@ lines are those of dump.`,
 			if a.out.json {
 				return jsonl.Write(a.out.Writer, r, s.keysOnly)
 			}
-			line := printable.AppendField(a.out.AvailableBuffer(), r.Key)
+			printable.WriteField(a.out.Writer, r.Key)
 			if !s.keysOnly {
-				line = printable.AppendField(append(line, '\t'), r.Value)
+				_ = a.out.WriteByte('\t')
+				printable.WriteField(a.out.Writer, r.Value)
 			}
-			_, err := a.out.Write(append(line, '\n'))
-			return err
+			return a.out.WriteByte('\n') // the writer keeps its first error
 		})
 	})
 }

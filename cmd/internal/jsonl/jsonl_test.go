@@ -3,11 +3,13 @@ package jsonl
 import (
 	"bufio"
 	"bytes"
+	"encoding/base64"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
 	"slices"
+	"strconv"
 	"strings"
 	"testing"
 	"testing/iotest"
@@ -168,4 +170,21 @@ func FuzzRead(f *testing.F) {
 			t.Fatalf("%q gave %q, and encoding/json %q, %v", file, got, want, err)
 		}
 	})
+}
+
+func TestLongBase64IsDecodedAsAWhole(t *testing.T) {
+	value := bytes.Repeat([]byte{0xff, 0, 1, 2, 3}, 20_000)
+	encoded := base64.StdEncoding.EncodeToString(value)
+	read := func(text string) ([]string, error) {
+		return readAll(iotest.OneByteReader(strings.NewReader(`{"key":"k","value_base64":"` + text + `"}`)))
+	}
+	if got, err := read(encoded[:77] + `\r\n` + encoded[77:]); err != nil || got[0] != "k="+string(value)+"#" {
+		t.Errorf("wrapped base64 gave %v", err)
+	}
+	// Padding in the middle is refused wherever a piece ends.
+	for at := 16<<10 - 8; at < 16<<10+8; at += 4 {
+		if _, err := read(encoded[:at] + "AA==" + encoded[at:]); err == nil || !strings.Contains(err.Error(), strconv.Itoa(at+4)) {
+			t.Errorf("padding at %d gave %v", at, err)
+		}
+	}
 }

@@ -41,6 +41,8 @@ const (
 	sample        = `{"key":"k","value":"v"}`
 	byteOrderMark = '\ufeff'
 	maxNameSize   = 256
+	// A field that passes this size is given room for its limit.
+	largeContent = 1 << 20
 )
 
 // Reader reads records in UTF-8 or UTF-16, with any kind of line end. It holds no more than the largest record that
@@ -48,8 +50,9 @@ const (
 type Reader struct {
 	source *bufio.Reader
 	scanner
-	contents      [3][]byte
-	name, encoded []byte
+	contents    [3][]byte
+	name, piece []byte
+	decoder     base64Decoder
 }
 
 // NewReader reads nothing yet.
@@ -194,17 +197,32 @@ func kindOf(first rune) string {
 	return "a number"
 }
 
-func (r *Reader) content(i int, isBase64 bool) (err error) {
+// content reads a field's string a piece at a time, so that a long one is in memory only once.
+func (r *Reader) content(i int, isBase64 bool) error {
+	const pieceSize = 16 << 10
 	f, dst := fields[i], r.contents[i][:0]
-	if !isBase64 {
-		dst, err = r.text(dst, f.limit)
-	} else if r.encoded, err = r.text(r.encoded[:0], 2*base64.StdEncoding.EncodedLen(f.limit)); err == nil { // it may be wrapped
-		if dst, err = base64.StdEncoding.AppendDecode(dst, r.encoded); err != nil {
+	decoder := &r.decoder
+	decoder.reset()
+	for more := true; more; {
+		var err error
+		r.piece, err = r.text(r.piece[:0], pieceSize)
+		if more = errors.Is(err, errTooLong); err != nil && !more {
+			return err
+		}
+		if len(dst) > largeContent && cap(dst) < f.limit {
+			// Memory that is never touched costs nothing, and a buffer that grew would leave copies behind.
+			dst = append(make([]byte, 0, f.limit+pieceSize), dst...)
+		}
+		if !isBase64 {
+			dst = append(dst, r.piece...)
+		} else if dst, err = decoder.append(dst, r.piece, more); err != nil {
 			return malformed("%q is not standard, padded base64 (%v)", r.name, err)
 		}
+		// Base64 may be wrapped, but line breaks must not go on for ever either.
+		if len(dst) > f.limit || decoder.read > 2*base64.StdEncoding.EncodedLen(f.limit) {
+			return malformed("the %s is longer than the limit of %d bytes", f.name, f.limit)
+		}
 	}
-	if r.contents[i] = dst; errors.Is(err, errTooLong) || len(dst) > f.limit {
-		return malformed("the %s is longer than the limit of %d bytes", f.name, f.limit)
-	}
-	return err
+	r.contents[i] = dst
+	return nil
 }

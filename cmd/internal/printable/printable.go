@@ -3,6 +3,7 @@
 package printable
 
 import (
+	"bufio"
 	"fmt"
 	"strconv"
 	"strings"
@@ -19,11 +20,27 @@ func Hazard(r rune) bool {
 	return r == '\u2028' || r == '\u2029' || r == '\ufeff' || unicode.Is(unicode.Bidi_Control, r)
 }
 
-// AppendField appends b as one line without tabs, which [Parse] turns back into b.
-func AppendField(dst, b []byte) []byte { return appendEscaped(dst, b, "") }
+// WriteField writes b as one line without tabs, which [Parse] turns back into b. The writer keeps any error.
+func WriteField(w *bufio.Writer, b []byte) { writeEscaped(w, b, "") }
 
-// AppendText appends b for reading only: its newlines, tabs and backslashes stay.
-func AppendText(dst, b []byte) []byte { return appendEscaped(dst, b, "\n\t\\") }
+// WriteText writes b for reading only: its newlines, tabs and backslashes stay. The writer keeps any error.
+func WriteText(w *bufio.Writer, b []byte) { writeEscaped(w, b, "\n\t\\") }
+
+// writeEscaped needs no memory that grows with b.
+func writeEscaped(w *bufio.Writer, b []byte, keep string) {
+	const pieceSize = 1 << 10
+	for len(b) > 0 {
+		n := min(len(b), pieceSize)
+		// A piece must not end within a character.
+		for end := min(len(b), n+utf8.UTFMax-1); n < end && !utf8.RuneStart(b[n]); {
+			n++
+		}
+		if _, err := w.Write(appendEscaped(w.AvailableBuffer(), b[:n], keep)); err != nil {
+			return
+		}
+		b = b[n:]
+	}
+}
 
 // Line returns a message as one line. Backslashes stay, since parts of it may be quoted already.
 func Line(message string) string { return string(appendEscaped(nil, []byte(message), `\`)) }
@@ -61,7 +78,7 @@ func appendHex(dst []byte, c byte) []byte {
 	return append(dst, '\\', 'x', digits[c>>4], digits[c&15])
 }
 
-// Parse undoes [AppendField]. It also takes the other escapes of a Go string, so it undoes %q too.
+// Parse undoes [WriteField]. It also takes the other escapes of a Go string, so it undoes %q too.
 func Parse(text string) ([]byte, error) {
 	out := []byte{}
 	for {
