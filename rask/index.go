@@ -28,7 +28,8 @@ type Index[V any] struct {
 }
 
 // New returns an empty index. With a nil divide, every part of a range has the range's value.
-// With a nil merge, ranges are never joined.
+// With a nil merge, ranges are never joined. If either panics, the index stays usable, and the write that called
+// it has taken effect on a first part of its range, or on none or all.
 func New[V any](divide DivideFunc[V], merge MergeFunc[V]) *Index[V] {
 	return &Index[V]{divide: divide, merge: merge}
 }

@@ -124,29 +124,39 @@ func touching[V any](log []entry[V], position uint64) int {
 // install publishes log as the leaves of space, and returns the first of them. A log that is too long for one
 // leaf must have been collected.
 func (x *Index[V]) install(space Range, log []entry[V]) *leaf[V] {
+	// Splitting calls the divide function, which may panic, so nothing is published until that is over.
+	var buffer [4]*leaf[V]
+	leaves := x.appendLeaves(buffer[:0], space, log)
+	// The old leaf must go on covering the right part until that is in the tree.
+	for _, l := range slices.Backward(leaves) {
+		x.publish(l)
+	}
+	return leaves[0]
+}
+
+// appendLeaves appends the leaves that hold log, from left to right.
+func (x *Index[V]) appendLeaves(leaves []*leaf[V], space Range, log []entry[V]) []*leaf[V] {
 	if len(log) <= splitAbove {
-		return x.publish(newLeaf(space, log))
+		return append(leaves, newLeaf(space, log))
 	}
 	point, kind := splitPoint(log)
 	x.events[kind]++
-	// The old leaf must go on covering the right half until that is in the tree.
-	x.installPart(Range{point, space.End}, log, kind)
-	return x.installPart(Range{space.Start, point}, log, kind)
+	leaves = x.appendPart(leaves, Range{space.Start, point}, log, kind)
+	return x.appendPart(leaves, Range{point, space.End}, log, kind)
 }
 
-func (x *Index[V]) installPart(space Range, log []entry[V], kind event) *leaf[V] {
+func (x *Index[V]) appendPart(leaves []*leaf[V], space Range, log []entry[V], kind event) []*leaf[V] {
 	var buffer [maxLog]entry[V]
 	part := x.appendClipped(buffer[:0], log, space)
 	if kind == dividingSplit {
 		part = x.collect(part) // a divided entry may be visible on the other side alone
 	}
-	return x.install(space, part)
+	return x.appendLeaves(leaves, space, part)
 }
 
-func (x *Index[V]) publish(l *leaf[V]) *leaf[V] {
+func (x *Index[V]) publish(l *leaf[V]) {
 	x.tree.put(l)
 	x.usage.add(l.usage())
-	return l
 }
 
 // splitPoint chooses where to split a collected log of two entries or more. It prefers the most even point that
