@@ -20,7 +20,7 @@ const maxPooled = 4 << 20
 func newWriter() *writer { return writers.Get().(*writer) }
 
 func (w *writer) release() {
-	if cap(w.batch.writes.Entries())+w.scratch.Memory() <= maxPooled {
+	if w.batch.writes.Entries().Memory()+w.scratch.Memory() <= maxPooled {
 		w.batch.Reset()
 		writers.Put(w)
 	}

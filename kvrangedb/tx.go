@@ -60,14 +60,13 @@ func (tx *Tx) write(add func()) error {
 	if tx.snapshot.at.Closed() {
 		return ErrClosed
 	}
-	start := len(tx.batch.writes.Entries())
 	add()
 	if err := tx.batch.err; err != nil {
 		tx.batch.err = nil
 		return err
 	}
 	var e pack.Entry
-	e.Parse(tx.batch.writes.Entries()[start:])
+	tx.batch.writes.Entries().Newest(&e)
 	tx.own.Add(&e)
 	return nil
 }

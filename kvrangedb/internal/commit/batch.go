@@ -10,7 +10,7 @@ import (
 // Batch is writes that are committed together, in order. Its caller has checked their limits. The zero value is empty.
 type Batch struct {
 	// Log entries, with their placements as hints.
-	data []byte
+	entries pack.List
 
 	count, deletes, putBytes int
 	// tableRoom is the most that the writes take in a memtable.
@@ -23,7 +23,7 @@ type Batch struct {
 
 // Put adds a put.
 func (b *Batch) Put(key, value, tag []byte, placement homes.Placement) {
-	b.data = pack.AppendEntry(b.data, pack.Put, uint8(placement), key, value, tag)
+	b.entries.Append(pack.Put, uint8(placement), key, value, tag)
 	b.count++
 	b.putBytes += len(key) + len(value)
 	b.tableRoom += logtable.RoomFor(pack.Put, key, tag)
@@ -43,7 +43,7 @@ func (b *Batch) Delete(key []byte) { b.addDelete(pack.Delete, key, nil) }
 func (b *Batch) DeleteRange(start, end []byte) { b.addDelete(pack.DeleteRange, start, end) }
 
 func (b *Batch) addDelete(op pack.Op, key, end []byte) {
-	b.data = pack.AppendEntry(b.data, op, uint8(homes.Auto), key, end, nil)
+	b.entries.Append(op, uint8(homes.Auto), key, end, nil)
 	b.count++
 	b.deletes++
 	b.tableRoom += logtable.RoomFor(op, key, end)
@@ -52,11 +52,14 @@ func (b *Batch) addDelete(op pack.Op, key, end []byte) {
 // Len returns the number of writes.
 func (b *Batch) Len() int { return b.count }
 
-// Entries returns the writes, as log entries end to end. Bytes once returned never change before Reset.
-func (b *Batch) Entries() []byte { return b.data }
+// Entries returns the writes, as log entries. The caller only reads them.
+func (b *Batch) Entries() *pack.List { return &b.entries }
 
 // Reset empties the batch, and keeps its memory.
-func (b *Batch) Reset() { *b = Batch{data: b.data[:0]} }
+func (b *Batch) Reset() {
+	b.entries.Reset()
+	*b = Batch{entries: b.entries}
+}
 
 func (b *Batch) request(cost int64) admission.Request {
 	return admission.Request{Cost: cost, Writes: b.count, Deletes: b.deletes, PutBytes: b.putBytes}

@@ -33,7 +33,7 @@ func NewScratch() *Scratch { return &Scratch{stripe: readstate.NextStripe()} }
 
 // Memory returns about how many bytes it keeps.
 func (s *Scratch) Memory() int {
-	return cap(s.buf) + s.plan.Memory() + s.shrinker.Memory() + cap(s.shrunk.data)
+	return cap(s.buf) + s.plan.Memory() + s.shrinker.Memory() + s.shrunk.entries.Memory()
 }
 
 // Touch brings in the memory that a commit of key will need, so that it does not wait for that under the lock.
@@ -49,7 +49,7 @@ func (c *Committer) Commit(s *Scratch, b *Batch, tx *Tx) error {
 	defer s.forgetOriginal()
 	if c.config.Homes.Concerns(b.hasHot, b.largestAuto) {
 		// A transaction is checked and committed in one hold of the lock, so it has no time to create homes.
-		c.config.Homes.Plan(&s.plan, b.data, tx == nil, s.stripe)
+		c.config.Homes.Plan(&s.plan, &b.entries, tx == nil, s.stripe)
 		defer s.plan.Reset()
 	}
 	logEnd, delay, err := c.enter(s, b, tx)
@@ -130,7 +130,7 @@ func checkOwnsAll(state *readstate.State, b *Batch) error {
 	if !state.Bounded() {
 		return nil
 	}
-	for e := pack.Walk(b.data); e.Next(); {
+	for e := b.entries.Walk(); e.Next(); {
 		if err := state.CheckOwns(e.Key); err != nil && e.Op() != pack.DeleteRange {
 			return err
 		}
@@ -150,17 +150,21 @@ func (c *Committer) createHomes(plan *homes.Plan, b *Batch) {
 	c.mu.Unlock()
 	c.config.Homes.Create(plan)
 	c.mu.Lock()
+	c.awaitStreaming()
 	t.hold(b, -1)
 	if t.closing && t.holders == 0 {
 		c.holdersLeft.Broadcast()
 	}
 }
 
-// record appends b to the log and to the active table.
+// record appends b to the log and to the active table. If b is large, it releases the lock meanwhile.
 func (c *Committer) record(s *Scratch, b *Batch, state *readstate.State) {
 	invariants.AssertHeld(&c.mu, "commit")
+	if c.isLarge(b) {
+		c.startStreaming()
+	}
 	t, planned := c.active, s.plan.Puts()
-	all := pack.Walk(b.data)
+	all := b.entries.Walk()
 	for all.Next() {
 		e := &all.Entry
 		op := commitlog.Op{Op: e.Op(), Key: e.Key, Extra: e.Tag}
@@ -173,7 +177,7 @@ func (c *Committer) record(s *Scratch, b *Batch, state *readstate.State) {
 				e = s.newEntry(pack.DeleteRange, r.Start, r.End, nil)
 			}
 			op.Key, op.Extra = r.Start, r.End
-		case len(planned) > 0 && planned[0].Number == all.Number:
+		case len(planned) > 0 && int(planned[0].Number) == all.Number:
 			op.Op = pack.PutAway
 			if planned[0].Created {
 				op.Op, op.HomeLength, op.HomeSize = pack.PutHome, uint32(len(e.Raw)), e.Size()
@@ -188,6 +192,10 @@ func (c *Committer) record(s *Scratch, b *Batch, state *readstate.State) {
 		t.Apply(&op)
 	}
 	t.Publish()
+	// This is not deferred: if the device panics halfway, no other commit may publish that half with its own.
+	if c.streaming {
+		c.stopStreaming()
+	}
 	c.counts.Commits++
 	c.counts.Writes += uint64(b.count)
 	c.counts.PutBytes += uint64(b.putBytes)

@@ -2,7 +2,7 @@
 //
 // A commit goes through three steps. It gets room, on the device and in the active table. It writes the homes of its
 // new direct keys, with no lock held. Then, under the commit lock, it is appended to the log and to the table, and
-// shown to readers. That last step only copies memory and cannot fail, so a commit is whole or absent, and the order
+// shown to readers. That last step cannot fail, so a commit is whole or absent, and the order
 // of the log is the order of commits.
 package commit
 
@@ -81,7 +81,10 @@ type Committer struct {
 	mu cpu.Mutex
 	// holdersLeft is signalled when the active table loses its last holder, or is replaced.
 	holdersLeft sync.Cond
-	active      *activeTable
+	waiters     int
+	// streaming is set while a large commit is being appended.
+	streaming bool
+	active    *activeTable
 	// spare is the table that was flushed last, whose memory the next one may take.
 	spare      *logtable.Table
 	lastTicket uint64

@@ -16,9 +16,9 @@ const (
 func (c *Committer) cost(b *Batch, homes int) int64 {
 	limits := &c.limits
 	perRecord := limits.RecordOverhead + record.KeySize + pack.HeaderSize
-	inLog := len(b.data) + packsPerPackSize*len(b.data)/c.config.Layout.PackSize*perRecord
+	inLog := b.entries.Size() + packsPerPackSize*b.entries.Size()/c.config.Layout.PackSize*perRecord
 	// The commit may be synced, and so get a record to itself.
-	ownRecord := perRecord + max(0, limits.MinCharge-len(b.data))
+	ownRecord := perRecord + max(0, limits.MinCharge-b.entries.Size())
 	return int64(inLog+ownRecord) + int64(homes)*int64(perRecord+limits.MinCharge) + indexCopies*int64(b.tableRoom)
 }
 

@@ -44,6 +44,8 @@ func (c *Committer) Behind() bool { return len(c.config.States.Current().Immutab
 func (c *Committer) makeRoom(b *Batch) error {
 	for !c.config.States.Closed() {
 		switch t := c.active; {
+		case c.streaming:
+			c.awaitStreaming()
 		case t.takes(b, c.config.Sizes.Load()) && c.findStorage(b):
 			return nil
 		case c.Behind():
@@ -52,7 +54,7 @@ func (c *Committer) makeRoom(b *Batch) error {
 			}
 		case t.holders > 0:
 			t.closing = true
-			c.holdersLeft.Wait()
+			c.awaitHolders()
 		default:
 			c.rotate(c.wholeTable(b))
 		}
@@ -76,7 +78,7 @@ func (c *Committer) Rotate() {
 	t := c.active
 	for t.holders > 0 {
 		t.closing = true
-		c.holdersLeft.Wait()
+		c.awaitHolders()
 	}
 	if t == c.active && t.logBytes > 0 {
 		c.rotate(c.smallTable())
@@ -94,7 +96,7 @@ func (c *Committer) RotateIf(worthIt func(Contents) bool) {
 	c.mu.Lock()
 	t := c.active
 	wanted := worthIt(Contents{t.logBytes, t.HomeBytes(), t.Deletes()})
-	harmless := c.history.hasRoom() && !c.Behind()
+	harmless := !c.streaming && c.history.hasRoom() && !c.Behind()
 	c.mu.Unlock()
 	if wanted && harmless {
 		c.Rotate()

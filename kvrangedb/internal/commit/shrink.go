@@ -11,27 +11,35 @@ func (c *Committer) shrink(s *Scratch, b *Batch) *Batch {
 	if b.putBytes < compress.MinSize {
 		return b
 	}
-	data, largestAuto := s.shrunk.data[:0], 0
-	// The entries before kept are in data, and those from there to end are to stay as they are.
-	kept, end := 0, 0
-	for e := pack.Walk(b.data); e.Next(); end += len(e.Raw) {
+	s.shrunk.Reset()
+	entries, largestAuto := &s.shrunk.entries, 0
+	// The entries up to this one's are in the scratch. It lags, so that nothing is copied unless a value is compressed.
+	copied := b.entries.Walk()
+	for e := b.entries.Walk(); e.Next(); {
 		placement, size := homes.Placement(e.Hint()), len(e.Value)
 		if e.Op() != pack.Put || c.goesInline(&e.Entry) {
 			continue
 		}
 		if compressed := s.shrinker.Shrink(c.config.Compressor, &e.Entry, placement == homes.Cold); compressed != nil {
-			data = e.AppendCompressed(append(data, b.data[kept:end]...), compressed)
-			kept, size = end+len(e.Raw), len(compressed)
+			for copied.Next() && copied.Number < e.Number {
+				entries.AppendCopy(&copied.Entry)
+			}
+			entries.AppendCompressed(&e.Entry, compressed)
+			size = len(compressed)
 		}
 		if placement == homes.Auto {
 			largestAuto = max(largestAuto, size)
 		}
 	}
-	if kept == 0 {
+	if entries.Size() == 0 {
 		return b
 	}
-	s.shrunk = *b
-	s.shrunk.data, s.shrunk.largestAuto, s.shrunk.original = append(data, b.data[kept:]...), largestAuto, b
+	for copied.Next() {
+		entries.AppendCopy(&copied.Entry)
+	}
+	shrunk := *b
+	shrunk.entries, shrunk.largestAuto, shrunk.original = *entries, largestAuto, b
+	s.shrunk = shrunk
 	return &s.shrunk
 }
 

@@ -8,7 +8,6 @@ import (
 	"github.com/kvrangedb/kvr/internal/base/storeerr"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/logtable"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/memtable"
-	"github.com/kvrangedb/kvr/kvrangedb/internal/pack"
 )
 
 // MaxHistory is how many rotations a transaction can outlast.
@@ -78,7 +77,7 @@ func (c *Committer) validate(tx *Tx, b *Batch) error {
 	if rotations > len(kept) {
 		return fmt.Errorf("%w: it was open for too long to tell", storeerr.ErrConflict)
 	}
-	for e := pack.Walk(b.data); e.Next(); {
+	for e := b.entries.Walk(); e.Next(); {
 		hash := memtable.Hash(e.Key)
 		changed := func(t *activeTable) bool { return t.Changed(tx.saw, hash, e.Key) }
 		if changed(c.active) || slices.ContainsFunc(kept[len(kept)-rotations:], changed) {

@@ -47,9 +47,10 @@ const shortQueue = 8
 // Log is the commit log of one epoch. Locks are taken in the order CommitLock, mu.
 type Log struct {
 	Config
-	depth  int
-	writer *pack.Writer // under CommitLock
-	ages   ages
+	depth     int
+	writer    *pack.Writer // under CommitLock
+	ages      ages
+	streaming bool // under CommitLock
 	// aging is signalled when a commit begins to wait for its write-out.
 	aging chan struct{}
 
@@ -105,6 +106,10 @@ func (l *Log) Append(e *pack.Entry, op pack.Op, endsCommit bool) pack.Pointer {
 	return l.writer.Append(e, op, endsCommit)
 }
 
+// SetStreaming lets Append release the commit lock before it opens a record, and store the sealed ones. The caller then
+// keeps others from appending.
+func (l *Log) SetStreaming(on bool) { l.streaming = on }
+
 // End returns the number of the first record that holds nothing.
 func (l *Log) End() uint64 { return l.writer.End().Number }
 
@@ -121,6 +126,11 @@ func (l *Log) Durable() uint64 { return l.syncs.durable.Load() }
 type sink Log
 
 func (s *sink) Open(id record.ID, size int) []byte {
+	if s.streaming {
+		s.CommitLock.Unlock()
+		(*Log)(s).Pump()
+		s.CommitLock.Lock()
+	}
 	(*Log)(s).noteOpened()
 	s.mu.Lock()
 	defer s.mu.Unlock()

@@ -60,34 +60,30 @@ func NewCreator(config CreatorConfig) *Creator {
 
 // Plan is the puts of one batch whose values belong at home. It keeps its memory from one batch to the next.
 type Plan struct {
-	puts []Put
-	buf  []byte
+	batch *pack.List
+	puts  []Put
+	buf   []byte
+	key   record.Key
 }
 
 // Put is one of them. Unless its home is Created, its value goes into the log.
 type Put struct {
 	// Number is its place in the batch.
-	Number  int
-	Ticket  uint64
+	Number  int32
 	Created bool
-
-	entry pack.Entry
-	key   record.Key
-	try   bool
+	try     bool
+	Ticket  uint64
 }
 
 // Puts returns them, in order.
 func (p *Plan) Puts() []Put { return p.puts }
 
 // Reset empties the plan.
-func (p *Plan) Reset() {
-	clear(p.puts)
-	p.puts = p.puts[:0]
-}
+func (p *Plan) Reset() { p.batch, p.puts = nil, p.puts[:0] }
 
 // Memory returns about how many bytes the plan keeps.
 func (p *Plan) Memory() int {
-	const putSize = 160
+	const putSize = 16
 	return cap(p.buf) + putSize*cap(p.puts)
 }
 
@@ -97,12 +93,13 @@ func (c *Creator) Concerns(hasHot bool, largestAuto int) bool {
 }
 
 // Plan fills p from a batch's entries. With create false, all homes are left to write-back.
-func (c *Creator) Plan(p *Plan, batch []byte, create bool, stripe readstate.Stripe) {
+func (c *Creator) Plan(p *Plan, batch *pack.List, create bool, stripe readstate.Stripe) {
 	state := c.config.States.Pin(stripe)
 	defer state.Unpin(stripe)
-	for e := pack.Walk(batch); e.Next(); {
+	p.batch = batch
+	for e := batch.Walk(); e.Next(); {
 		if c.belongsAtHome(&e.Entry) {
-			p.puts = append(p.puts, Put{Number: e.Number, entry: e.Entry, try: create && !mayHaveHome(state, e.Key)})
+			p.puts = append(p.puts, Put{Number: int32(e.Number), try: create && !mayHaveHome(state, e.Key)})
 		}
 	}
 }
@@ -141,28 +138,37 @@ func (p *Plan) TakeTickets(last uint64) (taken uint64) {
 // Create writes the homes that have tickets. It cannot fail: whatever keeps a home from being created, its value is
 // logged as one whose home is stale, which also covers a create that failed and took effect.
 func (c *Creator) Create(p *Plan) {
-	if len(p.puts) == 1 || c.limits.QueueDepth <= 1 {
-		for i := range p.puts {
-			p.buf = c.create(&p.puts[i], p.buf)
+	var queue *record.Queue
+	if len(p.puts) > 1 && c.limits.QueueDepth > 1 {
+		queue = record.NewQueue(c.config.Values.Device)
+	}
+	for e, rest := p.batch.Walk(), p.puts; len(rest) > 0 && e.Next(); {
+		put := &rest[0]
+		if int(put.Number) != e.Number {
+			continue
 		}
-		return
+		rest = rest[1:]
+		switch {
+		case !put.try:
+		case queue == nil:
+			p.buf = c.create(put, &e.Entry, &p.key, p.buf)
+		default:
+			entry := e.Entry
+			queue.Go(func() error {
+				c.create(put, &entry, new(record.Key), nil)
+				return nil
+			})
+		}
 	}
-	queue := record.NewQueue(c.config.Values.Device)
-	for i := range p.puts {
-		queue.Go(func() error {
-			c.create(&p.puts[i], nil)
-			return nil
-		})
+	if queue != nil {
+		_ = queue.Wait() // no command returns an error
 	}
-	_ = queue.Wait() // no command returns an error
 }
 
-// create uses buf, and returns it.
-func (c *Creator) create(put *Put, buf []byte) []byte {
-	if put.try {
-		id := c.config.Values.HomeID(put.entry.Key)
-		buf = pack.AppendHome(buf[:0], id, pack.Stamp{Epoch: c.config.Epoch, Ticket: put.Ticket}, &put.entry)
-		put.Created = c.config.Values.Device.Create(id.Put(&put.key), buf) == nil
-	}
+// create works in key and buf, and returns buf.
+func (c *Creator) create(put *Put, e *pack.Entry, key *record.Key, buf []byte) []byte {
+	id := c.config.Values.HomeID(e.Key)
+	buf = pack.AppendHome(buf[:0], id, pack.Stamp{Epoch: c.config.Epoch, Ticket: put.Ticket}, e)
+	put.Created = c.config.Values.Device.Create(id.Put(key), buf) == nil
 	return buf
 }

@@ -11,7 +11,6 @@ import (
 	"github.com/kvrangedb/kvr/internal/index"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/commit"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/homes"
-	"github.com/kvrangedb/kvr/kvrangedb/internal/pack"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/parttest"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/query"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/readstate"
@@ -54,7 +53,7 @@ func TestTheFirstSourceThatKnowsAKeyDecides(t *testing.T) {
 	var b commit.Batch
 	b.Put([]byte("d"), []byte("own"), nil, homes.Auto)
 	b.Delete([]byte("f"))
-	for e := pack.Walk(b.Entries()); e.Next(); {
+	for e := b.Entries().Walk(); e.Next(); {
 		own.Add(&e.Entry)
 	}
 	var tx query.Snapshot
