@@ -9,6 +9,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/kvrangedb/kvr/internal/base/logging"
 	"github.com/kvrangedb/kvr/internal/flex"
 	"github.com/kvrangedb/kvr/internal/kv"
 	"github.com/kvrangedb/kvr/internal/kv/kvdb"
@@ -87,7 +88,7 @@ func OpenWith(db *kvrangedb.DB, name string, opts *Options) (*Space, error) {
 	if len(name) == 0 || len(name) > MaxNameSize {
 		return nil, fmt.Errorf("open space: a name of %d bytes: %w", len(name), ErrName)
 	}
-	s := &Space{id: spaceID{db, name}, store: kvdb.New(db), log: cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))}
+	s := &Space{id: spaceID{db, name}, store: kvdb.New(db), log: logging.Guard(opts.Logger)}
 	if _, taken := openSpaces.LoadOrStore(s.id, true); taken {
 		return nil, fmt.Errorf("open space %q: it is open already: %w", name, kvrangedb.ErrLocked)
 	}

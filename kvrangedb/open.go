@@ -69,14 +69,16 @@ func (o *opening) openAt(location string) (db *DB, err error) {
 	if err != nil {
 		return nil, err
 	}
-	db, err = o.open(o.dev.Close)
-	if err != nil {
-		return nil, errors.Join(err, o.dev.Close())
-	}
-	return db, nil
+	defer func() {
+		if db == nil {
+			err = errors.Join(err, o.dev.Close())
+		}
+	}()
+	return o.open(o.dev.Close)
 }
 
-func (o *opening) open(closeDevice func() error) (*DB, error) {
+// open leaves nothing held if it fails, or if the device, which may be the caller's own, panics.
+func (o *opening) open(closeDevice func() error) (opened *DB, _ error) {
 	o.store = manifest.StoreNumber(o.opts.Name)
 	atOpen := o.dev.Counters()
 	unclaim, err := o.claim()
@@ -88,10 +90,14 @@ func (o *opening) open(closeDevice func() error) (*DB, error) {
 		return closeDevice()
 	}}
 	o.db, db.memory = db, o.opts.Memory.shared().NewAccount()
+	defer func() {
+		if opened == nil {
+			defer unclaim()
+			db.memory.Close()
+			_ = db.leave() // a lease that stays runs out
+		}
+	}()
 	if err := o.start(); err != nil {
-		db.memory.Close()
-		_ = db.leave() // a lease that stays runs out
-		unclaim()
 		return nil, err
 	}
 	db.salvaged, db.meter = o.salvaged, o.newMeter()

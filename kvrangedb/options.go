@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/internal/base/logging"
 	"github.com/kvrangedb/kvr/internal/base/memory"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/sizing"
 	"github.com/kvrangedb/kvr/rangefilter"
@@ -108,9 +109,7 @@ func (o *Options) resolve() (Options, error) {
 	if r.Compression > BestCompression {
 		return r, fmt.Errorf("%w: there is no %v", ErrOptions, r.Compression)
 	}
-	if r.Logger == nil {
-		r.Logger = slog.New(slog.DiscardHandler)
-	}
+	r.Logger = logging.Guard(r.Logger)
 	if r.MemtableSize < minMemtable || r.MemtableSize > maxMemtable {
 		return r, fmt.Errorf("%w: MemtableSize is %d, and must be from %d to %d", ErrOptions, r.MemtableSize, minMemtable, maxMemtable)
 	}

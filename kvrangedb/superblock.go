@@ -14,7 +14,7 @@ import (
 
 // claim keeps other openers out of an unshared store, and reads the superblock. A shared store needs no claim, but
 // a writer that gets one need not wait for the lease of a dead writer that had it.
-func (o *opening) claim() (unclaim func(), err error) {
+func (o *opening) claim() (func(), error) {
 	none := func() {}
 	if o.by != nil {
 		o.claimed = o.by.claimed
@@ -24,7 +24,7 @@ func (o *opening) claim() (unclaim func(), err error) {
 	if o.opts.ReadOnly {
 		access = device.ReadOnly
 	}
-	unclaim, err = o.dev.Claim(access)
+	unclaim, err := o.dev.Claim(access)
 	if errors.Is(err, ErrLocked) {
 		if super, _ := manifest.LoadSuper(o.dev, o.store); super.Shared || o.opts.Name != "" {
 			return none, o.loadSuper()
@@ -33,12 +33,18 @@ func (o *opening) claim() (unclaim func(), err error) {
 	if err != nil {
 		return nil, err
 	}
+	kept := false
+	defer func() {
+		if !kept {
+			unclaim()
+		}
+	}()
 	err = o.loadSuper()
 	isReplica := o.super.Shared && o.opts.ReadOnly
 	if err != nil || isReplica {
-		unclaim()
 		return none, err
 	}
+	kept = true
 	o.claimed = !o.dev.Limits().Remote
 	return unclaim, nil
 }

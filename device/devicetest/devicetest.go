@@ -35,6 +35,7 @@ func Checks() []Check {
 		{"list", sandboxed(checkList)},
 		{"list-many", sandboxed(checkListMany)},
 		{"list-while-writing", sandboxed(checkListWhileWriting)},
+		{"unwinding", sandboxed(checkUnwinding)},
 		{"claim", sandboxed(checkClaim)},
 		{"usage", sandboxed(checkUsage)},
 		{"counters", sandboxed(checkCounters)},

@@ -1,7 +1,6 @@
 package fscore
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -10,6 +9,7 @@ import (
 	"slices"
 
 	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/internal/base/logging"
 	"github.com/kvrangedb/kvr/internal/kv"
 )
 
@@ -195,7 +195,7 @@ func unlessDamage(err error) error {
 func (c *checker) checkSuper() error {
 	found, err := readSuper(c.store)
 	if err == nil && c.opts.Repair {
-		return found.raise(c.store, cmp.Or(c.opts.Logger, slog.New(slog.DiscardHandler)))
+		return found.raise(c.store, logging.Guard(c.opts.Logger))
 	}
 	if errors.Is(err, device.ErrCorrupt) {
 		if holds, _ := Holds(c.store); holds {

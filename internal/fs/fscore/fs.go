@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/kvrangedb/kvr/device"
+	"github.com/kvrangedb/kvr/internal/base/logging"
 	"github.com/kvrangedb/kvr/internal/base/memory"
 	"github.com/kvrangedb/kvr/internal/flex"
 	"github.com/kvrangedb/kvr/internal/fs/bundle"
@@ -102,7 +103,7 @@ func Open(store kv.Store, opts Options) (*FS, error) {
 	opts.WriteBuffer = cmp.Or(opts.WriteBuffer, min(DefaultWriteBuffer, budget.Limit()/writeBufferShare))
 	opts.SyncInterval = cmp.Or(opts.SyncInterval, time.Second)
 	opts.BundleTime = cmp.Or(opts.BundleTime, DefaultBundleTime)
-	fs := &FS{store: store, opts: opts, log: cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))}
+	fs := &FS{store: store, opts: opts, log: logging.Guard(opts.Logger)}
 	fs.activity.began, fs.dirty.filling, fs.garbage.waiting = newSignal(), newSignal(), newSignal()
 	fs.dirty.nodes = map[*Node]struct{}{}
 	if followed != nil {

@@ -37,28 +37,25 @@ type waiter struct {
 type flusher func() (end uint64, err error)
 
 // await returns once a flush has covered the records below end, with the error of that flush.
-func (g *group) await(end uint64, flush flusher) (err error) {
+func (g *group) await(end uint64, flush flusher) error {
 	g.mu.Lock()
+	defer g.mu.Unlock()
 	if g.durable.Load() >= end {
-		g.mu.Unlock()
 		return nil
 	}
-	served := false
+	defer g.leave()
 	if g.busy() {
-		served, err = g.wait(end)
+		if w := g.wait(end); w.served {
+			return w.err
+		}
 	}
-	if !served {
-		err = g.lead(flush)
-	}
-	g.leave()
-	g.mu.Unlock()
-	return err
+	return g.lead(flush)
 }
 
 func (g *group) busy() bool { return g.flushing || g.leaving > 0 }
 
 // wait returns once the caller is served or may lead. It releases mu meanwhile.
-func (g *group) wait(end uint64) (served bool, err error) {
+func (g *group) wait(end uint64) *waiter {
 	w := &waiter{end: end, wake: make(chan int, 1)}
 	g.waiting = append(g.waiting, w)
 	// A newcomer may have taken the lead that this one was woken for.
@@ -70,19 +67,15 @@ func (g *group) wait(end uint64) (served bool, err error) {
 	if !w.served {
 		g.waiting = slices.DeleteFunc(g.waiting, func(other *waiter) bool { return other == w })
 	}
-	return w.served, w.err
+	return w
 }
 
 // lead runs one flush, and wakes those whom it served. It releases mu meanwhile.
 func (g *group) lead(flush flusher) error {
-	g.flushing = true
-	g.mu.Unlock()
-	end, err := flush()
-	g.mu.Lock()
+	end, err := g.run(flush)
 	if err == nil {
 		g.durable.Store(end)
 	}
-	g.flushing, g.leaving = false, 1
 	g.waiting = slices.DeleteFunc(g.waiting, func(w *waiter) bool {
 		if w.end > end {
 			return false
@@ -93,6 +86,17 @@ func (g *group) lead(flush flusher) error {
 		return true
 	})
 	return err
+}
+
+// run leaves the group ready for another leader, even if the device panics.
+func (g *group) run(flush flusher) (end uint64, err error) {
+	g.flushing = true
+	g.mu.Unlock()
+	defer func() {
+		g.mu.Lock()
+		g.flushing, g.leaving = false, 1
+	}()
+	return flush()
 }
 
 // leave has the last of those who were served wake the next leader.
