@@ -102,6 +102,7 @@ func (l *loader) fill(db *kvrangedb.DB, t *tally) (err error) {
 		for ; l.readErr == nil && batch.Size() < loadBatchSize; l.advance() {
 			batch.PutWith(l.next.Key, l.next.Value, kvrangedb.PutOptions{Tag: l.next.Tag})
 		}
+		returnInput(&batch)
 		if err = db.Apply(&batch); err == nil {
 			l.applied += int64(batch.Len())
 		}

@@ -1,6 +1,8 @@
 package main
 
 import (
+	"runtime/debug"
+
 	"github.com/spf13/cobra"
 
 	"github.com/kvrangedb/kvr/kvrangedb"
@@ -51,9 +53,20 @@ func putVerb(a *app) *cobra.Command {
 		if err != nil {
 			return err
 		}
-		if err := writer.write(func(db *kvrangedb.DB) error { return db.PutWith(key, value, kvrangedb.PutOptions{Tag: tag}) }); err != nil {
+		var batch kvrangedb.Batch
+		batch.PutWith(key, value, kvrangedb.PutOptions{Tag: tag})
+		returnInput(&batch)
+		if err := writer.write(func(db *kvrangedb.DB) error { return db.Apply(&batch) }); err != nil {
 			return err
 		}
 		return a.out.report(written{1})
 	})
+}
+
+// returnInput gives the system back the memory that a large batch was read into, before the store takes more.
+func returnInput(batch *kvrangedb.Batch) {
+	const large = 8 << 20
+	if batch.Size() >= large {
+		debug.FreeOSMemory()
+	}
 }

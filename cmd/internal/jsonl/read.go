@@ -63,6 +63,9 @@ func NewReader(r io.Reader) *Reader {
 // Read returns the next record, which is valid until the next call, or io.EOF. Any other error names the line, and is
 // the last.
 func (r *Reader) Read() (Record, error) {
+	if cap(r.contents[valueField]) > 2*largeContent {
+		r.contents[valueField] = nil // one large value is no reason to keep its memory
+	}
 	var err error
 	if r.in == nil {
 		err = r.firstRecord()

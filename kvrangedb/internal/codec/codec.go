@@ -68,7 +68,9 @@ func (c *Codec) Compress(dst, value []byte, effort Effort, d *Dictionary) []byte
 
 // appendBlock appends an S2 block.
 func appendBlock(dst, value []byte, encode func(dst, src []byte) []byte) []byte {
-	dst = slices.Grow(dst, s2.MaxEncodedLen(len(value))+trailerRoom)
+	if most := len(dst) + s2.MaxEncodedLen(len(value)) + trailerRoom; most > cap(dst) {
+		dst = append(make([]byte, 0, most+most/4), dst...) // unlike slices.Grow, this leaves the spare pages untouched
+	}
 	return dst[:len(dst)+len(encode(dst[len(dst):cap(dst)], value))]
 }
 

@@ -157,6 +157,9 @@ func (c *Committer) createHomes(plan *homes.Plan, b *Batch) {
 	}
 }
 
+// touchAhead is how many writes ahead a batch brings in their slots.
+const touchAhead = 16
+
 // record appends b to the log and to the active table. If b is large, it releases the lock meanwhile.
 func (c *Committer) record(s *Scratch, b *Batch, state *readstate.State) {
 	invariants.AssertHeld(&c.mu, "commit")
@@ -165,7 +168,12 @@ func (c *Committer) record(s *Scratch, b *Batch, state *readstate.State) {
 	}
 	t, planned := c.active, s.plan.Puts()
 	all := b.entries.Walk()
+	ahead := b.entries.Walk()
 	for all.Next() {
+		// Each key's slot is a miss of the processor's cache, and so several are asked for at a time.
+		for b.count > 1 && ahead.Number < all.Number+touchAhead && ahead.Next() {
+			t.Touch(memtable.Hash(ahead.Key))
+		}
 		e := &all.Entry
 		op := commitlog.Op{Op: e.Op(), Key: e.Key, Extra: e.Tag}
 		switch {

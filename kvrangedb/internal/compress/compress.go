@@ -105,7 +105,7 @@ func (s *Shrinker) Shrink(c *Compressor, e *pack.Entry, cold bool) []byte {
 	if small && (worthTrying || class&noisy == 0) && c.sampler.offer(value, c.config.SampleSize) {
 		c.config.Wake()
 	}
-	if !worthTrying {
+	if !worthTrying || len(value) >= hugeSize && !s.halves(c, value) {
 		return nil
 	}
 	var d *codec.Dictionary
@@ -118,6 +118,21 @@ func (s *Shrinker) Shrink(c *Compressor, e *pack.Entry, cold bool) []byte {
 		return nil
 	}
 	return s.compressed
+}
+
+// The compressed form of a value is in memory twice, beside the value. From hugeSize on, that is only worth it for a
+// value that halves.
+const hugeSize = 8 << 20
+
+// halves judges a huge value by a few parts of it.
+func (s *Shrinker) halves(c *Compressor, value []byte) bool {
+	const parts, partSize = 8, 64 << 10
+	after := 0
+	for i := range parts {
+		s.compressed = c.codec.Compress(s.compressed[:0], value[i*(len(value)/parts):][:partSize], codec.Fast, nil)
+		after += len(s.compressed)
+	}
+	return after <= parts*partSize/2
 }
 
 // plainIfWeak returns a compressed value's plain form, or nil if compressing it again would gain nothing.
