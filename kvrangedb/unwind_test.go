@@ -53,8 +53,8 @@ func TestACallersFunctionThatNeverReturnsLeavesNothingHeld(t *testing.T) {
 func TestADeviceThatNeverReturnsIsNotLeftClaimed(t *testing.T) {
 	unwind.Each(t, func(t *testing.T, leave func()) {
 		f := blankManual(t, simkv.Config{}, Options{})
-		for _, kind := range []record.Kind{record.Super, record.Manifest} {
-			f.on(ofKind(simkv.OpRetrieve, kind), func() simkv.Fault {
+		for _, at := range []match{ofKind(simkv.OpRetrieve, record.Super), ofKind(simkv.OpCreate, record.Manifest)} {
+			f.on(at, func() simkv.Fault {
 				leave()
 				return simkv.Fault{}
 			})

@@ -60,6 +60,8 @@ func TestAStreamingCommitIsWholeOrAbsent(t *testing.T) {
 				next.Has("before", "x")
 				next.Has(parttest.Key(0), parttest.Absent)
 				close(resume)
+				<-done
+				<-done
 				return
 			}
 			close(resume)

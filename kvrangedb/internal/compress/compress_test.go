@@ -2,6 +2,7 @@ package compress
 
 import (
 	"bytes"
+	"math/rand/v2"
 	"testing"
 
 	"github.com/kvrangedb/kvr/device/simkv"
@@ -88,6 +89,17 @@ func TestADictionaryDoesNotTakeTheNameOfOneThatHasLostACopy(t *testing.T) {
 		id, err := c.shelf.add(d)
 		if err != nil || id == 0 || id == d.ID() || len(dev.Keys()) != 3 {
 			t.Errorf("dictionary %d became %d, and the device has %d records: %v", d.ID(), id, len(dev.Keys()), err)
+		}
+	}
+}
+
+func TestAHugeValueIsCompressedOnlyIfItHalves(t *testing.T) {
+	for noise, want := range map[int]bool{hugeSize / 4: true, hugeSize * 3 / 4: false} {
+		c, _ := start(t)
+		value := make([]byte, hugeSize)
+		_, _ = rand.NewChaCha8([32]byte{}).Read(value[hugeSize-noise:])
+		if _, paid := offer(c, value); paid != want {
+			t.Errorf("with %d bytes of noise, it was compressed: %t", noise, paid)
 		}
 	}
 }
