@@ -1,6 +1,7 @@
 package kvrangedb
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -165,7 +166,8 @@ func (a *actor) maintain() error {
 	defer func() { a.sim.reach.add(commitsInUpkeep, uint64(a.sim.model.count()-before)) }()
 	compact := func() error { return a.db.Compact(context.Background()) }
 	return a.sim.try(func() error {
-		return choose(a.Rand, choice{36, a.round}, choice{8, a.tick}, choice{12, a.db.sweep}, choice{4, compact}, choice{1, a.sim.check})
+		return choose(a.Rand, choice{36, a.round}, choice{8, a.tick}, choice{12, a.db.sweep}, choice{4, compact}, choice{1, a.sim.check},
+			choice{3, a.tickAfterScans})
 	})
 }
 
@@ -192,4 +194,15 @@ func (a *actor) tick() error {
 	}
 	a.sim.clock.Advance(scheduler.Tick)
 	return a.worker.RunOneTick()
+}
+
+// tickAfterScans is tick, once scans are said to have wasted enough on some keys to pay for reordering them. Real ones
+// would take most of a life's commands.
+func (a *actor) tickAfterScans() error {
+	least, greatest := a.Key(), a.Key()
+	if bytes.Compare(least, greatest) > 0 {
+		least, greatest = greatest, least
+	}
+	a.db.claimWaste(least, greatest)
+	return a.tick()
 }

@@ -95,6 +95,7 @@ var inStats = map[mechanism]func(*Stats) uint64{
 	newMechanism("packs deleted"):         func(s *Stats) uint64 { return s.Maintenance.PacksDeleted },
 	newMechanism("packs trimmed"):         func(s *Stats) uint64 { return s.Maintenance.PacksTrimmed },
 	newMechanism("bytes moved"):           func(s *Stats) uint64 { return s.Maintenance.BytesMoved },
+	newMechanism("bytes reordered"):       func(s *Stats) uint64 { return s.Maintenance.BytesReordered },
 	newMechanism("bytes saved"):           func(s *Stats) uint64 { return uint64(s.SavedBytes) },
 	newMechanism("repairs"):               func(s *Stats) uint64 { return s.Maintenance.Repaired },
 	newMechanism("index cache hits"):      func(s *Stats) uint64 { return s.IndexCache.Hits },

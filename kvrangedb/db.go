@@ -22,6 +22,7 @@ import (
 	"github.com/kvrangedb/kvr/kvrangedb/internal/query"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/readstate"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/recovery"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/scatter"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/scheduler"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/shared"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/sizing"
@@ -62,6 +63,9 @@ type DB struct {
 	flusher   *flush.Flusher
 	writeBack *homes.WriteBack
 	collector *gc.Collector
+	// These two are nil if reordering is disabled.
+	scattered *scatter.Inbox
+	reorderer *gc.Reorderer
 	sweeper   *recovery.Sweeper
 	handovers *shared.Handovers
 	scheduler *scheduler.Scheduler

@@ -58,6 +58,21 @@ func TestHistoriesWithFlushesInTheMiddleOfJobs(t *testing.T) {
 	}
 }
 
+func TestHistoriesWithReordering(t *testing.T) {
+	for seed := range uint64(2) {
+		stores := kvrangedb.Ticker{Interleaver: kvrangedb.Interleaver{Rand: rand.New(rand.NewPCG(seed, 0)), Flushes: map[string]int{}}}
+		h := storetest.History{Seed: 30 + seed, Steps: steps(5000), Keys: 400, PackSize: 512, Open: stores.Open, Between: stores.Tick}
+		h.Options = kvrangedb.Options{MemtableSize: 8 << 10, Shared: seed == 1}
+		done := h.Run(t, memory(t, simkv.Config{Limits: &device.Limits{OptimalValue: 512, MaxValue: 1024}}))
+		if stores.Err != nil {
+			t.Fatal(stores.Err)
+		}
+		if done.BytesReordered == 0 && !testing.Short() {
+			t.Errorf("seed %d reordered nothing: %+v", seed, done)
+		}
+	}
+}
+
 // Every run is compared with a map at every step, so they all agree with each other.
 func TestOneHistoryUnderManyOptions(t *testing.T) {
 	const small = 8 << 10

@@ -16,6 +16,7 @@ var jobsThatInstall = map[string]string{
 	"write-back": "homes.(*WriteBack).Step",
 	"collection": "gc.(*Collector).collect",
 	"repacking":  "gc.(*Collector).RepackStep",
+	"reordering": "gc.(*Reorderer).Step",
 }
 
 // jobAtWork returns the kind of job that the caller runs in, if any.

@@ -66,6 +66,8 @@ type Options struct {
 	DisablePrefetch bool
 	// DisablePacking makes [Auto] mean [Hot].
 	DisablePacking bool
+	// DisableReordering leaves values where they are, however often scans find them scattered. That saves writes.
+	DisableReordering bool
 
 	// Logger hears of recoveries and of failures in the background. With nil the store is silent.
 	Logger *slog.Logger

@@ -20,6 +20,7 @@ import (
 	"github.com/kvrangedb/kvr/kvrangedb/internal/query"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/readstate"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/recovery"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/scatter"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/scheduler"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/shared"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/sizing"
@@ -68,6 +69,11 @@ func (o *opening) joinReading(origin record.Origin, manifests *manifest.Writer) 
 	})
 	queries := query.Config{
 		States: db.states, Values: db.values, Prefetch: !o.opts.DisablePrefetch, Memory: db.memory, Skipped: db.bell.Skipped,
+	}
+	if !o.opts.ReadOnly && !o.opts.DisableReordering {
+		logEnd := func() uint64 { return db.commits.Log().Stored() }
+		db.scattered = scatter.NewInbox(o.super.Layout.PackSize, sizing.ScatterMemory(o.opts.MemtableSize), logEnd)
+		queries.Scattered = db.scattered
 	}
 	cat := catalog.Config{
 		Device: db.dev, Origin: origin, Super: o.super, Objects: db.objects, Repairs: db.repairs, Manifests: manifests,
@@ -150,6 +156,9 @@ func (o *opening) joinWriting() {
 		collection.Rate = gc.DefaultRate // only a worker comes back for what was put off
 	}
 	db.collector = gc.New(collection)
+	if db.scattered != nil {
+		db.reorderer = db.collector.NewReorderer(db.scattered)
+	}
 	db.sweeper = recovery.NewSweeper(recovery.SweeperConfig{
 		Catalog: db.catalog, Values: db.values, States: db.states, Journal: o.journal(), Shared: o.super.Shared,
 	})
@@ -157,7 +166,7 @@ func (o *opening) joinWriting() {
 	db.scheduler = scheduler.New(scheduler.Config{
 		Catalog: db.catalog, States: db.states, Sizes: db.sizes, Clock: o.env.clock, Gauge: db.gauge, Commits: db.commits,
 		Flusher: db.flusher, WriteBack: db.writeBack, Collector: db.collector, FinishHandover: db.handovers.Finish, Sweep: db.sweep,
-		Train: db.values.Compressor.Train,
+		Train: db.values.Compressor.Train, Reorderer: db.reorderer,
 	})
 }
 

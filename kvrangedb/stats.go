@@ -83,6 +83,8 @@ type MaintenanceStats struct {
 	WrittenBack, Swept uint64
 	// What collection did.
 	PacksDeleted, PacksTrimmed, BytesMoved uint64
+	// BytesReordered is the part of BytesMoved that went into key order because scans kept finding it scattered.
+	BytesReordered uint64
 	// Repaired counts the damaged records that were made good again, from a second copy, from parity or from the index.
 	// A read-only store does that in memory, each time that it meets them.
 	Repaired uint64
@@ -151,6 +153,7 @@ func (db *DB) maintenanceStats(c index.Compactions) MaintenanceStats {
 	if db.commits != nil {
 		m.Flushes, m.Manifests = db.flusher.Count(), db.catalog.Figures().Manifests
 		m.WrittenBack, m.Swept = db.writeBack.Count(), db.sweeper.Count()
+		m.BytesReordered = db.reorderer.Count()
 		collected := db.collector.Counts()
 		m.PacksDeleted, m.PacksTrimmed, m.BytesMoved = collected.PacksDeleted, collected.PacksTrimmed, collected.BytesMoved
 	}

@@ -92,6 +92,7 @@ func activitySections(stats *control.Stats) sheet {
 		{"maintenance", []row{
 			countRow("memtable flushes", work.Flushes), countRow("major compactions", work.Majors),
 			countRow("packs deleted", work.PacksDeleted), countRow("packs trimmed", work.PacksTrimmed), sizeRow("moved", work.BytesMoved),
+			sizeRow("reordered", work.BytesReordered),
 			countRow("repaired", work.Repaired), countRow("failures", work.Failures), plainRow("last failure", work.LastFailure),
 		}},
 	}

@@ -108,6 +108,9 @@ type Inspector interface {
 	Check(visit func(*Entry) error, report func(Damage)) error
 	// NextBoundary returns a key above key from which a scan that damage stopped can try again, or nil.
 	NextBoundary(key []byte) []byte
+	// NeighbourhoodEnd returns a key above key, with at most a few thousand entries between, or nil if the end is that
+	// near. Keys that are near each other mostly get the same answer. It reads nothing.
+	NeighbourhoodEnd(key []byte) []byte
 }
 
 // Damage is a part of an index that cannot be trusted.

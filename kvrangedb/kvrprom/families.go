@@ -73,6 +73,7 @@ func families(s *kvrangedb.Stats) []family {
 			"deleted": work.PacksDeleted, "trimmed": work.PacksTrimmed,
 		}),
 		counter("collection_moved_bytes", "Live data that collection moved.", work.BytesMoved),
+		counter("reordered_bytes", "Values that were moved into key order because scans kept finding them scattered.", work.BytesReordered),
 		counter("background_failures", "Background work that failed, to be tried again.", work.Failures),
 	}
 }

@@ -41,6 +41,8 @@ type History struct {
 	Options kvrangedb.Options
 	// Open opens the store, each time that the history does. Nil means [kvrangedb.OpenDevice].
 	Open func(device.Device, *kvrangedb.Options) (*kvrangedb.DB, error)
+	// Between, if set, is called after each step. It must not change what the store holds.
+	Between func(*kvrangedb.DB) error
 }
 
 // Run runs the history on dev, which must be empty and stays open. It returns the sum of what maintenance did.
@@ -66,6 +68,9 @@ func (h History) Run(t testing.TB, dev device.Device) kvrangedb.MaintenanceStats
 	}()
 	for r.step = 0; r.step < h.Steps; r.step++ {
 		r.takeStep()
+		if h.Between != nil {
+			r.must(h.Between(r.db))
+		}
 	}
 	r.reopen()
 	r.compareAll()
@@ -121,6 +126,7 @@ func (r *run) close() {
 	d.Flushes, d.Aborts, d.Minors, d.Folds = d.Flushes+m.Flushes, d.Aborts+m.Aborts, d.Minors+m.Minors, d.Folds+m.Folds
 	d.Majors, d.Splits, d.Merges, d.WrittenBack = d.Majors+m.Majors, d.Splits+m.Splits, d.Merges+m.Merges, d.WrittenBack+m.WrittenBack
 	d.PacksDeleted, d.PacksTrimmed, d.BytesMoved = d.PacksDeleted+m.PacksDeleted, d.PacksTrimmed+m.PacksTrimmed, d.BytesMoved+m.BytesMoved
+	d.BytesReordered += m.BytesReordered
 }
 
 func (r *run) reopen() {

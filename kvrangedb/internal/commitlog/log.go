@@ -120,6 +120,9 @@ func (l *Log) Cut(nextSize int64) []ledger.Stretch {
 	return l.Cutter.Take()
 }
 
+// Stored returns the first record that the device may not have yet.
+func (l *Log) Stored() uint64 { return l.stored.Load() }
+
 // Durable returns the number of the first record that is not known to be flushed.
 func (l *Log) Durable() uint64 { return l.syncs.durable.Load() }
 

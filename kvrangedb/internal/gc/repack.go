@@ -6,6 +6,7 @@ import (
 	"github.com/kvrangedb/kvr/internal/base/record"
 	"github.com/kvrangedb/kvr/internal/base/storeerr"
 	"github.com/kvrangedb/kvr/internal/index"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/catalog"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/pack"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/values"
 )
@@ -24,14 +25,18 @@ const memtablesVisited = 8
 func (c *Collector) RepackStep(from []byte) (next []byte, err error) {
 	pick := c.config.Catalog.Pick()
 	defer pick.Release()
-	state := pick.State
-	scattered, next, err := c.findScattered(state.Index, from)
+	scattered, next, err := c.findScattered(pick.State.Index, index.Range{Start: from}, c.config.Sizes.Load().Step)
 	if err != nil {
 		return nil, err
 	}
+	return next, c.repack(pick, scattered)
+}
+
+// repack moves the values of entries of the picked index, which are in key order. It leaves out those that are damaged.
+func (c *Collector) repack(pick *catalog.Pick, scattered []index.Entry) error {
 	moves := make([]move, 0, len(scattered))
 	var f values.Fetcher
-	f.Open(c.config.Values, state, values.Options{Memory: values.Bulk, Uncached: true, AsStored: true})
+	f.Open(c.config.Values, pick.State, values.Options{Memory: values.Bulk, Uncached: true, AsStored: true})
 	for chunk := range slices.Chunk(scattered, values.MaxCommands) {
 		f.Reset()
 		for i := range chunk {
@@ -43,14 +48,18 @@ func (c *Collector) RepackStep(from []byte) (next []byte, err error) {
 			if v := f.Value(i); v.Err == nil {
 				moves = append(moves, move{chunk[i], v.Entry})
 			} else if !storeerr.IsDamage(v.Err) {
-				return nil, v.Err
+				return v.Err
 			}
 		}
 	}
-	return next, c.moveToCold(pick, moves)
+	return c.moveToCold(pick, moves)
 }
 
-func (c *Collector) findScattered(version index.Version, from []byte) (scattered []index.Entry, next []byte, err error) {
+// findScattered returns the entries of keys whose values are scattered, until those have about so many bytes. It also
+// returns the key that it stopped at, or nil if it reached the end.
+func (c *Collector) findScattered(version index.Version, keys index.Range, most int64) (
+	scattered []index.Entry, next []byte, err error,
+) {
 	sizes, layout := c.config.Sizes.Load(), c.config.Values.Layout
 	w := window{packSize: layout.PackSize, room: layout.SharedPayload()}
 	var found int64
@@ -61,8 +70,8 @@ func (c *Collector) findScattered(version index.Version, from []byte) (scattered
 		w = window{packSize: w.packSize, room: w.room, entries: w.entries[:0]}
 	}
 	left := memtablesVisited * sizes.MemtableEntries
-	err = index.EachReadable(version, index.Range{Start: from}, func(e *index.Entry) bool {
-		if found >= sizes.Step || left == 0 {
+	err = index.EachReadable(version, keys, func(e *index.Entry) bool {
+		if found >= most || left == 0 {
 			next = slices.Clone(e.Key)
 			return false
 		}

@@ -52,7 +52,7 @@ func shortNumber(b []byte, at int) (n uint32, next int) {
 // and has the given key, it leaves that unsalted, sets e to it and reports true.
 func (e *Entry) TakeUsual(raw, stored []byte, p *Pointer, key []byte) bool {
 	from := HeaderSize + int(p.Offset)
-	if len(raw) < MinFraming || from+len(raw) > len(stored) || Form(stored[formOffset]) == Trimmed {
+	if len(raw) < MinFraming || from+len(raw) > len(stored) || Form(stored[formOffset]) == Trimmed || IsShort(stored[from:]) {
 		return false
 	}
 	copy(raw, stored[from:])

@@ -13,6 +13,7 @@ import (
 	"github.com/kvrangedb/kvr/internal/base/record"
 	"github.com/kvrangedb/kvr/internal/index"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/readstate"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/scatter"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/values"
 )
 
@@ -29,6 +30,8 @@ type Config struct {
 	ExplainMissing func(*readstate.State, error) error
 	// Skipped hears that a scan spent this many steps on tombstones.
 	Skipped func(steps int)
+	// Scattered, if set, hears how many reads scans made for their values.
+	Scattered *scatter.Inbox
 }
 
 // Engine is the [Source] that reads a store as it is now. It is safe for many goroutines.

@@ -103,6 +103,7 @@ func (s *Scan) gather(window []index.Entry, more int, f *values.Fetcher, room *g
 // arrived decides, of a window whose values have just come, whether to fetch the next one early.
 func (s *Scan) arrived() {
 	f := &s.fetcher
+	s.extendLeg()
 	if len(s.window) > 1 {
 		s.engine.throttle.noteWaited(f.Waited())
 	}

@@ -18,7 +18,7 @@ type ScanOptions struct {
 	Prefix []byte
 	// Length is how many entries the caller expects to visit after each seek, or 0.
 	Length int
-	// KeysOnly reads no value ahead, and Uncached reads values past the cache.
+	// KeysOnly reads no value ahead, and Uncached reads values past the cache, and is no reason to reorder them.
 	KeysOnly, Uncached bool
 }
 
@@ -43,6 +43,7 @@ type Scan struct {
 	err   error
 
 	prefetch
+	leg   leg
 	seeks uint64
 	// skipped counts the tombstones that Config.Skipped has not heard of yet.
 	skipped int
@@ -58,6 +59,9 @@ func OpenScan(from Source, opts ScanOptions) (*Scan, error) {
 		return nil, err
 	}
 	s.states, s.hint, s.keysOnly = s.engine.config.States, opts.Length, opts.KeysOnly
+	if !opts.Uncached {
+		s.leg.inbox = s.engine.config.Scattered
+	}
 	s.setBounds(opts.Bounds, opts.Prefix)
 	s.indexed = s.moment.State().Index.Scan(s.bounds, &s.tally, s.indexed)
 	s.cursor = s.own.over(s.overlay.Open(s.moment.Tables(), s.indexed))
@@ -93,6 +97,8 @@ func (s *Scan) setBounds(bounds index.Range, prefix []byte) {
 func (s *Scan) Close() {
 	s.dropWindow()
 	s.grants.release()
+	s.endLeg()
+	s.leg = leg{}
 	s.reportSkipped()
 	m := s.meters()
 	add(&m.seeks, s.seeks)
@@ -120,6 +126,7 @@ func (s *Scan) Err() error { return s.err }
 // Seek goes to the first live entry at or after key, or backward to the last before it. Nil is the far end.
 func (s *Scan) Seek(key []byte, dir index.Direction) *index.Entry {
 	s.dropWindow()
+	s.endLeg()
 	s.dir, s.ended, s.err, s.steps, s.fetched, s.unhinted = dir, false, nil, 0, 0, 0
 	s.seeks++
 	s.unbounded = !s.boundedAhead()

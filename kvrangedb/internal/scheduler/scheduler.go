@@ -35,6 +35,8 @@ type Config struct {
 	Flusher   *flush.Flusher
 	WriteBack *homes.WriteBack
 	Collector *gc.Collector
+	// Reorderer is nil if values are to stay where they are.
+	Reorderer *gc.Reorderer
 	// FinishHandover completes, as a job, a split or merge that was interrupted.
 	FinishHandover func() error
 	// Sweep deletes, outside the catalog, what crashes have left behind.

@@ -1,6 +1,7 @@
 package scheduler
 
 import (
+	"errors"
 	"time"
 
 	"github.com/kvrangedb/kvr/kvrangedb/internal/background"
@@ -40,6 +41,8 @@ type Worker struct {
 	owed *Goal
 	// The old readers that there were after the last round. When some leave, what they held can go.
 	readers int
+	// nextReorder is the earliest time for the next step of reordering.
+	nextReorder time.Time
 }
 
 // NewWorker returns a worker that owes nothing.
@@ -52,6 +55,7 @@ func (w *Worker) keepRunningJobs(group *background.Group) {
 	defer ticker.Stop()
 	var backoff background.Backoff
 	for {
+		var err error
 		select {
 		case <-group.Stopping():
 			return
@@ -59,8 +63,9 @@ func (w *Worker) keepRunningJobs(group *background.Group) {
 			w.onBell()
 		case <-ticker.C:
 			w.onTick()
+			err = w.reorder()
 		}
-		if err := w.pay(); err != nil {
+		if err := errors.Join(err, w.pay()); err != nil {
 			group.Report("maintenance", err)
 			group.Wait(&backoff)
 		} else {
@@ -72,6 +77,9 @@ func (w *Worker) keepRunningJobs(group *background.Group) {
 // RunOneTick does, without waiting, what a started worker does from one tick to the next.
 func (w *Worker) RunOneTick() error {
 	w.onTick()
+	if err := w.reorder(); err != nil {
+		return err
+	}
 	for {
 		if err := w.pay(); err != nil {
 			return err

@@ -47,6 +47,12 @@ const (
 	keptPercent            = 15
 )
 
+// ScatterMemory returns the most that the account of scattered ranges may take, beside a memtable of the given size.
+func ScatterMemory(memtable int) int {
+	const share, least, most = 16, 16 << 10, 1 << 20
+	return min(max(memtable/share, least), most)
+}
+
 // Sizes are in bytes, unless their names say otherwise.
 type Sizes struct {
 	Memtable, MemtableEntries int

@@ -36,7 +36,7 @@ func (a *Ahead) Finish(owner *Fetcher) {
 	a.done = nil
 	owner.values, a.values = a.values, owner.values
 	owner.arena, a.arena = a.arena, owner.arena
-	owner.waited, owner.pass = a.waited, a.pass
+	owner.waited, owner.pass, owner.scatter = a.waited, a.pass, a.scatter
 	owner.takeLastPack(&a.Fetcher)
 	counts := a.Close()
 	owner.counts.Reads += counts.Reads

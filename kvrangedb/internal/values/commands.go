@@ -35,6 +35,10 @@ func (f *Fetcher) plan(i int, v *Value) {
 		return
 	}
 	v.raw = f.allocate(int(from.Length) - len(v.apart))
+	if f.couldSharePack(from) {
+		f.scatter.Values++
+		f.scatter.Bytes += int64(from.Length)
+	}
 	start := pack.HeaderSize + int(from.Offset)
 	// Values in key order mostly lie where the one before did.
 	if last := len(f.commands) - 1; last >= 0 && f.commands[last].id == from.ID && int(from.Length) <= span {
@@ -52,6 +56,10 @@ func (f *Fetcher) plan(i int, v *Value) {
 			f.request(id, piece{value: int32(i), part: int32(part)}, device.Span{From: start, To: start + length})
 		}
 	}
+}
+
+func (f *Fetcher) couldSharePack(p *pack.Pointer) bool {
+	return p.ID.Kind != record.Home && int(p.Length) <= f.source.Layout.PackSize/2
 }
 
 // request asks for a piece, which lies in the given bytes of a record unless that was trimmed.
@@ -83,18 +91,24 @@ func (f *Fetcher) send() {
 	for i := range f.commands {
 		c := &f.commands[i]
 		*f.bucketOf(c.id) = 0
-		f.keys, f.lengths = append(f.keys, c.id.Put(&c.key)), append(f.lengths, f.reach(i))
+		from := &f.values[f.pieces[c.piece].value].from
+		f.keys, f.lengths = append(f.keys, c.id.Put(&c.key)), append(f.lengths, f.reach(i, from))
+		if f.couldSharePack(from) {
+			f.scatter.Reads++
+		}
 	}
 	if f.visit == nil {
 		f.visit = f.receive // made once, as it allocates
 	}
 	f.counts.Reads += uint64(len(f.keys))
 	f.waited = device.ViewPlanned(f.source.Device, f.keys, device.Plan{Lengths: f.lengths, Focus: f.focus, Pass: f.pass}, f.visit)
+	if f.waited {
+		f.scatter.Waited = f.scatter.Reads
+	}
 }
 
-// reach returns how many bytes at the start of the i-th record will be looked at.
-func (f *Fetcher) reach(i int) int {
-	from := &f.values[f.pieces[f.commands[i].piece].value].from
+// reach returns how many bytes at the start of the i-th record will be looked at. From is one of its values.
+func (f *Fetcher) reach(i int, from *pack.Pointer) int {
 	if from.ID.Kind == record.Home || f.cache.keepsPackOf(*from) || f.keepsAsLast(i) {
 		return whole
 	}

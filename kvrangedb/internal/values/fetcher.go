@@ -9,6 +9,7 @@ import (
 	"github.com/kvrangedb/kvr/internal/index"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/pack"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/readstate"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/scatter"
 )
 
 // MaxCommands is the most values to ask for in one run, and so about the most commands in flight.
@@ -67,6 +68,7 @@ type Fetcher struct {
 	visit   device.Visit
 	pass    device.Pass
 	waited  bool
+	scatter scatter.Tally
 
 	counts Counts
 }
@@ -144,6 +146,9 @@ func (f *Fetcher) ExpectNoMore() { f.final = true }
 // Waited reports whether the last run had to wait for the device.
 func (f *Fetcher) Waited() bool { return f.waited }
 
+// Scatter returns what the last run did for the values that could share a pack, and that the cache did not have.
+func (f *Fetcher) Scatter() scatter.Tally { return f.scatter }
+
 // Len returns the number of values that were asked for.
 func (f *Fetcher) Len() int { return len(f.values) }
 
@@ -218,7 +223,7 @@ func (f *Fetcher) AddHome(key []byte) {
 // Run reads the values that were asked for since the last run.
 func (f *Fetcher) Run() {
 	f.pieces, f.commands = append(f.pieces[:0], piece{}), f.commands[:0]
-	f.focus, f.waited = f.focus[:0], false
+	f.focus, f.waited, f.scatter = f.focus[:0], false, scatter.Tally{}
 	for i := range f.values {
 		if v := &f.values[i]; !v.done && (f.cache == nil || !f.fromCache(v)) {
 			f.plan(i, v)
