@@ -65,7 +65,18 @@ func (r *runReader) read(at place, e *index.Entry) bool {
 	if at.pos-h.start >= h.count && !r.enter(h, at) {
 		return false
 	}
-	suffix := h.record(int(at.pos-h.start), e)
+	var suffix []byte
+	if i := int(at.pos - h.start); h.form > 1<<excessShift {
+		suffix = h.record(i, e)
+	} else {
+		// This is record for the two common forms. The call would be a good part of a step.
+		start, end := i*h.stride, (i+1)*h.stride
+		if h.form != 0 {
+			start, end = start+int(h.excess[i]), end+int(h.excess[i+1])
+		}
+		suffix = h.records[start : start+h.suffixLen]
+		e.Flags, e.Payload = h.flags, h.records[start+h.suffixLen:end:end]
+	}
 	free := r.keys.buf[r.keys.used:]
 	if h.headLen > 2*chunkSize || len(suffix) > chunkSize || cap(suffix) < chunkSize || len(free) < 3*chunkSize {
 		e.Key = r.keys.join(&h.group, suffix)
