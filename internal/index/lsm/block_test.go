@@ -2,6 +2,7 @@ package lsm
 
 import (
 	"bytes"
+	"encoding/binary"
 	"fmt"
 	"math/rand/v2"
 	"slices"
@@ -47,6 +48,11 @@ func checkBlocks(t *testing.T, entries []index.Entry, blockSize int) {
 				t.Fatalf("%q compares to %q as %d", entries[i].Key, key, got)
 			}
 		}
+	}
+	for i := 0; i < len(entries); i += segmentKeys / 2 {
+		s := segment{binary.LittleEndian.AppendUint32(nil, uint32(i)), nil, consecutive[:min(segmentKeys, len(entries)-i)]}
+		reader.read(s.place(0), &read[i])
+		reader.readOn(&s, 0, 1, read[i+1:])
 	}
 	// The reader's keys are looked at last, since they must outlive its moves.
 	if !slices.EqualFunc(entriesOf(blocks...), entries, identical) || !slices.EqualFunc(read, entries, identical) {

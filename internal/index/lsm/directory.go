@@ -84,7 +84,7 @@ func encodePage(partitions []*partition) []byte {
 	var previous []byte
 	return wire.AppendList([]byte{pageFormat2}, partitions, func(p *partition, b []byte) []byte {
 		b, previous = appendKeyAfter(b, previous, p.lower), p.lower
-		return p.notes.append(p.appendLayers(b))
+		return p.appendNotes(p.appendLayers(b))
 	})
 }
 

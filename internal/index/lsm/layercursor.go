@@ -2,6 +2,9 @@ package lsm
 
 import "github.com/kvrangedb/kvr/internal/index"
 
+// A batch has one entry after a seek, and grows by a factor up to a limit.
+const batchGrowth, maxBatch = 4, 16
+
 // layerCursor follows the views of a layer. Only Seek compares keys.
 type layerCursor struct {
 	runReader
@@ -11,7 +14,10 @@ type layerCursor struct {
 	section, segment, i int
 	view                view
 	current             segment
-	entry               index.Entry
+	// Entries are read in batches, and i is the last of those that are ready. The caller has taken so many.
+	batch        [maxBatch]index.Entry
+	taken, ready uint
+	batchLen     int
 	// The key that the last Seek found, or nil.
 	landed []byte
 }
@@ -26,11 +32,13 @@ func (c *layerCursor) open(x *Index, l *layer, tally *index.Tally) {
 // close lets go of the layer and its blocks.
 func (c *layerCursor) close() {
 	c.reset(nil, nil, nil)
-	c.layer, c.view, c.current, c.entry, c.landed = nil, nil, segment{}, index.Entry{}, nil
+	c.layer, c.view, c.current, c.landed = nil, nil, segment{}, nil
+	clear(c.batch[:])
 }
 
 func (c *layerCursor) Seek(key []byte, dir index.Direction) *index.Entry {
 	c.dir, c.err, c.landed = dir, nil, nil
+	c.taken, c.ready, c.batchLen = 0, 0, 1
 	l := c.layer
 	switch {
 	case key != nil && c.enterSection(l.findSection(key)):
@@ -72,11 +80,23 @@ func (c *layerCursor) enterSegment(i int) {
 }
 
 func (c *layerCursor) Step() *index.Entry {
+	if c.taken == c.ready {
+		return c.refill()
+	}
+	c.taken++
+	return &c.batch[(c.taken-1)%maxBatch]
+}
+
+// refill reads the next batch, and returns its first entry. No other entry of it costs a block.
+func (c *layerCursor) refill() *index.Entry {
 	c.i += int(c.dir)
-	if uint(c.i) >= uint(c.current.len()) && !c.nextSegment() || !c.read(c.current.place(c.i), &c.entry) {
+	if uint(c.i) >= uint(c.current.len()) && !c.nextSegment() || !c.read(c.current.place(c.i), &c.batch[0]) {
 		return nil
 	}
-	return &c.entry
+	more := c.readOn(&c.current, c.i, int(c.dir), c.batch[1:c.batchLen])
+	c.i += more * int(c.dir)
+	c.taken, c.ready, c.batchLen = 1, uint(1+more), min(batchGrowth*c.batchLen, maxBatch)
+	return &c.batch[0]
 }
 
 // nextSegment goes to the first entry of the segment ahead, and reports whether there is one.

@@ -55,7 +55,7 @@ const (
 	straysTag     wire.Tag = 5
 )
 
-func (n *notes) append(b []byte) []byte {
+func (n *notes) appendNotes(b []byte) []byte {
 	var fields wire.Fields
 	if len(n.tombstones) > 0 {
 		fields.Set(tombstonesTag, n.tombstones.append(nil, func(b []byte, d depth) []byte { return wire.Append(b, d) }))

@@ -20,6 +20,8 @@ type runReader struct {
 type heldGroup struct {
 	// The group has count of the run's entries, from start on.
 	start, count uint32
+	// It is count if readOn can read the group, and else 0.
+	simple uint32
 	group
 	// What its keys start with, if that fits. Copies of a fixed size take a fraction of the time of others.
 	head    [2]chunk
@@ -29,7 +31,14 @@ type heldGroup struct {
 	blockStart, blockCount uint32
 }
 
-const chunkSize = 16
+const (
+	chunkSize = 16
+	// keyRoom is what putKey may write over.
+	keyRoom = 3 * chunkSize
+)
+
+// noExcess stands in for the excess of a group whose records have one size.
+var noExcess [maxGroupEntries + 1]byte
 
 type chunk [chunkSize]byte
 
@@ -56,6 +65,13 @@ func (r *runReader) enter(h *heldGroup, at place) bool {
 		copy(head[copy(head[:], h.shared):], h.prefix)
 		h.head = [2]chunk{chunk(head[:]), chunk(head[chunkSize:])}
 	}
+	h.simple = 0
+	if h.headLen <= 2*chunkSize && h.suffixLen <= chunkSize && h.form <= 1<<excessShift && h.len <= maxGroupEntries {
+		h.simple = h.count
+		if h.form == 0 {
+			h.excess = noExcess[:]
+		}
+	}
 	return true
 }
 
@@ -65,29 +81,49 @@ func (r *runReader) read(at place, e *index.Entry) bool {
 	if at.pos-h.start >= h.count && !r.enter(h, at) {
 		return false
 	}
-	var suffix []byte
-	if i := int(at.pos - h.start); h.form > 1<<excessShift {
-		suffix = h.record(i, e)
-	} else {
-		// This is record for the two common forms. The call would be a good part of a step.
-		start, end := i*h.stride, (i+1)*h.stride
-		if h.form != 0 {
-			start, end = start+int(h.excess[i]), end+int(h.excess[i+1])
-		}
-		suffix = h.records[start : start+h.suffixLen]
-		e.Flags, e.Payload = h.flags, h.records[start+h.suffixLen:end:end]
-	}
+	suffix := h.record(int(at.pos-h.start), e)
 	free := r.keys.buf[r.keys.used:]
-	if h.headLen > 2*chunkSize || len(suffix) > chunkSize || cap(suffix) < chunkSize || len(free) < 3*chunkSize {
+	if h.headLen > 2*chunkSize || len(suffix) > chunkSize || cap(suffix) < chunkSize || len(free) < keyRoom {
 		e.Key = r.keys.join(&h.group, suffix)
 		return true
 	}
-	*(*chunk)(free), *(*chunk)(free[chunkSize:]) = h.head[0], h.head[1]
-	*(*chunk)(free[h.headLen:]) = chunk(suffix[:chunkSize])
 	n := h.headLen + len(suffix)
+	h.putKey((*[keyRoom]byte)(free), (*chunk)(suffix[:chunkSize]))
 	e.Key = free[:n:n]
 	r.keys.used += n
 	return true
+}
+
+// putKey writes a key of the group, and whatever follows its suffix in the block.
+func (h *heldGroup) putKey(to *[keyRoom]byte, suffix *chunk) {
+	*(*chunk)(to[:]), *(*chunk)(to[chunkSize:]) = h.head[0], h.head[1]
+	*(*chunk)(to[min(uint(h.headLen), 2*chunkSize):]) = *suffix
+}
+
+// readOn fills entries with those that follow entry i of s in a direction, and returns how many it has filled. It makes
+// no call, which is most of a step's cost, and stops at the first entry that would need one.
+func (r *runReader) readOn(s *segment, i, dir int, entries []index.Entry) (n int) {
+	free := r.keys.buf[r.keys.used:]
+	for i += dir; n < len(entries) && uint(i) < uint(len(s.selectors)) && len(free) >= keyRoom; i, n = i+dir, n+1 {
+		at := s.place(i)
+		h := &r.held[at.run%maxRuns]
+		j := at.pos - h.start
+		if j >= h.simple {
+			break
+		}
+		excess := h.excess[j : j+2]
+		record := h.records[int(j)*h.stride+int(excess[0]):]
+		end, keyLen := h.stride+int(excess[1])-int(excess[0]), h.headLen+h.suffixLen
+		if len(record) < chunkSize {
+			break
+		}
+		h.putKey((*[keyRoom]byte)(free), (*chunk)(record))
+		e := &entries[n]
+		e.Key, e.Payload, e.Flags = free[:keyLen:keyLen], record[h.suffixLen:end:end], h.flags
+		free = free[keyLen:]
+	}
+	r.keys.used = len(r.keys.buf) - len(free)
+	return n
 }
 
 // key returns the key of an entry, or nil after setting r.err.
@@ -160,7 +196,7 @@ func (a *keyArena) join(g *group, suffix []byte) []byte {
 	if n == len(suffix) {
 		return suffix[:n:n]
 	}
-	if len(a.buf)-a.used < max(n, 3*chunkSize) {
+	if len(a.buf)-a.used < max(n, keyRoom) {
 		a.buf, a.used = make([]byte, max(n, leastArena, min(2*len(a.buf), largestArena))), 0
 	}
 	key := a.buf[a.used : a.used : a.used+n]
