@@ -3,7 +3,7 @@ package kvrangedb
 import "github.com/kvrangedb/kvr/internal/base/memory"
 
 // Budget bounds the memory of the stores that have it as [Options.Memory]: their memtables, buffers and caches.
-// Memtables and buffers are sized to fit. Caches share what is left, and what is not in use gives way to what is,
+// Memtables and buffers are sized to fit. Caches share most of what is left, and what is not in use gives way to what is,
 // whichever store has it. A closed store gives everything back.
 //
 // It counts memory in use. Go's collector lets the heap grow to about twice that, unless GOGC or GOMEMLIMIT says

@@ -23,6 +23,9 @@ const Unlimited = math.MaxInt64
 const (
 	// However much is charged, caches may keep one part in this many of the limit, so that reads still make progress.
 	leastCacheShare = 8
+	// What a cache drops stays in the heap until Go collects it, and a cache that misses drops more than anything else
+	// allocates. So caches leave one part in this many of their room unused.
+	garbageShare = 3
 	// One sweep looks at one part in this many of the limit, up to maxSweep, which spreads the cost of choosing a cache.
 	sweepShare, maxSweep = 512, 256 << 10
 	// Two turns empty a cache that nobody uses. One that is still too large after more is in use, or cannot shrink.
@@ -66,7 +69,8 @@ func (b *Budget) Usage() (u Usage) {
 
 // room returns what caches may still take. It is negative if they have too much.
 func (b *Budget) room() int64 {
-	return max(b.limit-b.charged.Load(), b.limit/leastCacheShare) - b.cached.Load()
+	left := b.limit - b.charged.Load()
+	return max(left-left/garbageShare, b.limit/leastCacheShare) - b.cached.Load()
 }
 
 // trim sweeps caches until they fit.

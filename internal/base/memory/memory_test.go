@@ -57,7 +57,9 @@ func TestCachesTakeWhatChargesLeave(t *testing.T) {
 	b := NewBudget(limit)
 	a := b.NewAccount()
 	c := newClock(a, Unlimited)
-	for i, step := range []struct{ charge, cached int64 }{{0, limit}, {limit / 2, limit / 2}, {2 * limit, limit / leastCacheShare}} {
+	for i, step := range []struct{ charge, cached int64 }{
+		{0, limit - limit/3}, {limit / 2, limit/2 - limit/6}, {2 * limit, limit / leastCacheShare},
+	} {
 		c.use(i*5000, (i+1)*5000)
 		a.Charge(Memtables, step.charge)
 		if u := b.Usage(); u[Memtables] != step.charge || u[Values] > step.cached || u[Values] < step.cached-4*itemSize {
@@ -82,7 +84,7 @@ func TestAnIdleCacheGivesWayAndOneThatOnlyHitsDoesNot(t *testing.T) {
 	idle, hitting, missing := newClock(b.NewAccount(), Unlimited), newClock(b.NewAccount(), Unlimited), newClock(b.NewAccount(), Unlimited)
 	const hot = 300
 	hitting.use(0, hot)
-	idle.use(0, 700)
+	idle.use(0, 350)
 	for i := range 200 {
 		hitting.use(0, hot)
 		missing.use(i*20, (i+1)*20)

@@ -118,11 +118,11 @@ func TestTheCacheGrowsFromNothingAndGivesWayInABudget(t *testing.T) {
 	for n := range uint64(100) {
 		c.packs.put(home(n), make([]byte, 4096))
 	}
-	if budget.Used() < cacheBytes*9/10 || budget.Used() > cacheBytes {
+	if budget.Used() < cacheBytes*6/10 || budget.Used() > cacheBytes {
 		t.Errorf("a full cache takes %d bytes", budget.Used())
 	}
 	account.Charge(memory.Memtables, cacheBytes*3/4)
-	if c.Size() > cacheBytes/4 || c.Size() < cacheBytes/5 {
+	if c.Size() > cacheBytes/4 || c.Size() < cacheBytes/7 {
 		t.Errorf("with a quarter of the budget left, it takes %d bytes", c.Size())
 	}
 	c.Close()
