@@ -45,7 +45,7 @@ type tuning struct {
 
 var defaultTuning = tuning{
 	window: 2 << 20, ring: 12 << 20,
-	sector: sectorSize, rosterEntries: 64, shardEntries: 1024, smallFlushes: 32,
+	sector: sectorSize, rosterEntries: 64, shardEntries: 128, smallFlushes: 32,
 	minSegment: 4 << 20, maxSegment: 48 << 20,
 	slack:     16 << 20,
 	tailBytes: 128 << 20, tailRecords: 256 << 10,
