@@ -67,7 +67,7 @@ func dropPages(t *testing.T, dir string) {
 		}
 	}
 	eachFile(t, dir, func(fd, _ int) error { return unix.Fadvise(fd, 0, 0, unix.FADV_DONTNEED) })
-	if pages := cachedPages(t, dir); pages > 16 {
+	if pages := cachedPages(t, dir); pages > 1000 {
 		t.Skipf("the file system keeps %d pages that it was told to drop", pages)
 	}
 }

@@ -27,7 +27,7 @@ type walk struct {
 const mostWalks = 2
 
 func (a *actor) startWalk(r Reader, truth truth) error {
-	opts := &IterOptions{ScanLength: oneOf(a.Gen, 0, 0, 3, 30), KeysOnly: a.IntN(6) == 0}
+	opts := &IterOptions{ScanLength: oneOf(a.Gen, 0, 0, 3, 30, 300), KeysOnly: a.IntN(6) == 0}
 	switch a.IntN(4) {
 	case 0:
 		opts.LowerBound, opts.UpperBound = a.Range()
