@@ -12,13 +12,13 @@ import (
 // never changes, and a home is forgotten before it is changed. A nil Cache holds nothing.
 //
 // It must not slow down reads that it cannot serve. So a full cache takes an entry only when that comes again soon,
-// long scans leave it alone, and on a fast device it stands aside unless most reads hit.
+// long scans leave it alone, and where a miss costs much beside the read it stands aside unless it passes a trial.
 type Cache struct {
 	share  *memory.Share
 	shards []shard
 	packs  recentPacks
-	// trial is nil unless the device is fast.
-	trial *trial
+	fast   bool
+	trial  trial
 	// hand is the shard that the budget swept last.
 	hand atomic.Uint32
 }
@@ -47,13 +47,14 @@ func NewCache(config CacheConfig) *Cache {
 	if config.Size <= 0 {
 		return nil
 	}
-	c := &Cache{shards: make([]shard, 1)}
+	c := &Cache{shards: make([]shard, 1), fast: config.FastDevice}
 	size := min(config.Size, config.Memory.Limit())
 	if size >= minShardedSize {
 		c.shards = make([]shard, shardCount)
 	}
-	if config.FastDevice {
-		c.trial = new(trial)
+	c.trial.needed = hitsOnSlowDevice
+	if c.fast {
+		c.trial.needed = hitsOnFastDevice
 	}
 	// From here on the budget may call sweep, but only once the share has something.
 	c.share = config.Memory.NewShare(memory.Values, size, c.sweep)
@@ -67,14 +68,17 @@ func NewCache(config CacheConfig) *Cache {
 
 // servesScans reports whether a scan should use the cache. A fast device gives it a window's values together, for less
 // than the cache would one at a time.
-func (c *Cache) servesScans() bool { return c != nil && c.trial == nil }
+func (c *Cache) servesScans() bool { return c != nil && !c.fast }
 
 func (c *Cache) shardOf(hash uint32) *shard { return &c.shards[hash&uint32(len(c.shards)-1)] }
 
-// serves reports whether a read of a place with this hash is to use the cache.
-func (c *Cache) serves(hash uint32) bool { return c.trial.passed() || c.isSample(hash) }
+// pays reports whether a kind of read is to use all of the cache. A Get that would wait for a slow device always does.
+func (c *Cache) pays(scanning bool) bool { return !c.fast && !scanning || c.trial.passed() }
 
-func (c *Cache) isSample(hash uint32) bool { return c.trial != nil && c.shardOf(hash) == &c.shards[0] }
+// serves reports whether a read of a place with this hash is to use the cache.
+func (c *Cache) serves(hash uint32, scanning bool) bool { return c.pays(scanning) || c.isSample(hash) }
+
+func (c *Cache) isSample(hash uint32) bool { return c.shardOf(hash) == &c.shards[0] }
 
 // noteLookup hears how a read that the cache served has fared.
 func (c *Cache) noteLookup(hash uint32, hit bool) {
@@ -88,10 +92,6 @@ func (c *Cache) offer(at place, entry []byte, stamp pack.Stamp) {
 	if len(entry) <= maxValueBytes && c.shardOf(at.hash).offer(at, entry, stamp) {
 		c.share.Trim()
 	}
-}
-
-func (c *Cache) keepsPackOf(p pack.Pointer) bool {
-	return c != nil && p.Length <= c.packs.small && c.trial.passed()
 }
 
 // ForgetHome must be called before a home is overwritten or deleted.

@@ -18,14 +18,17 @@ const (
 func home(n uint64) record.ID { return record.ID{Kind: record.Home, Number: n} }
 
 // reads is what became of some reads through a cache.
-type reads struct{ hits, misses, asides int }
+type reads struct {
+	scanning             bool
+	hits, misses, asides int
+}
 
 var anEntry = make([]byte, entryBytes)
 
 // read does with the cache what a fetcher does.
 func (r *reads) read(c *Cache, n uint64) {
 	at := placeOf(pack.Pointer{ID: home(n)})
-	if !c.serves(at.hash) {
+	if !c.serves(at.hash, r.scanning) {
 		r.asides++
 		return
 	}
@@ -103,6 +106,27 @@ func TestOnAFastDeviceTheCacheStandsAsideUnlessMostReadsHit(t *testing.T) {
 		if r := readMany(c, count, narrow); r.hits < count*95/100 {
 			t.Errorf("with half of those that fit: %+v", r)
 		}
+	}
+}
+
+func TestOnASlowDeviceOnlyScansStandAsideAndOnlyIfFewHit(t *testing.T) {
+	const count = 100_000
+	c := NewCache(CacheConfig{Size: cacheBytes, PackSize: 4096})
+	scan := func(next func() uint64) reads {
+		r := reads{scanning: true}
+		for range count {
+			r.read(c, next())
+		}
+		return r
+	}
+	wide := uniform(0, 100*cacheItems)
+	if scans, gets := scan(wide), readMany(c, count, wide); scans.asides < count*8/10 || gets.asides > 0 {
+		t.Errorf("with a hundred times the entries that fit: %+v and %+v", scans, gets)
+	}
+	narrow := uniform(1<<30, 3*cacheItems)
+	scan(narrow)
+	if r := scan(narrow); r.asides > 0 || r.hits < count/4 {
+		t.Errorf("with three times: %+v", r)
 	}
 }
 

@@ -109,7 +109,7 @@ func (f *Fetcher) send() {
 
 // reach returns how many bytes at the start of the i-th record will be looked at. From is one of its values.
 func (f *Fetcher) reach(i int, from *pack.Pointer) int {
-	if from.ID.Kind == record.Home || f.cache.keepsPackOf(*from) || f.keepsAsLast(i) {
+	if from.ID.Kind == record.Home || f.keepsPackOf(*from) || f.keepsAsLast(i) {
 		return whole
 	}
 	return f.focus[i].To + f.source.Layout.TableRoom(from.Length)
@@ -144,7 +144,7 @@ func (f *Fetcher) receive(i int, stored []byte, err error) {
 	if copied == 0 {
 		return
 	}
-	if f.cache.keepsPackOf(f.values[f.pieces[c.piece].value].from) {
+	if f.keepsPackOf(f.values[f.pieces[c.piece].value].from) {
 		f.cache.packs.put(c.id, stored)
 	}
 	holdsMore := copied+pack.HeaderSize < len(stored)

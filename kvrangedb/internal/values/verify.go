@@ -54,7 +54,7 @@ func (f *Fetcher) accept(v *Value, stamp pack.Stamp) error {
 // fromCache reports whether the cache had the answer.
 func (f *Fetcher) fromCache(v *Value) bool {
 	at := placeOf(v.from)
-	if !f.cache.serves(at.hash) {
+	if !f.cache.serves(at.hash, f.opts.Scanning) {
 		f.counts.CacheMisses++
 		return false
 	}
@@ -82,12 +82,16 @@ func (f *Fetcher) fillsCache() bool { return f.pass.Records <= longPass }
 // longPass is what a scan expects once it has read some thousands of values.
 const longPass = 1 << 15
 
+func (f *Fetcher) keepsPackOf(p pack.Pointer) bool {
+	return f.cache != nil && p.Length <= f.cache.packs.small && f.cache.pays(f.opts.Scanning)
+}
+
 func (f *Fetcher) fromRecentPack(v *Value) bool {
 	copyOut := func(stored []byte) {
 		v.raw = f.allocate(int(v.from.Length))
 		f.copyPart(v, 0, stored)
 	}
-	if !f.cache.keepsPackOf(v.from) || !f.cache.packs.lend(v.from.ID, copyOut) {
+	if !f.keepsPackOf(v.from) || !f.cache.packs.lend(v.from.ID, copyOut) {
 		return false
 	}
 	if v.Err == nil && f.verify(v) == nil {
