@@ -10,6 +10,7 @@ import (
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/device/simkv"
+	"github.com/kvrangedb/kvr/internal/base/record"
 	"github.com/kvrangedb/kvr/internal/index"
 	"github.com/kvrangedb/kvr/internal/testing/testgen"
 )
@@ -247,4 +248,31 @@ func TestAgreesWithASortedMapAroundLostBlocks(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestLostViewCostsItsOwnSection(t *testing.T) {
+	m, _ := newLarge(t, 3000, 0)
+	l := bottomLayer(m)
+	section := l.sectionRange(2)
+	first := m.walk(section, index.Forward)[0].Key
+	var reader runReader
+	reader.reset(m.index, l.runs, nil)
+	r := l.runs[0]
+	m.discard([]record.Ref{l.sections[2].viewPart.ref, r.ref, r.blockRef(r.slotAt(reader.searchRun(0, first).pos + 200))})
+	m.reload()
+	if _, err := m.Get(first, new(index.Entry), nil); !errors.Is(err, device.ErrCorrupt) {
+		t.Fatalf("got %v", err)
+	}
+	if next := m.NextBoundary(first); !bytes.Equal(next, section.End) {
+		t.Errorf("a scan would go on from %q, and the section is %v", next, section)
+	}
+	m.excise()
+	for key := range m.live {
+		if m.isLost(key) != section.Contains([]byte(key)) {
+			t.Fatalf("key %q: lost is %v, and the section is %v", key, m.isLost(key), section)
+		}
+	}
+	m.add(nil, m.gaps()...)
+	m.expand()
+	m.checkWhole()
 }

@@ -335,6 +335,9 @@ func TestAgreesWithASortedMap(t *testing.T) {
 					m.writeBackAll()
 					m.checkWhole()
 				}
+				if p := m.partitions[round%len(m.partitions)]; round%8 == 0 && len(p.layers) > 0 && !p.bottom().kept() {
+					p.bottom().empty.wanted.Store(&rangefilter.Focus{Depth: 1 + round%90, Bits: 11})
+				}
 				for range 10 {
 					m.checkKey(g.Key())
 				}

@@ -379,3 +379,34 @@ func TestProtectionTakesUnderATenthOfAnIndex(t *testing.T) {
 		t.Fail()
 	}
 }
+
+// Neighbours that share kilobytes make anchors that fill several blocks, after a stem.
+func TestViewsOfLongKeysAreReadAndMadeAgain(t *testing.T) {
+	m, stem := newModelled(t, storeConfig()), bytes.Repeat([]byte("s"), 200)
+	for _, suffixes := range []string{"abcde", "f"} {
+		batch := map[string]index.Entry{}
+		for i := range 200 {
+			for _, suffix := range suffixes {
+				key := fmt.Appendf(stem[:200:200], "%04d%04000d%c", i, 0, suffix)
+				batch[string(key)] = index.Entry{Key: key, Payload: []byte{1}}
+			}
+		}
+		m.add(batch)
+		m.compact(index.FoldAll)
+	}
+	l := bottomLayer(m)
+	if len(l.stem.text) != 192 || l.sections[0].viewPart.ref.Size < 2*anchorBlockSize {
+		t.Fatalf("the stem has %d bytes, and the view %d", len(l.stem.text), l.sections[0].viewPart.ref.Size)
+	}
+	for _, lost := range [][]record.Ref{nil, {l.sections[0].viewPart.ref}} {
+		m.discard(lost)
+		m.reload()
+		for key := range m.live {
+			m.checkKey([]byte(key))
+		}
+		m.checkRange(index.Range{Start: []byte("a"), End: []byte("z")})
+		m.checkRange(index.Range{Start: stem[:100], End: fmt.Appendf(stem[:200:200], "0123")})
+	}
+	m.compact(index.Routine)
+	m.wantSound()
+}
