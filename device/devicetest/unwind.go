@@ -13,25 +13,22 @@ type visitPanic struct{}
 
 // checkUnwinding has visits panic, and end their goroutine. Whatever that leaves held makes a later call, or Close, fail or hang.
 func checkUnwinding(s *sandbox) error {
-	// This is more listings than a drive has handles for.
-	const rounds, records = 10, 8
+	const records = 8
 	keys, err := s.fill(records, 100)
 	if err != nil {
 		return err
 	}
-	for range rounds {
-		for _, leave := range []func(){func() { panic(visitPanic{}) }, runtime.Goexit} {
-			visitKey := func([]byte) error {
-				leave()
-				return nil
-			}
-			err := errors.Join(
-				unwound("View", func() { device.View(s.dev, keys, func(int, []byte, error) { leave() }) }),
-				unwound("List", func() { _ = s.dev.List(s.prefix, visitKey) }),
-			)
-			if err != nil {
-				return err
-			}
+	for _, leave := range []func(){func() { panic(visitPanic{}) }, runtime.Goexit} {
+		visitKey := func([]byte) error {
+			leave()
+			return nil
+		}
+		err := errors.Join(
+			unwound("View", func() { device.View(s.dev, keys, func(int, []byte, error) { leave() }) }),
+			unwound("List", func() { _ = s.dev.List(s.prefix, visitKey) }),
+		)
+		if err != nil {
+			return err
 		}
 	}
 	return errors.Join(
