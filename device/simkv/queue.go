@@ -37,6 +37,7 @@ type queue struct {
 
 	mu             sync.Mutex
 	busyUntil      instant
+	busy           time.Duration
 	inFlight, peak int
 }
 
@@ -71,6 +72,7 @@ func (q *queue) schedule(op Op, size int, arrival instant) instant {
 	scale := q.slowdown * float64(time.Second)
 	q.mu.Lock()
 	defer q.mu.Unlock()
+	q.busy += time.Duration(stage * scale)
 	q.busyUntil = max(q.busyUntil, arrival) + time.Duration(stage*scale)
 	return q.busyUntil + time.Duration(rest*scale)
 }
@@ -105,6 +107,18 @@ func (d *Device) PeakInFlight() int {
 	peak := q.peak
 	q.peak = q.inFlight
 	return peak
+}
+
+// BusyTime returns how long the commands so far have kept the drive from others. A saturated drive gains a second of it
+// each second. It is 0 for a device with no timing.
+func (d *Device) BusyTime() time.Duration {
+	q := d.queue
+	if q == nil {
+		return 0
+	}
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	return q.busy
 }
 
 // pendingRead is a read of a View that is in flight.

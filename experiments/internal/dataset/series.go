@@ -7,7 +7,10 @@ import (
 )
 
 // The sizes of a point's key and value.
-const PointKeySize, PointValueSize = 30, 8
+const (
+	PointKeySize   = 30
+	PointValueSize = 8
+)
 
 // Point is one reading. Its key is the name of its series and then its time in nanoseconds, and its value a float64.
 type Point struct {

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io"
 	"io/fs"
+	"slices"
 	"sync"
 
 	"github.com/cockroachdb/pebble/v2/sstable"
@@ -16,7 +17,7 @@ import (
 const streamRecord = 256 << 10
 
 // contents is a file: extents, and from tailStart on tail. The tail is what is not stored yet, or in a finished
-// table all that follows the data blocks.
+// table all that follows the blocks that are read from the device.
 type contents struct {
 	mu        sync.RWMutex
 	extents   []extent
@@ -100,8 +101,9 @@ func (f *File) storeTail(blockEnds []int) error {
 	return nil
 }
 
-func (f *File) dataBlockEnds() ([]int, error) {
-	reader, err := sstable.NewMemReader(f.tail, f.fs.tables)
+// blockEnds returns the ends of the blocks that are to be read from the device.
+func (f *File) blockEnds() ([]int, error) {
+	reader, err := sstable.NewMemReader(f.tail, f.fs.opts.Tables)
 	if err != nil {
 		return nil, err
 	}
@@ -110,10 +112,23 @@ func (f *File) dataBlockEnds() ([]int, error) {
 	if err != nil {
 		return nil, err
 	}
-	ends := make([]int, len(layout.Data))
-	for i, b := range layout.Data {
-		ends[i] = int(b.Offset+b.Length) + block.TrailerLen
+	var blocks []block.Handle
+	for _, b := range layout.Data {
+		blocks = append(blocks, b.Handle)
 	}
+	if f.fs.opts.IndexOnDevice {
+		blocks = append(append(blocks, layout.Index...), layout.TopIndex)
+		for _, b := range layout.Filter {
+			blocks = append(blocks, b.Handle)
+		}
+	}
+	var ends []int
+	for _, b := range blocks {
+		if b.Length > 0 {
+			ends = append(ends, int(b.Offset+b.Length)+block.TrailerLen)
+		}
+	}
+	slices.Sort(ends)
 	return ends, nil
 }
 
@@ -138,7 +153,7 @@ func (f *File) SyncTo(int64) (fullSync bool, err error) { return false, nil }
 func (f *File) Close() (err error) {
 	if f.table {
 		var ends []int
-		if ends, err = f.dataBlockEnds(); err == nil {
+		if ends, err = f.blockEnds(); err == nil {
 			err = errors.Join(f.storeTail(ends), f.fs.records.dev.Flush())
 		}
 	} else if f.writing {

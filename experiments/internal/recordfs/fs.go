@@ -1,8 +1,8 @@
 // Package recordfs is a file system for Pebble whose contents are device records.
 //
 // It does what the paper's port of RocksDB does: each data block of a table is one record, so a block costs one
-// command. A table's index and filter are stored too, but read from memory, where RocksDB keeps them. File names and
-// record numbers are only in memory, so the files last as long as the FS. That saves the baseline a little I/O.
+// command. A table's index and filter are stored too, but by default read from memory, where RocksDB keeps them. File
+// names and record numbers are only in memory, so the files last as long as the FS. That saves the baseline a little I/O.
 package recordfs
 
 import (
@@ -21,16 +21,25 @@ type FS struct {
 	// FS has the directories, the locks, and an empty file for each name.
 	vfs.FS
 	records *records
-	tables  sstable.ReaderOptions
+	opts    Options
 
 	mu    sync.Mutex
 	files map[string]*contents
 }
 
-// New returns an empty file system on dev, for tables that can be read with the given options. With blocks set,
-// dev stands for a block drive: the records of a removed file are not deleted, but overwritten later.
-func New(dev device.Device, blocks bool, tables sstable.ReaderOptions) *FS {
-	return &FS{FS: vfs.NewMem(), records: &records{dev: dev, reuse: blocks}, tables: tables, files: map[string]*contents{}}
+// Options describes a file system.
+type Options struct {
+	// BlockDrive makes the device stand for one: the records of a removed file are not deleted, but overwritten later.
+	BlockDrive bool
+	// IndexOnDevice has index and filter blocks read from the device, each a record, as data blocks are.
+	IndexOnDevice bool
+	// Tables can read the tables that will be written.
+	Tables sstable.ReaderOptions
+}
+
+// New returns an empty file system on dev.
+func New(dev device.Device, opts Options) *FS {
+	return &FS{FS: vfs.NewMem(), records: &records{dev: dev, reuse: opts.BlockDrive}, opts: opts, files: map[string]*contents{}}
 }
 
 // Sizes returns the bytes of all files, and those of them that are read from memory.

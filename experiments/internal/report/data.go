@@ -53,7 +53,7 @@ func (all samples) system(names ...string) samples  { return where(all, systemOf
 func (all samples) variant(names ...string) samples { return where(all, variantOf, names...) }
 func (all samples) phase(names ...string) samples   { return where(all, phaseOf, names...) }
 func (all samples) size(bytes int) samples          { return where(all, sizeOf, bytes) }
-func (all samples) at(x float64) samples            { return where(all, xOf, x) }
+func (all samples) at(xs ...float64) samples        { return where(all, xOf, xs...) }
 
 // systems returns the systems present, in the order of the report.
 func (all samples) systems() []string {
@@ -222,10 +222,11 @@ func (all samples) summed() (sums samples) {
 		s.Ops, s.Seconds, s.SettleSeconds = s.Ops+t.Ops, s.Seconds+t.Seconds, s.SettleSeconds+t.SettleSeconds
 		s.CPUSeconds, s.UserWritten = s.CPUSeconds+t.CPUSeconds, s.UserWritten+t.UserWritten
 		s.Host.BytesWritten += t.Host.BytesWritten
+		s.BusySeconds += t.BusySeconds
 		if s.Device != nil && t.Device != nil {
 			s.Device = &device.Counters{
 				Reads: s.Device.Reads + t.Device.Reads, Writes: s.Device.Writes + t.Device.Writes,
-				Deletes:      s.Device.Deletes + t.Device.Deletes,
+				Deletes: s.Device.Deletes + t.Device.Deletes, BytesRead: s.Device.BytesRead + t.Device.BytesRead,
 				BytesWritten: s.Device.BytesWritten + t.Device.BytesWritten, BytesMoved: s.Device.BytesMoved + t.Device.BytesMoved,
 			}
 		}

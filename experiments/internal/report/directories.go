@@ -20,13 +20,18 @@ func Aging(w io.Writer, file *results.File) error {
 
 var listingPrograms = []string{"find", "ls -lR"}
 
+func isFirstPass(s sample) bool { return s.Round == 1 }
+
+func (all samples) firstPass() samples   { return where(all, isFirstPass, true) }
+func (all samples) laterPasses() samples { return where(all, isFirstPass, false) }
+
 func directoriesTable(all samples) *table {
 	all = all.study("directory")
 	dirs := distinct(all, variantOf)
 	t := &table{
 		Title: "A tree of " + number(all.median(keysOf)) + " entries, fresh and aged", Head: append([]string{"Figure"}, dirs...),
-		Note: "A listing's time is the median of its passes, ± half their range. Its device reads are those of the pass that " +
-			"made most, and only TableFS tells them.",
+		Note: "Later passes are a median, ± half their range, and the ratio is that of the medians of all passes. Device reads " +
+			"are those of the first pass, and only TableFS tells them.",
 	}
 	add := func(title string, cell func(samples) string) {
 		row := []string{title}
@@ -39,13 +44,18 @@ func directoriesTable(all samples) *table {
 	}
 	add("Creates a second", func(d samples) string { return d.phase("load").spread(rate).String() })
 	add("Aging, changes a second", func(d samples) string { return d.phase("aging").summed().spread(rate).String() })
-	for _, fresh := range listingPrograms {
-		aged, reads := fresh+" aged", extra(results.ReadsPerDirectory)
-		add(fresh+", fresh, ms", func(d samples) string { return d.phase(fresh).spread(millis).String() })
-		add(fresh+", aged, ms", func(d samples) string { return d.phase(aged).spread(millis).String() })
-		add(fresh+", aged ÷ fresh", func(d samples) string { return number(d.phase(aged).median(millis) / d.phase(fresh).median(millis)) })
-		add(fresh+", fresh, device reads a directory", func(d samples) string { return number(d.phase(fresh).spread(reads).high) })
-		add(fresh+", aged, device reads a directory", func(d samples) string { return number(d.phase(aged).spread(reads).high) })
+	for _, program := range listingPrograms {
+		for _, state := range []string{"fresh", "aged"} {
+			title, phase := program+", "+state, strings.TrimSuffix(program+" "+state, " fresh")
+			add(title+": first pass, ms", func(d samples) string { return d.phase(phase).firstPass().spread(millis).String() })
+			add(title+": later passes, ms", func(d samples) string { return d.phase(phase).laterPasses().spread(millis).String() })
+			add(title+": device reads a directory", func(d samples) string {
+				return d.phase(phase).firstPass().spread(extra(results.ReadsPerDirectory)).String()
+			})
+		}
+		add(program+", aged ÷ fresh", func(d samples) string {
+			return number(d.phase(program+" aged").median(millis) / d.phase(program).median(millis))
+		})
 	}
 	return t
 }

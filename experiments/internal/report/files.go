@@ -26,11 +26,6 @@ func tablefsTable(all samples, medium results.Medium) *table {
 	for _, query := range treeQueries {
 		rows = append(rows, figure{query, query, rate, false}, figure{query + " aged", query + ", after aging", rate, false})
 	}
-	if medium == results.Model {
-		for _, phase := range append([]string{"aging"}, treeQueries...) {
-			rows = append(rows, figure{phase, "Device reads, " + phase, deviceReads, true})
-		}
-	}
 	for _, f := range rows {
 		t.add(append([]string{f.title}, all.phase(f.phase).summed().compare(all.systems(), f.metric, f.lowerIsBetter)...)...)
 	}

@@ -2,7 +2,6 @@ package report
 
 import (
 	"fmt"
-	"math"
 	"slices"
 
 	"github.com/kvrangedb/kvr/experiments/internal/results"
@@ -25,6 +24,9 @@ func claims() []claim {
 	files := func(phase, other string, m metric) func(samples) float64 {
 		return func(all samples) float64 { return all.study("tablefs").phase(phase).summed().over(other, m) }
 	}
+	records := func(other string) func(samples) float64 {
+		return func(all samples) float64 { return all.study("aging").phase("aging").summed().over(other, settledRate) }
+	}
 	less := func(m metric) metric { return func(s sample) float64 { return 1 / m(s) } }
 	list := []claim{
 		{"Load against RocksKV, 1000 B", 14, store(1000, "load", 0, rocks, settledRate)},
@@ -38,6 +40,8 @@ func claims() []claim {
 		{"Prefetch on scans of 20 values, 1000 B", 1.56, store(1000, "values", 20, systems.KVRPK, rate)},
 		{"Prefetch on scans of 20 values, 4000 B", 1.56, store(4000, "values", 20, systems.KVRPK, rate)},
 		{"The same with one client", missing, store(4000, "prefetch", 1, systems.KVRPK, rate)},
+		{"Record aging against RocksKV", missing, records(rocks)},
+		{"Record aging against WiscKey", missing, records(wisc)},
 		{"Tree load against RocksKV", 33.9, files("load", rocks, settledRate)},
 		{"Tree load against WiscKey", 1.14, files("load", wisc, settledRate)},
 		{"Aging against RocksKV", 72, files("aging", rocks, settledRate)},
@@ -55,15 +59,29 @@ func claims() []claim {
 
 var treeQueries = []string{"find", "ls -l", "ls", "lstat"}
 
+// asReleased returns our samples, and those of the released baselines under the names of the tuned ones.
+func asReleased(all samples) samples {
+	kept := all.system(systems.Ours)
+	for released, tuned := range map[string]string{systems.ReleasedRocksKV: systems.RocksKV, systems.ReleasedWiscKey: systems.WiscKey} {
+		for _, s := range all.system(released) {
+			s.System = tuned
+			kept = append(kept, s)
+		}
+	}
+	return kept
+}
+
 func claimsTable(all samples) *table {
 	t := &table{
-		Title: "The paper's ratios beside ours", Head: []string{"Ratio", "Paper", "Drive model", "Host's disk"},
+		Title: "The paper's ratios beside ours", Head: []string{"Ratio", "Paper", "Drive model", "Host's disk", "Drive model, as released"},
 		Note: "Ours are of KVR-PK-PF, with background work counted to its end. RocksKV is Pebble over a file system made of " +
 			"device records. Under the model WiscKey has the block drive, and the others the key-value drive.",
 	}
+	released := asReleased(all.on(results.Model))
 	for _, c := range claims() {
-		if model, host := c.ours(all.on(results.Model)), c.ours(all.on(results.Host)); !math.IsNaN(model) || !math.IsNaN(host) {
-			t.add(c.title, number(c.paper), number(model), number(host))
+		ratios := []string{number(c.ours(all.on(results.Model))), number(c.ours(all.on(results.Host))), number(c.ours(released))}
+		if slices.ContainsFunc(ratios, func(cell string) bool { return cell != dash }) {
+			t.add(append([]string{c.title, number(c.paper)}, ratios...)...)
 		}
 	}
 	return t

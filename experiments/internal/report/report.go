@@ -70,12 +70,14 @@ func New(files ...*results.File) *Report {
 	add("The paper's ratios", nil, nil, claimsTable(all))
 	add("Load, Get and scans", []string{"paper"},
 		[]*chart{pointChart(all, model), pointChart(all, host), scanChart(all, model), scanChart(all, host), prefetchChart(all)},
-		overtakingTable(all), listingTable(all))
-	add("Record aging", []string{"aging"}, []*chart{agingChart(all, model), agingChart(all, host)}, agingTable(all))
+		overtakingTable(all), listingTable(all),
+		commandsTable("load, Get and scans of 20", all.study("paper").at(0, 20)))
+	add("Record aging", []string{"aging"}, []*chart{agingChart(all, model), agingChart(all, host)}, agingTable(all),
+		commandsTable("record aging", all.study("aging").phase("aging")))
 	add("Range filter", []string{"filter"}, []*chart{filterChart(all)}, filterTable(all), filterSpeedTable(all))
 	add("REMIX", []string{"remix"}, []*chart{remixChart(all)}, remixTable(all))
 	add("TableFS", []string{"tablefs"}, []*chart{tablefsChart(all, model), tablefsChart(all, host)},
-		tablefsTable(all, model), tablefsTable(all, host))
+		tablefsTable(all, model), tablefsTable(all, host), commandsTable("TableFS", all.study("tablefs")))
 	add("The mount", []string{"mount", "directory"}, []*chart{mountChart(all)}, mountTable(all), agedListingTable(all),
 		directoriesTable(all))
 	return r

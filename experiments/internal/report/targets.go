@@ -11,7 +11,7 @@ import (
 
 func allTargets(all samples) []target {
 	return slices.Concat(uncachedTargets(all), largeTargets(all), writeTargets(all), cachedTargets(all), memoryTargets(all),
-		spaceTargets(all), mountTargets(all), filterTargets(all))
+		spaceTargets(all), mountTargets(all), tablefsTargets(all), filterTargets(all))
 }
 
 // rateAgainst is the usual target: a rate of at least goal times the best of some systems.
@@ -133,6 +133,23 @@ func mountTargets(all samples) []target {
 	}
 	for i := range targets {
 		targets[i].subject = study.TableFS
+	}
+	return targets
+}
+
+func tablefsTargets(all samples) (targets []target) {
+	all = all.study("tablefs").on(results.Model)
+	add := func(phase string, bound float64) {
+		targets = append(targets, target{
+			title: "TableFS on the drive model: " + phase, of: all.phase(phase).summed(), metric: settledRate,
+			against: []string{systems.RocksKV}, goal: atLeast(bound),
+		})
+	}
+	add("load", 2)
+	add("aging", 2)
+	for _, query := range treeQueries {
+		add(query, 1.1)
+		add(query+" aged", 1.1)
 	}
 	return targets
 }

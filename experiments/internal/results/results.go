@@ -101,7 +101,9 @@ type Sample struct {
 	PeakMemory int64
 	// Device is nil for a system that keeps files. Its BytesMoved are simkv's own, and no part of BytesWritten.
 	Device *device.Counters `json:",omitempty"`
-	Host   HostIO
+	// BusySeconds is the mean time for which the modelled drives were busy.
+	BusySeconds float64 `json:",omitempty"`
+	Host        HostIO
 	// UserRead and UserWritten are the bytes of keys and values that the clients asked for and gave.
 	UserRead, UserWritten int64 `json:",omitempty"`
 	// Stored is the space taken after a phase that writes, for Live bytes of keys and values.
@@ -160,6 +162,8 @@ const (
 	PeakStored = "PeakStored"
 	// ReadsPerDirectory is the device reads that a listing made, for each directory of its tree.
 	ReadsPerDirectory = "ReadsPerDirectory"
+	// CachedBytes is what an engine says that it holds for reads.
+	CachedBytes = "CachedBytes"
 	// IndexBytes is the size of the stored index, and CacheLimit that of its cache.
 	IndexBytes = "IndexBytes"
 	CacheLimit = "CacheLimit"

@@ -3,6 +3,7 @@ package study
 import (
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/kvrangedb/kvr/experiments/internal/measure"
 	"github.com/kvrangedb/kvr/experiments/internal/results"
@@ -22,11 +23,24 @@ func onBothMedia(cases ...results.Case) (both []results.Case) {
 	return both
 }
 
-// smallCache is the memory for reading in the paper's studies, whose caches hold a sliver of their data.
+// paperBytesPerEntry is the paper's cache of 1 GB over its 500 million entries.
+const paperBytesPerEntry = 2
+
+// smallCache is the memory for reading in the paper's studies, whose caches hold a sliver of their data. Under the model
+// it is the paper's for each entry. On the host the kernel's cache holds the rest anyway.
 func (r *run) smallCache() systems.Config {
 	cfg := r.config()
 	cfg.Cache, cfg.Reading = max(cfg.Cache/16, 128<<10), true
+	if r.Medium == results.Model {
+		cfg.Cache, cfg.Strict = max(paperBytesPerEntry*r.Records, systems.MinStrictCache), true
+	}
 	return cfg
+}
+
+// onModel returns c under the model, once for each system.
+func onModel(c results.Case, names ...string) []results.Case {
+	c.Medium = results.Model
+	return each(c, names...)
 }
 
 var paperStudy = Study{
@@ -34,17 +48,21 @@ var paperStudy = Study{
 	Summary: "the paper's load, Get with and without a cache, scans of 1 to 100 records, and prefetch",
 	Cases: func(scale float64) []results.Case {
 		// Values of 4000 B are never packed, so two of the variants would be measured twice.
-		return onBothMedia(append(
+		tuned := onBothMedia(append(
 			each(onHost(1000, scale), systems.Ours, systems.KVRPK, systems.KVRPF, systems.KVR,
 				systems.RocksKV, systems.WiscKey, systems.Device, systems.ListSort),
 			each(onHost(4000, scale), systems.Ours, systems.KVRPK, systems.RocksKV, systems.WiscKey, systems.Device)...)...)
+		return slices.Concat(tuned,
+			onModel(onHost(1000, scale), systems.ReleasedRocksKV), onModel(onHost(4000, scale), systems.ReleasedRocksKV))
 	},
 	Stages: []func(*run) error{runPaper},
 }
 
 func runPaper(run *run) error {
-	r := run.records()
-	if err := r.open(r.config()); err != nil {
+	r, cfg := run.records(), run.smallCache()
+	loading := r.config()
+	loading.Strict = cfg.Strict
+	if err := r.open(loading); err != nil {
 		return err
 	}
 	if err := r.measure(r.load()); err != nil {
@@ -53,7 +71,6 @@ func runPaper(run *run) error {
 	if r.System == systems.ListSort {
 		return r.measure(along(shortScan, r.scan("keys", shortScan, false)))
 	}
-	cfg := r.smallCache()
 	cfg.Cache = 0
 	if err := r.open(cfg); err != nil {
 		return err
@@ -67,7 +84,7 @@ func runPaper(run *run) error {
 	if err := r.measure(warmed(r.get("get cached"))); err != nil || r.System == systems.Device {
 		return err
 	}
-	r.Phase /= 2
+	r.limit /= 2
 	for _, name := range []string{"keys", "values"} {
 		for _, length := range scanLengths {
 			if err := r.measure(along(length, r.scan(name, length, name == "values"))); err != nil {
@@ -99,7 +116,9 @@ var agingStudy = Study{
 	Name:    "aging",
 	Summary: "the paper's Figure 1: rounds of removing, updating and inserting records, with collection after each",
 	Cases: func(scale float64) []results.Case {
-		return onBothMedia(each(onHost(4000, scale), systems.Ours, systems.RocksKV, systems.WiscKey, systems.Device)...)
+		c := onHost(4000, scale)
+		return append(onBothMedia(each(c, systems.Ours, systems.RocksKV, systems.WiscKey, systems.Device)...),
+			onModel(c, systems.ReleasedRocksKV, systems.ReleasedWiscKey)...)
 	},
 	Stages: []func(*run) error{runAging},
 }

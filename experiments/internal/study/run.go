@@ -127,6 +127,7 @@ func (r *run) measureOne(p phase) error {
 	}
 	peakMemory := measure.WatchPeak(func() int64 { return measure.Memory(r.watched) })
 	counters, _ := r.site.Counters()
+	busy := r.site.BusyTime()
 	io, cpu, began := measure.IO(results.HostIO{}), measure.CPU(), time.Now()
 
 	err = p.work(&s)
@@ -145,7 +146,10 @@ func (r *run) measureOne(p phase) error {
 	s.CPUSeconds = (measure.CPU() - cpu).Seconds()
 	s.Host, s.PeakMemory = measure.IO(io), peakMemory()
 	if now, ok := r.site.Counters(); ok {
-		s.Device = new(now.Since(counters))
+		s.Device, s.BusySeconds = new(now.Since(counters)), (r.site.BusyTime() - busy).Seconds()
+	}
+	if engine, ok := r.engine.(systems.Cacher); ok {
+		s.Extra[results.CachedBytes] = float64(engine.Cached())
 	}
 	if err = errors.Join(err, stopProfile()); err != nil {
 		return err
@@ -166,6 +170,9 @@ func (r *run) measureOne(p phase) error {
 // stopClock leaves the rest of a phase's work out of its time.
 func (r *run) stopClock() { r.stopped = time.Now() }
 
+// Below this scale a run is only a test that the studies work, and waits for nothing that it need not.
+const leastTimedScale = 0.01
+
 // longQuiet outlasts the second without writes after which KVRangeDB and simkv start some of their work.
 const longQuiet = 1300 * time.Millisecond
 
@@ -173,7 +180,7 @@ const longQuiet = 1300 * time.Millisecond
 // KVRangeDB after a phase that leaves garbage, and outside tests.
 func (r *run) quiet(phase string) time.Duration {
 	leavesGarbage := phase == "aging" || phase == "overwrite" || phase == "reopen"
-	if _, ours := r.engine.(*systems.KVRangeDB); ours && r.Scale >= 0.01 && leavesGarbage {
+	if _, ours := r.engine.(*systems.KVRangeDB); ours && r.Scale >= leastTimedScale && leavesGarbage {
 		return longQuiet
 	}
 	return min(r.Phase*2/3, longQuiet)

@@ -17,6 +17,13 @@ import (
 // Array is the variant that runs on four devices, as the paper's TableFS does.
 const Array = "array"
 
+// The paper has four drives, and gives up to 256 clients up to 8 cores. A small machine keeps drives busy only if they
+// are slower.
+const arrayDrives, arrayClients, arraySlowdown = 4, 128, 16
+
+// leastMemtable is what Pebble starts with.
+const leastMemtable = 256 << 10
+
 func treeEntries(scale float64) int64 { return scaled(1_000_000, scale) }
 
 var tablefsStudy = Study{
@@ -24,7 +31,8 @@ var tablefsStudy = Study{
 	Summary: "TableFS on each system: load a tree, age it, and run find, ls, ls -l and lstat before and after",
 	Cases: func(scale float64) []results.Case {
 		c := results.Case{Medium: results.Model, Variant: Array, Records: treeEntries(scale)}
-		model := each(c, systems.Ours, systems.KVRPF, systems.RocksKV, systems.WiscKey)
+		model := each(c, systems.Ours, systems.RowsInPacks, systems.KVRPF, systems.RocksKV, systems.WiscKey,
+			systems.ReleasedRocksKV, systems.ReleasedWiscKey)
 		c.Medium, c.Variant = results.Host, ""
 		return append(model, each(c, oursAndPeers(systems.KVRPF, systems.RocksKV, systems.WiscKey)...)...)
 	},
@@ -102,7 +110,11 @@ func (m *metadata) with(cfg systems.Config, phases ...phase) (err error) {
 		return err
 	}
 	m.store = &countedStore{Store: systems.Store(m.engine)}
-	if m.fs, err = fscore.Open(m.store, fscore.Options{ReadOnly: cfg.Reading}); err != nil {
+	opts := fscore.Options{ReadOnly: cfg.Reading}
+	if m.System == systems.RowsInPacks {
+		opts.Rows = fscore.InPacks
+	}
+	if m.fs, err = fscore.Open(m.store, opts); err != nil {
 		return err
 	}
 	return errors.Join(m.measure(phases...), m.fs.Close())
@@ -282,7 +294,10 @@ func (m *metadata) queries(suffix string) []phase {
 
 func runTableFS(r *run) error {
 	if r.Variant == Array {
-		r.site.Devices = 4
+		r.site.Devices, r.clients = arrayDrives, arrayClients
+		if r.Scale >= leastTimedScale {
+			r.site.Slowdown *= arraySlowdown
+		}
 	}
 	shape, err := r.grownTree()
 	if err != nil {
@@ -291,7 +306,11 @@ func runTableFS(r *run) error {
 	m := &metadata{run: r, tree: shape}
 	// A row is a tenth of the size of the store studies' records, so the memory is less too.
 	writing := r.smallCache()
-	writing.Reading, writing.Memtable = false, max(writing.Memtable/8, 256<<10)
+	writing.Reading, writing.Compress, writing.SmallValues = false, true, true
+	writing.Memtable = max(writing.Memtable/8, leastMemtable)
+	if r.Medium == results.Model {
+		writing.Memtable = max(writing.Cache/2, leastMemtable)
+	}
 	reading := writing
 	reading.Reading = true
 

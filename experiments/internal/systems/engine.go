@@ -38,6 +38,11 @@ type Collector interface {
 	Collect() error
 }
 
+// Cacher is an engine that tells how many bytes it holds for reads.
+type Cacher interface {
+	Cached() int64
+}
+
 // RangeDeleter is an engine that deletes the keys from start up to end in one write.
 type RangeDeleter interface {
 	DeleteRange(start, end []byte) error
@@ -57,6 +62,11 @@ type Config struct {
 	Cache int64
 	// Memtable is the size of an LSM tree's write buffer. KVRangeDB's holds no values, and gets a quarter of it.
 	Memtable int64
+	// Strict makes Cache all the memory that reads have. The index and filter blocks of a tree on a device, and
+	// KVRangeDB's views and filters, are then read into it as well.
+	Strict bool
+	// SmallValues says that KVRangeDB's memtable will hold the values too, so that it gets the whole Memtable.
+	SmallValues bool
 	// Reading says that no writes will come, so that a write buffer's memory is not to become cache.
 	Reading bool
 	// Skewed says that some records are far more popular than others, and so worth caching.
@@ -78,7 +88,13 @@ type Config struct {
 }
 
 // FullCache and FullMemtable are the sizes for a study at its full scale.
-const FullCache, FullMemtable = 256 << 20, 64 << 20
+const (
+	FullCache    = 256 << 20
+	FullMemtable = 64 << 20
+)
+
+// MinStrictCache is the least Cache that a Strict Config may have.
+const MinStrictCache = kvrangedb.MinBudget / budgetsPerCache
 
 // separateFrom is the size from which Pebble and BlobDB are told to keep a value apart from its key. It is below
 // every size that is measured, since each of them also runs without separation.

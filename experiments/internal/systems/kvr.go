@@ -3,6 +3,7 @@ package systems
 import (
 	"context"
 
+	"github.com/kvrangedb/kvr/internal/base/memory"
 	"github.com/kvrangedb/kvr/internal/kv"
 	"github.com/kvrangedb/kvr/internal/kv/kvdb"
 	"github.com/kvrangedb/kvr/kvrangedb"
@@ -28,9 +29,14 @@ func (v kvrVariant) open(site *Site, cfg Config) (Engine, error) {
 		DisablePacking:     !v.packing,
 		DisablePrefetch:    !v.prefetch,
 	}
+	if cfg.SmallValues {
+		opts.MemtableSize = int(cfg.Memtable)
+	}
 	switch {
 	case cfg.Cache == 0:
 		opts.IndexCacheSize = -1
+	case cfg.Strict:
+		opts.Memory, opts.IndexCacheSize, opts.ValueCacheSize = budgetForCaches(cfg.Cache), 0, 0
 	case site.Model: // a directory has no value cache by default, and a drive has
 		opts.IndexCacheSize, opts.ValueCacheSize = cfg.Cache-cfg.Cache/5, cfg.Cache/5 // the defaults' proportion
 		if cfg.Skewed {
@@ -42,6 +48,17 @@ func (v kvrVariant) open(site *Site, cfg Config) (Engine, error) {
 		return nil, err
 	}
 	return &KVRangeDB{db, kvdb.New(db), v.packing}, nil
+}
+
+// A budget leaves its caches one part in this many, however much else is charged to it.
+const budgetsPerCache = 8
+
+// budgetForCaches returns a budget that is all taken, so that caches get just their least share. Memtables and buffers
+// then come on top of them, as they do in the other systems.
+func budgetForCaches(bytes int64) *kvrangedb.Budget {
+	budget := memory.NewBudget(budgetsPerCache * bytes)
+	budget.NewAccount().Charge(memory.Buffers, budget.Limit()-bytes)
+	return (*kvrangedb.Budget)(budget)
 }
 
 func (v kvrVariant) openWithDefaults(dir string, cfg Config) (Engine, error) {
@@ -93,6 +110,12 @@ func (e *KVRangeDB) Write(changes []Change) error {
 
 // Compact implements Engine.
 func (e *KVRangeDB) Compact() error { return e.DB.Compact(context.Background()) }
+
+// Cached implements Cacher.
+func (e *KVRangeDB) Cached() int64 {
+	s := e.Stats()
+	return s.IndexCache.Bytes + s.ValueCache.Bytes + s.Index.ViewBytes + s.Index.RangeFilterBytes + s.Index.TranslationFilterBytes
+}
 
 // Busy implements Engine.
 func (e *KVRangeDB) Busy() bool { return false }

@@ -64,7 +64,7 @@ func pebbleOptions(cfg Config, indexBytes int64) *pebble.Options {
 	}
 	if cfg.Reading {
 		// Pebble cannot hold those blocks outside its cache as the others do, so it gets room for them, twice over.
-		opts.CacheSize = cfg.Cache + idleMemtables + 2*indexBytes
+		opts.CacheSize = cfg.Cache + min(idleMemtables, 2*cfg.Memtable) + 2*indexBytes
 	}
 	opts.TargetFileSizes[0] = cfg.Memtable / 8
 	opts.Experimental.EnableColumnarBlocks = func() bool { return true }
@@ -137,6 +137,8 @@ func (e pebbleEngine) Write(changes []Change) error {
 func (e pebbleEngine) Compact() error {
 	return e.db.Compact(context.Background(), []byte{0}, bytes.Repeat([]byte{0xff}, 32), true)
 }
+
+func (e pebbleEngine) Cached() int64 { return e.db.Metrics().BlockCache.Size }
 
 func (e pebbleEngine) Busy() bool {
 	m := e.db.Metrics()

@@ -25,6 +25,11 @@ const (
 	Bolt      = "bbolt"
 	// ValueCache is Ours with a value cache, which it lacks by default on a directory.
 	ValueCache = "kvr-cache"
+	// RowsInPacks is Ours under a TableFS that places its rows as the paper's does.
+	RowsInPacks = "kvr-packs"
+	// The paper's baselines with the settings that its authors released.
+	ReleasedRocksKV = "rockskv-released"
+	ReleasedWiscKey = "wisckey-released"
 )
 
 // Peers are the present-day engines. They run on the host's disk only.
@@ -46,11 +51,14 @@ type System struct {
 var All = []System{
 	{Ours, "KVR-PK-PF", kvrVariant{packing: true, prefetch: true}.open},
 	{ValueCache, "KVR with a value cache", kvrVariant{packing: true, prefetch: true, valueCache: true}.open},
+	{RowsInPacks, "KVR-PK-PF, rows in packs", kvrVariant{packing: true, prefetch: true}.open},
 	{KVRPK, "KVR-PK", kvrVariant{packing: true}.open},
 	{KVRPF, "KVR-PF", kvrVariant{prefetch: true}.open},
 	{KVR, "KVR", kvrVariant{}.open},
 	{RocksKV, "RocksKV (Pebble on records)", openRocksKV},
+	{ReleasedRocksKV, "RocksKV as released", openReleasedRocksKV},
 	{WiscKey, "WiscKey", openWiscKey},
+	{ReleasedWiscKey, "WiscKey as released", openReleasedWiscKey},
 	{Pebble, "Pebble", openPebble},
 	{PebbleSep, "Pebble, values apart", openPebbleSeparated},
 	{Badger, "Badger", openBadger},

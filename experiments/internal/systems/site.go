@@ -6,6 +6,7 @@ import (
 	"path/filepath"
 	"strconv"
 	"syscall"
+	"time"
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/device/array"
@@ -29,7 +30,8 @@ type Site struct {
 	// Devices, if over 1, is the size of an array.
 	Devices int
 
-	dev device.Device
+	dev    device.Device
+	drives []*simkv.Device
 	// files is the file system on dev, for the systems that need one.
 	files *recordfs.FS
 }
@@ -51,7 +53,7 @@ func (s *Site) device(drive string, limits *device.Limits) (device.Device, error
 		if err != nil {
 			return fail(err)
 		}
-		members = append(members, member)
+		members, s.drives = append(members, member), append(s.drives, member)
 	}
 	dev := members[0]
 	if len(members) > 1 {
@@ -77,6 +79,14 @@ func (s *Site) Counters() (device.Counters, bool) {
 		return device.Counters{}, false
 	}
 	return s.dev.Counters(), true
+}
+
+// BusyTime returns the mean time for which the modelled drives have been busy.
+func (s *Site) BusyTime() (mean time.Duration) {
+	for _, drive := range s.drives {
+		mean += drive.BusyTime() / time.Duration(len(s.drives))
+	}
+	return mean
 }
 
 // Stored returns the bytes that the data takes: the blocks of its files, or the modelled drive's charge.

@@ -7,8 +7,10 @@ import (
 	"maps"
 	"math/rand/v2"
 	"slices"
+	"strconv"
 	"testing"
 
+	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/internal/kv"
 )
 
@@ -28,12 +30,16 @@ type opened struct {
 }
 
 func open(t *testing.T, name string, model bool) *opened {
+	return openWith(t, name, model, Config{Cache: 1 << 20, Memtable: 1 << 20})
+}
+
+func openWith(t *testing.T, name string, model bool, cfg Config) *opened {
 	system, err := Find(name)
 	if err != nil {
 		t.Skip(err)
 	}
 	o := &opened{t: t, system: system, site: &Site{Dir: t.TempDir(), Model: model, Slowdown: 0.01}}
-	o.reopen(Config{Cache: 1 << 20, Memtable: 1 << 20})
+	o.reopen(cfg)
 	t.Cleanup(func() { must(t, errors.Join(o.Close(), o.site.Close())) })
 	return o
 }
@@ -51,10 +57,12 @@ func keyOf(i int) []byte { return fmt.Appendf(nil, "key%05d", i) }
 
 type row struct{ value, tag []byte }
 
+var baselines = []string{RocksKV, ReleasedRocksKV, WiscKey, ReleasedWiscKey}
+
 func TestOrderedSystemsAgreeWithAMap(t *testing.T) {
 	for _, system := range All {
 		for _, model := range []bool{false, true} {
-			if system.Name == Device || system.Name == ListSort || model && system.Name != WiscKey && system.Name != RocksKV {
+			if system.Name == Device || system.Name == ListSort || model && !slices.Contains(baselines, system.Name) {
 				continue
 			}
 			t.Run(fmt.Sprint(system.Name, "/model=", model), func(t *testing.T) {
@@ -168,6 +176,61 @@ func TestWiscKeyCollectsGarbage(t *testing.T) {
 	must(t, o.Engine.(Collector).Collect())
 	if stored, err := o.site.Stored(); err != nil || stored < records*size || stored > records*size*11/10 {
 		t.Errorf("%d bytes stored for %d live (%v)", stored, records*size, err)
+	}
+}
+
+// used returns the device's commands during work.
+func (o *opened) used(work func()) device.Counters {
+	before, _ := o.site.Counters()
+	work()
+	after, _ := o.site.Counters()
+	return after.Since(before)
+}
+
+func TestReleasedBaselinesHaveTheirWeaknesses(t *testing.T) {
+	const records, size = 1000, 1000
+	wisc := open(t, ReleasedWiscKey, true)
+	load(t, wisc, records, size)
+	must(t, wisc.Sync())
+	used := wisc.used(func() { must(t, wisc.Engine.(Collector).Collect()) })
+	if used.Reads < records || used.BytesWritten < records*size {
+		t.Errorf("with no garbage, WiscKey's collection made %+v; want each value read and written", used)
+	}
+
+	rocks := open(t, ReleasedRocksKV, true)
+	load(t, rocks, records, size)
+	must(t, rocks.Compact())
+	rocks.reopen(Config{Memtable: 1 << 20, Reading: true})
+	used = rocks.used(func() {
+		for i := range records {
+			if err := rocks.Get(append(keyOf(i*7919%records), '+'), nil, nil); !errors.Is(err, ErrNotFound) {
+				t.Fatal(err)
+			}
+		}
+	})
+	if used.Reads < records/2 || used.BytesRead < used.Reads*50_000 {
+		t.Errorf("RocksKV's Gets of absent keys made %+v; want a large block for most", used)
+	}
+}
+
+func TestStrictCachesHoldAllThatReadsUse(t *testing.T) {
+	const records = 90_000
+	for _, name := range []string{Ours, RocksKV} {
+		t.Run(name, func(t *testing.T) {
+			cfg := Config{Cache: MinStrictCache, Memtable: 256 << 10, Strict: true}
+			o := openWith(t, name, true, cfg)
+			for i := range records {
+				must(t, o.Put(keyOf(i), []byte(strconv.Itoa(i*7919))))
+			}
+			cfg.Reading = true
+			o.reopen(cfg)
+			for i := range records / 20 {
+				must(t, o.Get(keyOf(i*7919%records), nil, func([]byte) {}))
+			}
+			if held := o.Engine.(Cacher).Cached(); held < cfg.Cache/2 || held > cfg.Cache*5/4 {
+				t.Errorf("it holds %d bytes for reads, want about %d", held, cfg.Cache)
+			}
+		})
 	}
 }
 

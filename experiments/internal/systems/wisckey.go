@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/kvrangedb/kvr/experiments/internal/valuelog"
+	"github.com/kvrangedb/kvr/internal/kv"
 )
 
 // wiscKey keeps values in a log, and in an LSM index a pointer and a tag for each key.
@@ -20,6 +21,8 @@ type wiscKey struct {
 	log   *valuelog.Log
 	// depth is how many reads are worth having in flight.
 	depth int
+	// rewritesAll says that Collect rewrites every live value.
+	rewritesAll bool
 	// values is nil on the host's disk, which has the kernel's cache. KVRangeDB divides its memory the same way.
 	values *otter.Cache[valuelog.Pointer, []byte]
 }
@@ -34,7 +37,7 @@ func openWiscKey(site *Site, cfg Config) (_ Engine, err error) {
 				Weigher:       func(p valuelog.Pointer, _ []byte) uint32 { return p.Length },
 			})
 		}
-		if w.index, err = pebbleOnRecords(site, blockDrive, cfg); err == nil {
+		if w.index, err = pebbleOnRecords(site, blockDrive, cfg, nil); err == nil {
 			files, dir, w.depth = site.files, "values", site.dev.Limits().QueueDepth
 		}
 	} else if HasRocksDB {
@@ -49,6 +52,15 @@ func openWiscKey(site *Site, cfg Config) (_ Engine, err error) {
 		return nil, errors.Join(err, w.index.Close())
 	}
 	return w, nil
+}
+
+// openReleasedWiscKey collects as the authors' release does.
+func openReleasedWiscKey(site *Site, cfg Config) (Engine, error) {
+	w, err := openWiscKey(site, cfg)
+	if err == nil {
+		w.(*wiscKey).rewritesAll = true
+	}
+	return w, err
 }
 
 const pointerSize = 12
@@ -125,12 +137,26 @@ func (w *wiscKey) Compact() error          { return errors.Join(w.Collect(), w.i
 func (w *wiscKey) Busy() bool              { return w.index.Busy() }
 func (w *wiscKey) Close() error            { return errors.Join(w.log.Close(), w.index.Close()) }
 
+// Cached implements Cacher.
+func (w *wiscKey) Cached() (bytes int64) {
+	if index, ok := w.index.(Cacher); ok {
+		bytes = index.Cached()
+	}
+	if w.values != nil {
+		bytes += int64(w.values.WeightedSize())
+	}
+	return bytes
+}
+
 // Collect goes through the log from its tail, asks the index which entries are live, and appends those again.
 // Nothing else may use the engine meanwhile.
 func (w *wiscKey) Collect() error {
 	sealed, err := w.log.Seal()
 	if err != nil {
 		return err
+	}
+	if w.rewritesAll {
+		return w.rewriteAll(sealed)
 	}
 	var data []byte
 	for _, segment := range sealed {
@@ -157,6 +183,44 @@ func (w *wiscKey) Collect() error {
 		}
 	}
 	return nil
+}
+
+// rewriteAll goes through the index, reads every value by itself and appends it again, and removes the sealed segments.
+func (w *wiscKey) rewriteAll(sealed []valuelog.Pointer) error {
+	it, err := w.index.NewIter(kv.IterOptions{})
+	if err != nil {
+		return err
+	}
+	var rewrites errgroup.Group
+	rewrites.SetLimit(w.depth)
+	for ok := it.First(); ok && err == nil; ok = it.Next() {
+		var entry []byte
+		if entry, err = it.Value(); err == nil {
+			kept := slices.Clone(entry)
+			rewrites.Go(func() error { return w.rewrite(kept) })
+		}
+	}
+	if err := errors.Join(err, it.Close(), rewrites.Wait(), w.Sync()); err != nil {
+		return err
+	}
+	for _, segment := range sealed {
+		if err := w.log.Remove(segment.Segment); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (w *wiscKey) rewrite(entry []byte) error {
+	data, err := w.log.Read(pointerOf(entry), nil)
+	if err != nil {
+		return err
+	}
+	key, value, _, err := valuelog.Parse(data)
+	if err != nil {
+		return err
+	}
+	return w.Write([]Change{{Key: key, Value: value, Tag: entry[pointerSize:]}})
 }
 
 // survivors returns the entries of a segment that the index points at.
