@@ -33,6 +33,9 @@ func TestSchedule(t *testing.T) {
 		if math.Abs(float64(first)/float64(c.first)-1) > 0.01 || math.Abs(rate/c.rate-1) > 0.01 {
 			t.Errorf("%+v: the first takes %v, and the rate is %.0f", c, first, rate)
 		}
+		if busy := (&Device{queue: q}).BusyTime(); math.Abs(busy.Seconds()*c.rate/1001-1) > 0.01 {
+			t.Errorf("%+v: 1001 commands kept the drive busy for %v", c, busy)
+		}
 	}
 }
 

@@ -76,7 +76,7 @@ func agedListingTable(all samples) *table {
 	for _, system := range all.systems() {
 		for _, program := range listingPrograms {
 			fresh, aged := all.system(system).phase(program).spread(microsPerOp), all.system(system).phase(program+" aged").spread(microsPerOp)
-			t.add(label(system), program, fresh.String(), aged.String(), number(aged.median/fresh.median))
+			t.addPair(fresh, aged, label(system), program)
 		}
 	}
 	return t

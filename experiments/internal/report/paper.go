@@ -184,7 +184,7 @@ func filterSpeedTable(all samples) *table {
 		queries := all.study("filter").on(medium)
 		for _, query := range distinct(queries, phaseOf) {
 			off, on := queries.phase(query).variant(study.FilterOff).spread(rate), queries.phase(query).variant(study.FilterDefault).spread(rate)
-			t.add(mediumLabel(medium), query, off.String(), on.String(), number(on.median/off.median))
+			t.addPair(off, on, mediumLabel(medium), query)
 		}
 	}
 	return t
@@ -193,14 +193,14 @@ func filterSpeedTable(all samples) *table {
 func remixTable(all samples) *table {
 	all = all.study("remix")
 	t := &table{
-		Title: "REMIX against a merging iterator", Head: []string{"Work", "Runs", label(study.Remix), label(study.Merging), "Gain"},
+		Title: "REMIX against a merging iterator", Head: []string{"Work", "Runs", label(study.Merging), label(study.Remix), "Gain"},
 		Note: "Operations a second of one client, in memory. A view covers up to 8 runs, so 12 and 16 take a merge of two views.",
 	}
 	for _, phase := range distinct(all, phaseOf) {
 		for _, runs := range distinct(all, xOf) {
 			cell := all.phase(phase).at(runs)
 			view, merged := cell.system(study.Remix).spread(rate), cell.system(study.Merging).spread(rate)
-			t.add(phase, number(runs), view.String(), merged.String(), number(view.median/merged.median))
+			t.addPair(merged, view, phase, number(runs))
 		}
 	}
 	return t

@@ -165,8 +165,7 @@ func growthTable(all samples) *table {
 			{phase: "values", title: "Beside caches and memtables, B a key", metric: restPerKey},
 		} {
 			cell := all.size(size).phase(f.phase)
-			small, large := cell.variant(study.Small).spread(f.metric), cell.variant(study.Large).spread(f.metric)
-			t.add(bytesLabel(size), f.title, small.String(), large.String(), number(large.median/small.median))
+			t.addPair(cell.variant(study.Small).spread(f.metric), cell.variant(study.Large).spread(f.metric), bytesLabel(size), f.title)
 		}
 	}
 	return t

@@ -20,8 +20,8 @@ func rangesTable(all samples) *table {
 		{phase: "small and get", title: "Small deletes, each with a Get, ms", metric: millis},
 	} {
 		if row := all.phase(f.phase); len(row) > 0 {
-			ours, theirs := row.system(systems.Ours).spread(f.metric), row.system(systems.Pebble).spread(f.metric)
-			t.add(f.title, row.spread(keysOf).String(), ours.String(), theirs.String(), number(theirs.median/ours.median))
+			t.addPair(row.system(systems.Ours).spread(f.metric), row.system(systems.Pebble).spread(f.metric),
+				f.title, row.spread(keysOf).String())
 		}
 	}
 	return t

@@ -90,4 +90,9 @@ func (s spread) String() string {
 	return number(s.median)
 }
 
+// addPair adds a row that ends with two figures, and the second divided by the first.
+func (t *table) addPair(first, second spread, titles ...string) {
+	t.add(append(titles, first.String(), second.String(), number(second.median/first.median))...)
+}
+
 func bytesLabel(size int) string { return strconv.Itoa(size) + " B" }
