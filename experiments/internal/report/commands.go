@@ -19,7 +19,7 @@ func commandsTable(title string, all samples) *table {
 			"Work", "System", "A second", "Reads", "Writes and deletes", "KiB read", "KiB written", "Drives busy, %", "Memory, B",
 		},
 	}
-	all = all.on(results.Model)
+	all = where(all.on(results.Model), func(s sample) bool { return s.Device != nil }, true)
 	for _, size := range distinct(all, sizeOf) {
 		for _, phase := range distinct(all.size(size), phaseOf) {
 			work, rounds := phase, all.size(size).phase(phase).summed()
