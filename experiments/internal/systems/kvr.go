@@ -36,7 +36,7 @@ func (v kvrVariant) open(site *Site, cfg Config) (Engine, error) {
 	case cfg.Cache == 0:
 		opts.IndexCacheSize = -1
 	case cfg.Strict:
-		opts.Memory, opts.IndexCacheSize, opts.ValueCacheSize = budgetForCaches(cfg.Cache), 0, 0
+		opts.Memory, opts.ValueCacheSize = budgetForCaches(cfg.Cache), 0
 	case site.Model: // a directory has no value cache by default, and a drive has
 		opts.IndexCacheSize, opts.ValueCacheSize = cfg.Cache-cfg.Cache/5, cfg.Cache/5 // the defaults' proportion
 		if cfg.Skewed {
