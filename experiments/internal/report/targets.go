@@ -159,8 +159,8 @@ func filterTargets(all samples) (targets []target) {
 	for _, shape := range distinct(all, variantOf) {
 		title, of := "Empty "+shape+" that read the device, %", all.variant(shape)
 		targets = append(targets,
-			target{title: title + ", as loaded", of: of.phase("as loaded"), metric: percentThatRead, goal: atMost(missing)},
-			target{title: title + ", adapted", of: of.phase("adapted"), metric: percentThatRead, goal: atMost(2)})
+			target{title: title + ", adapted", of: of.phase("adapted"), metric: percentThatRead, goal: atMost(2)},
+			target{title: title + ", after Compact", of: of.phase("compacted"), metric: percentThatRead, goal: atMost(2)})
 	}
 	return targets
 }

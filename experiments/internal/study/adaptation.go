@@ -44,7 +44,7 @@ func (s queryShape) ask(q *emptyQuery) error {
 
 var adaptationStudy = Study{
 	Name:    "adaptation",
-	Summary: "empty queries of one prefix length or range width, before and after the range filter is rebuilt for them",
+	Summary: "empty queries of one prefix length or range width, once the range filter has adapted to them, and after Compact",
 	Cases: func(scale float64) (cases []results.Case) {
 		c := results.Case{Medium: results.Host, System: systems.Ours, ValueSize: 100, Records: scaled(400_000, min(scale, 100))}
 		for _, shape := range queryShapes {
@@ -68,6 +68,7 @@ func runAdaptation(run *run) error {
 	if err != nil {
 		return err
 	}
+	// The timed queries are those that the filter learns from. The share that read the device is counted after them.
 	queries := func(name string) phase {
 		return r.emptyQueries(name, db, measure.Load{Count: min(r.data.Records, 50_000)}, shape.ask)
 	}
@@ -79,7 +80,7 @@ func runAdaptation(run *run) error {
 		}
 		return r.engine.Compact()
 	}
-	adapted := queries("adapted")
-	adapted.before = rebuild
-	return r.measure(queries("as loaded"), adapted)
+	compacted := queries("compacted")
+	compacted.before = rebuild
+	return r.measure(queries("adapted"), compacted)
 }

@@ -62,6 +62,9 @@ func pebbleOptions(cfg Config, indexBytes int64) *pebble.Options {
 		CompactionConcurrencyRange:  func() (int, int) { return 1, max(2, runtime.GOMAXPROCS(0)/2) },
 		Logger:                      quietLogger{pebble.DefaultLogger},
 	}
+	if cfg.Strict {
+		opts.CacheSize += cfg.Memtable // one more that waits for its flush would take much of so small a cache
+	}
 	if cfg.Reading {
 		// Pebble cannot hold those blocks outside its cache as the others do, so it gets room for them, twice over.
 		opts.CacheSize = cfg.Cache + min(idleMemtables, 2*cfg.Memtable) + 2*indexBytes
