@@ -161,6 +161,8 @@ const (
 	spaceInterval = time.Second
 	// memoryInterval is how often the budget hears of memory that is not charged as it is taken.
 	memoryInterval = 500 * time.Millisecond
+	// censusInterval is how exact the age of the oldest reader is.
+	censusInterval = time.Second
 )
 
 func (o *opening) startBackground() {
@@ -171,6 +173,10 @@ func (o *opening) startBackground() {
 	})
 	group.Every(memoryInterval, "measuring memory", func() error {
 		db.meter.Tick()
+		return nil
+	})
+	group.Every(censusInterval, "timing the readers", func() error {
+		db.states.Census(db.clock.Now())
 		return nil
 	})
 	if db.follower != nil {

@@ -22,6 +22,13 @@ type Stats struct {
 	// SavedBytes is how much more LiveBytes would be without compression.
 	SavedBytes int64
 
+	// OpenReaders counts the snapshots, iterators and transactions that are open, and the reads that are under way.
+	// OldestReader is how long the oldest has been open, to within a second. HeldBytes is about what only they keep
+	// from being deleted. It is in neither figure above, and is as of the last round of maintenance.
+	OpenReaders  int
+	OldestReader time.Duration
+	HeldBytes    int64
+
 	// Commits counts the calls that wrote, Writes their puts and deletes, and UserBytes the keys and values put.
 	Commits, Writes, UserBytes uint64
 	// Gets counts the keys asked for, and Seeks the times that an iterator was positioned.
@@ -133,6 +140,8 @@ func (db *DB) Stats() Stats {
 		FilterSkips: reads.Index.FilterSkips, Prefetched: reads.Prefetched, PrefetchUnused: reads.Unused,
 		Maintenance: db.maintenanceStats(x.Compactions),
 	}
+	s.OpenReaders, s.OldestReader = db.states.Census(db.clock.Now())
+	s.HeldBytes = figures.HeldBytes
 	for _, t := range state.Tables {
 		s.MemtableBytes += int64(t.Memory())
 	}

@@ -45,6 +45,9 @@ func contentSections(stats *control.Stats) sheet {
 			sizeRow("live", s.LiveBytes), sizeRow("garbage", s.GarbageBytes), ratioRow("amplification", s.SpaceAmplification()),
 			sizeRow("saved by compression", s.SavedBytes), ratioRow("compression", s.CompressionRatio()),
 		}},
+		{"readers", []row{
+			countRow("open", s.OpenReaders), ratioRow("oldest seconds", s.OldestReader.Seconds()), sizeRow("held", s.HeldBytes),
+		}},
 		{"index", []row{
 			countRow("entries", index.Entries), countRow("tombstones", index.Tombstones),
 			countRow("range tombstones", index.RangeTombstones), countRow("lost ranges", index.LostRanges),

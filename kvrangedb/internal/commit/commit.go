@@ -163,6 +163,7 @@ const touchAhead = 16
 // record appends b to the log and to the active table. If b is large, it releases the lock meanwhile.
 func (c *Committer) record(s *Scratch, b *Batch, state *readstate.State) {
 	invariants.AssertHeld(&c.mu, "commit")
+	c.limitReaders(b)
 	if c.isLarge(b) {
 		c.startStreaming()
 	}
@@ -209,6 +210,15 @@ func (c *Committer) record(s *Scratch, b *Batch, state *readstate.State) {
 	c.counts.PutBytes += uint64(b.putBytes)
 	if c.config.Committed != nil {
 		c.config.Committed(cmp.Or(b.original, b))
+	}
+}
+
+// limitReaders sees to it that a reader holds no more than about a stretch of what is written after it came.
+func (c *Committer) limitReaders(next *Batch) {
+	c.sinceLimit += int64(len(next.data))
+	if c.sinceLimit > c.config.Sizes.Load().Stretch {
+		c.config.States.LimitReaders(c.log.End())
+		c.sinceLimit = int64(len(next.data))
 	}
 }
 

@@ -92,7 +92,9 @@ type Committer struct {
 	budget  int64
 	counts  Counts
 	history history
-	pacer   pacer
+	// sinceLimit is the bytes committed since readers were last given a limit.
+	sinceLimit int64
+	pacer      pacer
 }
 
 // Counts is what a committer has done.

@@ -114,7 +114,7 @@ func (w *WriteBack) choose(version index.Version, due []index.Backlog) (entries 
 		}
 		if w.finished[string(b.Start)] != now {
 			err := eachStale(version, b.Range, func(e *index.Entry) bool {
-				if !slices.ContainsFunc(behind, func(r *readstate.State) bool { return mayReadHome(r, e.Key) }) {
+				if !slices.ContainsFunc(behind, func(r *readstate.State) bool { return needsHome(r, e) }) {
 					entries = append(entries, *e)
 					budget -= values.Weigh(e) + int64(len(e.Key)) + entryCost
 				}
@@ -139,17 +139,21 @@ func eachStale(version index.Version, partition index.Range, visit func(*index.E
 	return index.EachReadable(version, partition, func(e *index.Entry) bool { return e.Flags&index.Stale == 0 || visit(e) })
 }
 
-// mayReadHome reports whether a reader of a state can be led to key's home.
-func mayReadHome(state *readstate.State, key []byte) bool {
+// needsHome reports whether a reader of a state could tell if the home of stale were put right.
+func needsHome(state *readstate.State, stale *index.Entry) bool {
 	var e index.Entry
-	hash := memtable.Hash(key)
-	for _, t := range state.Tables {
-		if t.Snapshot().Get(hash, key, &e) {
+	hash := memtable.Hash(stale.Key)
+	for i := range state.Tables {
+		if table := state.Visible(i); table.Get(hash, stale.Key, &e) {
 			return true
 		}
 	}
-	found, _ := state.Index.Get(key, &e, nil)
-	return !found || e.Flags&index.Direct != 0
+	found, err := state.Index.Get(stale.Key, &e, nil)
+	if found {
+		return e.Flags&index.Direct != 0
+	}
+	// It may ask the home for a key that it does not have. So the home may go, but not get a value.
+	return err != nil || values.Locate(stale).Away
 }
 
 func (w *WriteBack) putRight(pick *catalog.Pick, entries []index.Entry) (did bool, err error) {

@@ -19,17 +19,23 @@ func (m *Moment) Take(states *States, stripe Stripe) error {
 	if states.Closed() {
 		return device.ErrClosed
 	}
-	m.state, m.stripe, m.tables = states.Pin(stripe), stripe, m.tables[:0]
-	for _, t := range m.state.Tables {
-		m.tables = append(m.tables, t.Snapshot())
+	for {
+		m.state, m.stripe, m.tables = states.Pin(stripe), stripe, m.tables[:0]
+		for _, t := range m.state.Tables {
+			m.tables = append(m.tables, t.Snapshot())
+		}
+		// The moment must not have a commit that came after its state was replaced.
+		if states.Current() == m.state {
+			return nil
+		}
+		m.Unpin()
 	}
-	return nil
 }
 
 // Share makes m a second pin of the moment that from has. It uses the same stripe, so that OldReaders cannot miss
 // both pins as it looks at one stripe after another.
 func (m *Moment) Share(from *Moment) {
-	from.state.pins[from.stripe].Add(1)
+	from.state.readers.pins[from.stripe].Add(1)
 	m.state, m.stripe, m.tables = from.state, from.stripe, append(m.tables[:0], from.tables...)
 }
 

@@ -27,13 +27,13 @@ type State struct {
 	// Manifest is the one that a read-only store has its index from. For a replica, Tail is where the log after it starts.
 	Manifest, Tail record.ID
 
-	origin record.Origin
-	pins   *pins
+	origin  record.Origin
+	readers *tenancy
 }
 
 // Unpin gives up a pin.
 func (s *State) Unpin(stripe Stripe) {
-	left := s.pins[stripe].Add(-1)
+	left := s.readers.pins[stripe].Add(-1)
 	invariants.Assert(left >= 0, "a state is unpinned once for each pin")
 }
 
@@ -55,7 +55,7 @@ func (s *State) Reach(records record.Extent, diedAt uint64) uint32 {
 	case !s.origin.Wrote(first):
 		return records.Count
 	case first.Kind == record.Log:
-		end = s.Tables[0].LogEnd()
+		end = s.logEnd()
 	case first.Kind == record.Cold:
 		end = s.ColdEnd
 	default:

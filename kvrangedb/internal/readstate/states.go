@@ -29,7 +29,7 @@ type States struct {
 // New returns the states of a store that has not been loaded yet: it has no table and no index.
 func New(origin record.Origin) *States {
 	s := new(States)
-	s.current.Store(&State{origin: origin, pins: new(pins)})
+	s.current.Store(&State{origin: origin, readers: new(tenancy)})
 	return s
 }
 
@@ -41,10 +41,14 @@ func (s *States) Current() *State { return s.current.Load() }
 func (s *States) Publish(change func(next *State)) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	s.publish(change)
+}
+
+func (s *States) publish(change func(next *State)) {
 	old := s.current.Load()
 	next := *old
 	change(&next)
-	next.origin, next.pins = old.origin, new(pins)
+	next.origin, next.readers = old.origin, new(tenancy)
 	s.current.Store(&next)
 	s.replaced = append(s.replaced, old)
 }
@@ -58,7 +62,7 @@ func (s *States) OldReaders() []*State {
 }
 
 func (s *States) forgetUnpinned() {
-	s.replaced = slices.DeleteFunc(s.replaced, func(old *State) bool { return !old.pins.any() })
+	s.replaced = slices.DeleteFunc(s.replaced, func(old *State) bool { return !old.readers.any() })
 }
 
 // PinOldReaders is OldReaders for a caller that reads their tables, which stay as they are until release.
@@ -70,7 +74,7 @@ func (s *States) PinOldReaders() (readers []*State, release func()) {
 	s.forgetUnpinned()
 	readers = slices.Clone(s.replaced)
 	for _, r := range readers {
-		r.pins[stripe].Add(1)
+		r.readers.pins[stripe].Add(1)
 	}
 	return readers, func() {
 		for _, r := range readers {
@@ -83,7 +87,7 @@ func (s *States) PinOldReaders() (readers []*State, release func()) {
 func (s *States) Pin(stripe Stripe) *State {
 	for {
 		state := s.current.Load()
-		state.pins[stripe].Add(1)
+		state.readers.pins[stripe].Add(1)
 		if s.current.Load() == state {
 			return state
 		}

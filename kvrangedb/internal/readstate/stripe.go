@@ -26,3 +26,10 @@ func (p *pins) any() bool {
 	}
 	return false
 }
+
+func (p *pins) count() (n int) {
+	for i := range p {
+		n += int(p[i].Load())
+	}
+	return n
+}
