@@ -19,8 +19,10 @@ type collection struct {
 	*Collector
 	pick  *catalog.Pick
 	index index.Version
-	trims *record.Queue
-	moves []move
+	// referrers is nil if keys are looked up one by one.
+	referrers referrers
+	trims     *record.Queue
+	moves     []move
 	// What becomes of the stretches once the moves are in the index.
 	remains []catalog.Remains
 }
@@ -40,16 +42,24 @@ func (c *Collector) collect(enough int64) (read int64, err error) {
 	}
 	step := collection{Collector: c, pick: pick, index: pick.State.Index, trims: record.NewQueue(c.config.Values.Device)}
 	readers, most := c.config.States.OldReaders(), c.config.Sizes.Load().Step
+	held := func(s ledger.Stretch) bool {
+		return slices.ContainsFunc(readers, func(r *readstate.State) bool { return r.MayRead(s.First, step.index.Number()) })
+	}
+	var chosen []ledger.Stretch
 	for _, s := range worstFirst(stretches) {
-		if read >= most || enough <= 0 || err != nil {
+		if read >= most || enough <= 0 {
 			break
 		}
-		held := slices.ContainsFunc(readers, func(r *readstate.State) bool { return r.MayRead(s.First, step.index.Number()) })
-		if held && tight {
+		if tight && held(s) {
 			continue // moving would take room, and free none before the readers are done
 		}
-		err = step.addStretch(s, !held && !c.config.NoTrims)
-		read, enough = read+s.Stored, enough-s.Garbage()
+		chosen, read, enough = append(chosen, s), read+s.Stored, enough-s.Garbage()
+	}
+	if read > 0 && step.scanPays(read) {
+		step.referrers = findReferrers(step.index, chosen)
+	}
+	for i := 0; i < len(chosen) && err == nil; i++ {
+		err = step.addStretch(chosen[i], !held(chosen[i]) && !c.config.NoTrims)
 	}
 	if err := cmp.Or(err, step.trims.Wait()); err != nil {
 		return 0, err
@@ -124,8 +134,7 @@ func (c *collection) addPack(v *survey, mayTrim bool, left *catalog.Remains) (ke
 
 // finish makes the moves, and tells the catalog what they free.
 func (c *collection) finish() error {
-	slices.SortFunc(c.moves, func(a, b move) int { return bytes.Compare(a.entry.Key, b.entry.Key) })
-	if err := c.moveToCold(c.pick, c.moves); err != nil {
+	if err := c.moveToCold(c.pick, inKeyOrder(c.moves)); err != nil {
 		return err
 	}
 	c.config.Catalog.Collected(c.remains)
@@ -135,4 +144,27 @@ func (c *collection) finish() error {
 		}
 	}
 	return nil
+}
+
+// inKeyOrder sorts small handles, since moves are large and their keys scattered.
+func inKeyOrder(moves []move) []move {
+	type handle struct {
+		abbreviation uint64
+		move         *move
+	}
+	handles := make([]handle, len(moves))
+	for i := range moves {
+		handles[i] = handle{index.Abbreviate(moves[i].entry.Key), &moves[i]}
+	}
+	slices.SortFunc(handles, func(a, b handle) int {
+		if a.abbreviation != b.abbreviation {
+			return cmp.Compare(a.abbreviation, b.abbreviation)
+		}
+		return bytes.Compare(a.move.entry.Key, b.move.entry.Key)
+	})
+	sorted := make([]move, len(moves))
+	for i, h := range handles {
+		sorted[i] = *h.move
+	}
+	return sorted
 }

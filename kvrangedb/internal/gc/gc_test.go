@@ -159,3 +159,11 @@ func TestRepackingMovesOnlyScatteredValues(t *testing.T) {
 	}
 	r.HasAll(keys, size)
 }
+
+func TestAStepOverMuchOfTheStoreLooksNoKeyUp(t *testing.T) {
+	r := withGarbage(t, parttest.Options{}, threeInFour)
+	before := r.Queries.Counts().Index
+	parttest.Equal(t, "the step works", step(r, gc.Goal{}), true)
+	parttest.Equal(t, "the work of lookups", r.Queries.Counts().Index, before)
+	verify(r, threeInFour)
+}

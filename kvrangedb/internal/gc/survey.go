@@ -34,8 +34,15 @@ func (c *collection) survey(first record.ID, records [][]byte) (surveys []survey
 			continue
 		}
 		v := &surveys[i]
+		if i > 0 { // neighbours have about as many entries
+			v.entries = make([]pack.Survivor, 0, len(surveys[i-1].entries)+1)
+		}
 		v.err = v.parse(first.Plus(uint64(i)), stored, &assembler)
 		if v.err != nil {
+			continue
+		}
+		if c.referrers != nil {
+			c.referrers.judge(v)
 			continue
 		}
 		lookups.Go(func() error {
