@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"encoding/binary"
 	"errors"
+	"runtime"
 	"time"
 
 	"github.com/kvrangedb/kvr/device"
@@ -93,7 +94,11 @@ func (c *Committer) enter(s *Scratch, b *Batch, tx *Tx) (logEnd uint64, delay ti
 	}
 	delay, err = c.commitLocked(s, b, tx)
 	logEnd = c.log.End()
+	yield := c.turnIsOver()
 	c.mu.Unlock()
+	if yield {
+		defer runtime.Gosched()
+	}
 	if err == nil {
 		c.log.Pump()
 	}

@@ -37,6 +37,16 @@ func (c *Committer) SetDebt(debt float64) { c.garbageDebt.Store(math.Float64bits
 // Debt returns what SetDebt was last told.
 func (c *Committer) Debt() float64 { return math.Float64frombits(c.garbageDebt.Load()) }
 
+// commitsPerTurn take a writer a few milliseconds at most.
+const commitsPerTurn = 2048
+
+// turnIsOver reports whether the writer of the last commit should yield its processor, once it has released the lock.
+// With more goroutines than processors, the runtime would otherwise stop it after ten milliseconds, as likely as not
+// under the lock, and all writers would wait until each of the others had had its turn.
+func (c *Committer) turnIsOver() bool {
+	return c.counts.Commits%commitsPerTurn == 0 && (c.garbageDebt.Load() != 0 || len(c.config.States.Current().Immutable()) > 0)
+}
+
 // mayPause reports whether a commit needs to call pause, while so many tables wait.
 func (c *Committer) mayPause(immutable int) bool {
 	return immutable >= pauseFrom || c.garbageDebt.Load() != 0 || !c.pacer.until.IsZero()

@@ -27,7 +27,10 @@ type collection struct {
 	remains []catalog.Remains
 }
 
-// collect collects up to a step's worth of the worst stretches, or until it has freed enough. It returns the
+// mostStepsRead bounds what a step reads, and so holds in memory, where most of that is dead.
+const mostStepsRead = 2
+
+// collect collects the worst stretches, until it has freed enough or has a step's worth of values to move. It returns the
 // bytes that it went through.
 func (c *Collector) collect(enough int64) (read int64, err error) {
 	cat := c.config.Catalog
@@ -46,14 +49,16 @@ func (c *Collector) collect(enough int64) (read int64, err error) {
 		return slices.ContainsFunc(readers, func(r *readstate.State) bool { return r.MayRead(s.First, step.index.Number()) })
 	}
 	var chosen []ledger.Stretch
+	var live int64
 	for _, s := range worstFirst(stretches) {
-		if read >= most || enough <= 0 {
+		if live >= most || read >= mostStepsRead*most || tight && read >= most || enough <= 0 {
 			break
 		}
 		if tight && held(s) {
 			continue // moving would take room, and free none before the readers are done
 		}
-		chosen, read, enough = append(chosen, s), read+s.Stored, enough-s.Garbage()
+		chosen = append(chosen, s)
+		read, live, enough = read+s.Stored, live+s.Live, enough-s.Garbage()
 	}
 	if read > 0 && step.scanPays(read) {
 		step.referrers = findReferrers(step.index, chosen)
