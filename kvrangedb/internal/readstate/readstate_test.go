@@ -98,7 +98,7 @@ func (v numbered) Number() uint64 { return v.number }
 func TestAReaderNeedsOnlyWhatWasWrittenBeforeItAndDiedAfter(t *testing.T) {
 	table := logtable.Empty()
 	table.End(10, logtable.Coverage{})
-	s := State{origin: origin, Index: numbered{number: 3}, Tables: []*logtable.Table{table}, ColdEnd: 20, ObjectEnd: 30}
+	s := State{origin: origin, readers: new(tenancy), Index: numbered{number: 3}, Tables: []*logtable.Table{table}, ColdEnd: 20, ObjectEnd: 30}
 	for kind, end := range map[record.Kind]uint64{record.Log: 10, record.Cold: 20, record.Object: 30} {
 		last, next := origin.First(kind).Plus(end-1), origin.First(kind).Plus(end)
 		earlierEpoch := next
@@ -111,7 +111,7 @@ func TestAReaderNeedsOnlyWhatWasWrittenBeforeItAndDiedAfter(t *testing.T) {
 }
 
 func TestWhichHomesTheIndexHas(t *testing.T) {
-	s := State{origin: origin, LastTicket: 7, Ends: manifest.EpochEnds{{Epoch: 4, LastTicket: 3, Holes: []uint64{2}}}}
+	s := State{origin: origin, readers: new(tenancy), LastTicket: 7, Ends: manifest.EpochEnds{{Epoch: 4, LastTicket: 3, Holes: []uint64{2}}}}
 	for stamp, want := range map[pack.Stamp]bool{
 		{}:                      true, // written back
 		{Epoch: 3, Ticket: 100}: true,
