@@ -40,7 +40,7 @@ func someOverwritten(f *fixture) {
 }
 
 var pausedJobs = map[string]pausedJob{
-	"compaction": {someOverwritten, runJobs, ofKind(simkv.OpStore, record.Object)},
+	"compaction": {someOverwritten, runJobs, ofKind(simkv.OpStore, record.Object.Copy())},
 	"manifest":   {someOverwritten, runJobs, ofKind(simkv.OpCreate, record.Manifest)},
 	"expansion": {func(f *fixture) {
 		f.unsetRange(numberedKey(10), numberedKey(320))
