@@ -220,10 +220,10 @@ func (c *Committer) record(s *Scratch, b *Batch, state *readstate.State) {
 
 // limitReaders sees to it that a reader holds no more than about a stretch of what is written after it came.
 func (c *Committer) limitReaders(next *Batch) {
-	c.sinceLimit += int64(len(next.data))
+	c.sinceLimit += int64(next.entries.Size())
 	if c.sinceLimit > c.config.Sizes.Load().Stretch {
 		c.config.States.LimitReaders(c.log.End())
-		c.sinceLimit = int64(len(next.data))
+		c.sinceLimit = int64(next.entries.Size())
 	}
 }
 
