@@ -81,6 +81,8 @@ func TestReadsDoNotAllocate(t *testing.T) {
 	f.shutDown()
 	// A store that may write has background work, whose allocations would be counted too.
 	f = openAt(t, dir, &kvrangedb.Options{ReadOnly: true})
+	_, err := f.ReadAt(make([]byte, 4*chunkSize), 0) // a directory loads its table as keys are first wanted
+	must(t, err)
 	for _, length := range []int64{4096, chunkSize} {
 		p, off := make([]byte, length), int64(0)
 		allocs := testing.AllocsPerRun(20, func() {

@@ -83,12 +83,13 @@ func TestDamagedPathsGoRoundLostEntries(t *testing.T) {
 	for i := range 3000 {
 		err = errors.Join(err, fsys.WriteFile(fmt.Sprintf("early/file%04d", i), nil, 0o644))
 	}
-	err = errors.Join(err, fsys.Close(), db.Compact(t.Context()))
+	// A block leaves out what a key shares with the one before, so this one is known by its end.
+	err = errors.Join(err, fsys.WriteFile("early/file1500-marker", nil, 0o644), fsys.Close(), db.Compact(t.Context()))
 	// Parity goes too, or the blocks of the index would be made again.
 	for _, key := range dev.Keys() {
 		id, _ := record.ParseKey(key)
 		value, _ := dev.Retrieve(key, nil)
-		if id.Kind == record.Object.Copy() || id.Kind == record.Object && bytes.Contains(value, []byte("file1500")) {
+		if id.Kind == record.Object.Copy() || id.Kind == record.Object && bytes.Contains(value, []byte("marker")) {
 			err = errors.Join(err, id.On(dev).Delete(key))
 		} else if bytes.Contains(value, []byte("to be spoiled")) {
 			err = errors.Join(err, dev.Store(key, bytes.ReplaceAll(value, []byte("spoiled"), []byte("SPOILED"))))

@@ -36,6 +36,7 @@ func damageMiddleOfIndex(t *testing.T, db *kvrangedb.DB, dev *simkv.Device, beyo
 		}
 		return errors.Join(it.Err(), it.Close())
 	}
+	must(t, walk()) // loads the views, so that only blocks are read from here on
 	blocks := recordsRead(dev, func() { must(t, walk()) })
 	middle := len(blocks) / 2
 	must(t, dev.Delete(blocks[middle]))
