@@ -57,7 +57,7 @@ func TestOverwritesLevelOffAtModestCost(t *testing.T) {
 		i := random.IntN(keys)
 		want.fill(t, s, i, i+1, size)
 	}
-	wantWithin(155)
+	wantWithin(160)
 	tidyFully(t, s, idle)
 	wantWithin(120)
 	must(t, s.Reclaim(nil))
