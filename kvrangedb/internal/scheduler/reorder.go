@@ -1,29 +1,52 @@
 package scheduler
 
-import "errors"
+import (
+	"errors"
+	"time"
+)
 
-// Reordering takes at most one part in reorderTimeShare of the time, with the compaction and collection that follow
-// each of its steps at once.
-const reorderTimeShare = 4
+const (
+	// Reordering takes at most one part in reorderTimeShare of the time, with the compaction and collection that follow
+	// each of its steps at once.
+	reorderTimeShare = 4
+	// However quick the steps are, a tick has no more than this many.
+	reorderStepsInTick = 8
+)
 
-// reorder takes a step of bringing values into key order, if scans have paid for one. Nothing depends on it, so only the
-// worker does it, once in a tick at most, and it gives way to whatever frees room.
-func (w *Worker) reorder() error {
+// reorder brings values into key order, as far as scans have paid for that. Nothing depends on it, so only the worker
+// does it, at its ticks, and it gives way to whatever frees room.
+func (w *Worker) reorder() (err error) {
 	c := &w.config
-	if !c.Reorderer.MayBeDue() || w.fenced() {
-		return nil
+	start, took := c.Clock.Now(), time.Duration(0)
+	mayStep := !start.Before(w.nextReorder)
+	for steps := 0; steps < reorderStepsInTick && took < Tick/reorderTimeShare && err == nil; steps++ {
+		if !c.Reorderer.MayBeDue() || w.fenced() {
+			break
+		}
+		var stepped bool
+		stepped, err = w.reorderStep(mayStep)
+		if !stepped {
+			break
+		}
+		took = c.Clock.Now().Sub(start)
+		w.nextReorder = start.Add(reorderTimeShare * took)
 	}
+	return err
+}
+
+// reorderStep takes in the reports of scans, and takes a step if it may and one is due.
+func (w *Worker) reorderStep(mayStep bool) (stepped bool, err error) {
+	c := &w.config
 	idle, goal := w.quiet >= IdleTicks, &Busy
 	if idle {
 		goal = &Idle
 	}
-	start, stepped := c.Clock.Now(), false
-	err := c.Catalog.Job(func() error {
+	err = c.Catalog.Job(func() error {
 		due := c.Reorderer.Due() && !c.Gauge.Tight()
 		if c.Reorderer.PutOffCollection(due && idle) {
 			w.owe(goal)
 		}
-		if !due || start.Before(w.nextReorder) || c.Collector.Overdue(Busy.Collect) > 0 {
+		if !due || !mayStep || c.Collector.Overdue(Busy.Collect) > 0 {
 			return nil
 		}
 		if err := c.Catalog.BeginEpoch(); err != nil {
@@ -38,7 +61,6 @@ func (w *Worker) reorder() error {
 	if stepped {
 		w.owe(goal)
 		err = errors.Join(err, w.pay())
-		w.nextReorder = start.Add(reorderTimeShare * c.Clock.Now().Sub(start))
 	}
-	return err
+	return stepped, err
 }
