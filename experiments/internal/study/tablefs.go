@@ -134,6 +134,10 @@ func (m *metadata) resolve(d *tree.Dir) (*fscore.Node, error) {
 	return m.fs.Walk(parent, d.Name)
 }
 
+// marksHot reports whether the files that lstat favours get records of their own, as in the paper. A row in the index
+// takes one read as it is.
+func (m *metadata) marksHot() bool { return m.System == systems.RowsInPacks }
+
 func (m *metadata) change(c *tree.Change) error {
 	dir, err := m.resolve(c.Dir)
 	if err != nil {
@@ -145,7 +149,7 @@ func (m *metadata) change(c *tree.Change) error {
 	case tree.Mkdir:
 		node, err = m.fs.Create(dir, c.Name, fscore.Spec{Mode: fscore.TypeDir | c.Mode})
 	case tree.Create:
-		node, err = m.fs.Create(dir, c.Name, fscore.Spec{Mode: fscore.TypeRegular | c.Mode, Hot: c.Hot})
+		node, err = m.fs.Create(dir, c.Name, fscore.Spec{Mode: fscore.TypeRegular | c.Mode, Hot: c.Hot && m.marksHot()})
 	case tree.Remove:
 		return m.fs.Unlink(dir, c.Name)
 	case tree.Chmod:
