@@ -87,10 +87,7 @@ func (c *Catalog) writeManifest(clean bool) error {
 	}
 	body, flushed, heldObjects := c.body, c.flushed, c.holdsObjects
 	c.dirty, c.holdsObjects = false, false
-	c.mu.Unlock()
-	err := c.config.Manifests.Commit(body)
-	c.mu.Lock()
-	if err != nil {
+	if err := c.commitUnlocked(body); err != nil {
 		c.dirty, c.holdsObjects = true, c.holdsObjects || heldObjects
 		return err
 	}
@@ -98,6 +95,13 @@ func (c *Catalog) writeManifest(clean bool) error {
 	c.flushedDurably = flushed
 	c.manifests.Add(1)
 	return nil
+}
+
+// commitUnlocked needs mu, and has it again however the device's commands end.
+func (c *Catalog) commitUnlocked(body record.Ref) error {
+	c.mu.Unlock()
+	defer c.mu.Lock()
+	return c.config.Manifests.Commit(body)
 }
 
 // putBody stores the body of the next manifest, and the pages that have changed.
