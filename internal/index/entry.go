@@ -15,8 +15,9 @@ const (
 	Stale
 	// WrittenBack is set on an entry that inherits nothing, because its home was just put right. It is never stored.
 	WrittenBack
-	// Reference and Inline tell the caller how it laid the payload out. An index only keeps them.
+	// Reference tells the caller how it laid the payload out. An index only keeps it.
 	Reference
+	// Inline is another such flag.
 	Inline
 
 	// StoredFlags is those that an index keeps.

@@ -32,7 +32,7 @@ const (
 const (
 	// MaxInline is the longest value that the index takes in. A memtable's payloads have under 256 bytes.
 	MaxInline = 200
-	// A value of fewer than InlineBelow bytes is about as small as a pointer to it.
+	// InlineBelow is the length below which a value is about as small as a pointer to it.
 	InlineBelow = 17
 )
 
