@@ -56,8 +56,8 @@ type scatteredStore struct {
 	random *rand.Rand
 }
 
-func startScattered(t *testing.T, config simkv.Config, opts Options) *scatteredStore {
-	opts.MemtableSize, opts.Compression, opts.ValueCacheSize = 1<<20, NoCompression, -1
+func startScattered(t *testing.T, config simkv.Config) *scatteredStore {
+	opts := Options{MemtableSize: 1 << 20, Compression: NoCompression, ValueCacheSize: -1}
 	s := &scatteredStore{fixture: startManual(t, config, opts), random: rand.New(rand.NewPCG(1, 2))}
 	for _, i := range s.random.Perm(scatteredKeys) {
 		s.set(numberedKey(i), scatteredSize, Auto)
@@ -110,12 +110,12 @@ func TestScannedValuesComeIntoOrderAndOthersStay(t *testing.T) {
 	} {
 		for _, scan := range [][2]int{{3000, 1000}, {4000, -1000}} {
 			t.Run(fmt.Sprint(name, scan), func(t *testing.T) {
-				s := startScattered(t, c.drive, Options{})
+				s := startScattered(t, c.drive)
 				s.scanAndTick(1, 0, scatteredKeys)
 				if reads := s.scanAndTick(c.tooFew-1, scan[0], scan[1]); reads < 700 || s.reordered() != 0 {
 					t.Fatalf("before the move is paid for, a scan takes %d reads, and %d values have moved", reads, s.reordered())
 				}
-				s = startScattered(t, c.drive, Options{})
+				s = startScattered(t, c.drive)
 				if reads := s.scanAndTick(c.scans, scan[0], scan[1]); reads > 30 || s.reordered() != 1000 {
 					t.Fatalf("a scan takes %d reads, and %d values have moved", reads, s.reordered())
 				}
@@ -132,7 +132,7 @@ func TestScannedValuesComeIntoOrderAndOthersStay(t *testing.T) {
 
 func TestShortScansAllOverOrderTheStoreOnce(t *testing.T) {
 	const length, perPass = 20, scatteredKeys / 20
-	s := startScattered(t, simkv.Config{}, Options{})
+	s := startScattered(t, simkv.Config{})
 	reads := 0
 	for range 30 {
 		reads = 0
@@ -153,7 +153,7 @@ func TestShortScansAllOverOrderTheStoreOnce(t *testing.T) {
 }
 
 func TestValuesThatKeepBeingOverwrittenAreNotReordered(t *testing.T) {
-	s := startScattered(t, simkv.Config{}, Options{})
+	s := startScattered(t, simkv.Config{})
 	for round := range 60 {
 		for range 100 {
 			s.set(numberedKey(s.random.IntN(1000)), scatteredSize, Auto)
@@ -176,7 +176,7 @@ func TestValuesThatKeepBeingOverwrittenAreNotReordered(t *testing.T) {
 func TestNothingIsReorderedWhereItMustNotBe(t *testing.T) {
 	for name, opts := range map[string]Options{"read-only": {ReadOnly: true}, "disabled": {DisableReordering: true}} {
 		t.Run(name, func(t *testing.T) {
-			s := startScattered(t, simkv.Config{}, Options{})
+			s := startScattered(t, simkv.Config{})
 			s.given.ReadOnly, s.given.DisableReordering = opts.ReadOnly, opts.DisableReordering
 			s.restart()
 			for range 20 {
@@ -193,7 +193,7 @@ func TestNothingIsReorderedWhereItMustNotBe(t *testing.T) {
 }
 
 func TestReorderingKeepsToItsShareOfTheTime(t *testing.T) {
-	s := startScattered(t, simkv.Config{}, Options{})
+	s := startScattered(t, simkv.Config{})
 	clock := s.env.clock.(*testclock.Clock)
 	s.claimWaste([]byte(numberedKey(0)), []byte(numberedKey(scatteredKeys)))
 	start, busy := clock.Now(), time.Duration(0)

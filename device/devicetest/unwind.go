@@ -19,7 +19,7 @@ func checkUnwinding(s *sandbox) error {
 		return err
 	}
 	for _, leave := range []func(){func() { panic(visitPanic{}) }, runtime.Goexit} {
-		visitKey := func([]byte) error {
+		visitKey := func([]byte) error { //nolint:unparam // List needs this signature
 			leave()
 			return nil
 		}

@@ -48,7 +48,7 @@ type Options struct {
 // bundles reports whether operations on store may wait for each other.
 func (o *Options) bundles(store kv.Store) bool {
 	layered, isLayered := store.(kv.Layered)
-	return !o.ReadOnly && o.BundleTime > 0 && o.WriteBuffer > 0 && !(isLayered && layered.SyncsWrites())
+	return !o.ReadOnly && o.BundleTime > 0 && o.WriteBuffer > 0 && (!isLayered || !layered.SyncsWrites())
 }
 
 // FS is an open file system. It is safe for many goroutines, and must be its store's only writer, unless that is a replica.
