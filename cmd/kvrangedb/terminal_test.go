@@ -18,6 +18,9 @@ import (
 type terminal struct {
 	keyboard *os.File
 	closed   chan struct{}
+	// The screen takes no more than a screenful until scroll is called, so that a process cannot outrun its Ctrl-C.
+	scrolls chan struct{}
+	scroll  func()
 
 	mu     sync.Mutex
 	screen strings.Builder
@@ -41,7 +44,8 @@ func (p *process) onTerminal() *terminal {
 	}
 	p.SysProcAttr = &syscall.SysProcAttr{Setsid: true, Setctty: true, Ctty: 1}
 	p.sh.must(p.Start())
-	t := &terminal{keyboard: master, closed: make(chan struct{})}
+	t := &terminal{keyboard: master, closed: make(chan struct{}), scrolls: make(chan struct{})}
+	t.scroll = sync.OnceFunc(func() { close(t.scrolls) })
 	go func() {
 		defer close(t.closed)
 		_, _ = io.Copy(t, master) // it ends with EIO
@@ -50,6 +54,10 @@ func (p *process) onTerminal() *terminal {
 }
 
 func (t *terminal) Write(p []byte) (int, error) {
+	const screenful = 1 << 20
+	if t.screen.Len() > screenful { // only this goroutine changes the screen
+		<-t.scrolls
+	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	return t.screen.Write(p)
@@ -71,6 +79,7 @@ func (t *terminal) interruptAt(sh shell, phrase string) {
 
 func (t *terminal) final(p *process, want status) string {
 	p.sh.Helper()
+	t.scroll()
 	<-t.closed
 	p.stdout.WriteString(t.shown())
 	return p.ends(want)

@@ -13,6 +13,8 @@ import (
 
 	"github.com/kvrangedb/kvr/device"
 	"github.com/kvrangedb/kvr/device/array"
+	"github.com/kvrangedb/kvr/internal/base/record"
+	"github.com/kvrangedb/kvr/internal/testing/testgen"
 	"github.com/kvrangedb/kvr/kvrangedb"
 	"github.com/kvrangedb/kvr/kvrangedb/storetest"
 )
@@ -72,7 +74,7 @@ var valueSizes = []int{10, 100 << 10, 128 << 10, 300 << 10, 504 << 10, 1200 << 1
 
 func sizedPair(generation string, size int) (key, value []byte) {
 	key = fmt.Append(nil, generation, size)
-	return key, bytes.Repeat(key, size)[:size]
+	return key, testgen.Noise(uint64(record.Checksum(key)), size)
 }
 
 func putSizes(db *kvrangedb.DB, generation string) error {
