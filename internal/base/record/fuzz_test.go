@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"math"
+	"runtime"
 	"testing"
 
 	"github.com/kvrangedb/kvr/device"
@@ -39,4 +40,19 @@ func FuzzObject(f *testing.F) {
 			t.Fatalf("harmed: %v; got %q, %v", harmed, got, err)
 		}
 	})
+}
+
+func TestADamagedSizeTakesLittleMemory(t *testing.T) {
+	dev, err := simkv.NewMemory(simkv.Config{})
+	if err != nil {
+		t.Fatal(err)
+	}
+	objects := NewObjects(dev, 1000, ID{Kind: Object, Epoch: 1})
+	var before, after runtime.MemStats
+	runtime.ReadMemStats(&before)
+	_, err = objects.Get(Ref{Epoch: 1, Size: math.MaxInt32})
+	runtime.ReadMemStats(&after)
+	if allocated := after.TotalAlloc - before.TotalAlloc; !errors.Is(err, device.ErrCorrupt) || allocated > 1<<20 {
+		t.Errorf("%d bytes were allocated: %v", allocated, err)
+	}
 }

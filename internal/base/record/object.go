@@ -117,10 +117,11 @@ func (o *Objects) Get(ref Ref) ([]byte, error) { return o.get(ref, false) }
 
 // Prefetch starts to bring the first copies of objects within quick reach of Get, on a device that can.
 func (o *Objects) Prefetch(refs ...Ref) {
+	const mostParts = 1024 // a damaged size must not ask for much memory
 	var ids []ID
 	for _, ref := range refs {
 		extent := o.Extent(ref)
-		for i := range uint64(extent.Count) {
+		for i := range uint64(min(extent.Count, mostParts)) {
 			ids = append(ids, extent.First.Plus(i))
 		}
 	}

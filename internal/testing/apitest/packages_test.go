@@ -119,7 +119,7 @@ func declaredNames(file *ast.File) (names []*ast.Ident) {
 func TestLibrariesLinkLittle(t *testing.T) {
 	allowed := []string{
 		module, "github.com/klauspost/cpuid/v2",
-		"github.com/maypok86/otter/v2", "github.com/tidwall/btree", "github.com/zeebo/xxh3", "golang.org/x/sync", "golang.org/x/sys",
+		"github.com/klauspost/compress", "github.com/tidwall/btree", "github.com/zeebo/xxh3", "golang.org/x/sync", "golang.org/x/sys",
 	}
 	publicSources(t) // reading them keeps "go test" from reusing an old result
 	for _, library := range []string{"kvrangedb", "tablefs", "flexspace"} {
