@@ -44,7 +44,7 @@ func TestHistoriesWithFlushesInTheMiddleOfJobs(t *testing.T) {
 	for seed := range uint64(2) {
 		stores := kvrangedb.Interleaver{Rand: rand.New(rand.NewPCG(seed, 0)), Flushes: flushes}
 		h := storetest.History{Seed: 20 + seed, Steps: steps(8000), Keys: 600 << (2 * seed), PackSize: 512, Open: stores.Open}
-		h.Options.MemtableSize = 4 << 10
+		h.Options.MemtableSize, h.Between = 4<<10, stores.Pause
 		h.Run(t, memory(t, simkv.Config{Limits: &device.Limits{OptimalValue: 512, MaxValue: 1024}}))
 		if stores.Err != nil {
 			t.Fatal(stores.Err)

@@ -7,6 +7,7 @@ import (
 	"github.com/kvrangedb/kvr/internal/testing/faultfs"
 	"github.com/kvrangedb/kvr/internal/testing/testclock"
 	"github.com/kvrangedb/kvr/kvrangedb/internal/commit"
+	"github.com/kvrangedb/kvr/kvrangedb/internal/scheduler"
 )
 
 // jobsThatInstall has, for each kind of job, the function that it runs in.
@@ -64,4 +65,12 @@ func (i *Interleaver) Open(dev device.Device, opts *Options) (*DB, error) {
 		}
 	}
 	return openDevice(dev, opts, env)
+}
+
+// Pause now and then runs the jobs of an idle store. Else Compact would move all values before a collection could.
+func (i *Interleaver) Pause(db *DB) (err error) {
+	if i.Rand.IntN(100) == 0 {
+		_, err = db.scheduler.Round(scheduler.Idle)
+	}
+	return err
 }
