@@ -3,6 +3,7 @@ package measure
 import (
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -29,9 +30,31 @@ func Evict(dir string) error {
 	if err := dropMappedPages(dir); err != nil {
 		return err
 	}
+	return eachFile(dir, evictFile)
+}
+
+// Recache reads the files under dir into the kernel's cache. A machine may drop idle pages though it has room for them.
+func Recache(dir string) error {
+	return eachFile(dir, func(path string) error {
+		f, err := os.Open(path)
+		if err != nil {
+			return err
+		}
+		defer f.Close()
+		var info unix.Stat_t
+		if err := unix.Fstat(int(f.Fd()), &info); err != nil {
+			return err
+		}
+		const blockSize = 512
+		_, err = io.Copy(io.Discard, io.LimitReader(f, info.Blocks*blockSize)) // some engines make a huge file of holes
+		return err
+	})
+}
+
+func eachFile(dir string, visit func(path string) error) error {
 	return filepath.WalkDir(dir, func(path string, entry fs.DirEntry, err error) error {
 		if err == nil && entry.Type().IsRegular() {
-			err = evictFile(path)
+			err = visit(path)
 		}
 		if errors.Is(err, fs.ErrNotExist) {
 			return nil // removed by background work

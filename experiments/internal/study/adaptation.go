@@ -82,5 +82,7 @@ func runAdaptation(run *run) error {
 	}
 	compacted := queries("compacted")
 	compacted.before = rebuild
-	return r.measure(queries("adapted"), compacted)
+	learning := queries("learning")
+	learning.writes = true // the store makes its filters again in the background
+	return r.measure(learning, queries("adapted"), compacted)
 }

@@ -24,6 +24,7 @@ var cachedStudy = Study{
 }
 
 func runCached(run *run) error {
+	run.staysCached = true
 	r := run.records().brief()
 	reopened := func(p phase) phase {
 		p.before = func() error { return r.open(r.defaults()) }

@@ -3,6 +3,7 @@ package study
 import (
 	"time"
 
+	"github.com/kvrangedb/kvr/experiments/internal/measure"
 	"github.com/kvrangedb/kvr/experiments/internal/systems"
 )
 
@@ -17,6 +18,11 @@ func (r *run) inTurn(phases ...phase) error {
 	for _, p := range phases {
 		if err := r.pass(); err != nil {
 			return err
+		}
+		if r.staysCached && p.round <= 1 {
+			if err := measure.Recache(r.Dir); err != nil {
+				return err
+			}
 		}
 		if err := r.measure(p); err != nil {
 			return err

@@ -33,6 +33,8 @@ type run struct {
 	latency measure.Histogram
 	// stopped is when its work called stopClock, if it did.
 	stopped time.Time
+	// staysCached has the files read again before each kind of work, since they lay idle while others had their turns.
+	staysCached bool
 }
 
 // config is the memory that every system gets. It shrinks with the data, so that a small run also flushes,

@@ -36,6 +36,7 @@ var eventsStudy = Study{
 	},
 	Turns: true,
 	Stages: []func(*run) error{func(run *run) error {
+		run.staysCached = true
 		r, cfg := run.records().brief(), run.compressing()
 		r.data = dataset.NewEvents(r.Records, r.Seed)
 		if err := r.open(cfg); err != nil {
