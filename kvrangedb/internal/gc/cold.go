@@ -15,7 +15,8 @@ import (
 // move is the index's newest entry for a key, and its verified value.
 type move struct {
 	entry index.Entry
-	value pack.Entry
+	// raw is the value's whole pack.Entry. Parsed, it would double what a step holds for each small value.
+	raw []byte
 }
 
 // typicalPayload is about the length of a pointer in the index.
@@ -83,7 +84,9 @@ func isFormat1(e *index.Entry) bool { return e.Flags&pack.LayoutFlags == 0 }
 
 // write gives a value its new place, and compresses it if it is not compressed well yet.
 func (s *coldSink) write(writer *pack.Writer, m *move, shared int, compressor *compress.Compressor) pack.Reference {
-	from, e := values.Locate(&m.entry), m.value
+	var e pack.Entry
+	e.Parse(m.raw)
+	from := values.Locate(&m.entry)
 	if isFormat1(&m.entry) && !from.Away && len(e.Value) < pack.InlineBelow {
 		return pack.Reference{Place: pack.InIndex, Tag: from.Tag, Value: e.Value}
 	}

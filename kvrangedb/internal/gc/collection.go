@@ -22,6 +22,7 @@ type collection struct {
 	// referrers is nil if keys are looked up one by one.
 	referrers referrers
 	trims     *record.Queue
+	surveys   []survey
 	moves     []move
 	// What becomes of the stretches once the moves are in the index.
 	remains []catalog.Remains
@@ -62,6 +63,7 @@ func (c *Collector) collect(enough int64) (read int64, err error) {
 	}
 	if read > 0 && step.scanPays(read) {
 		step.referrers = findReferrers(step.index, chosen)
+		step.moves = make([]move, 0, step.referrers.count())
 	}
 	for i := 0; i < len(chosen) && err == nil; i++ {
 		err = step.addStretch(chosen[i], !held(chosen[i]) && !c.config.NoTrims)
@@ -116,7 +118,7 @@ func (c *collection) addPack(v *survey, mayTrim bool, left *catalog.Remains) (ke
 		packs.Bytes += int64(e.From.Length)
 		mayTrim = mayTrim && !e.WasShort()
 		if v.current[i].Key != nil {
-			live, c.moves = append(live, e), append(c.moves, move{v.current[i], e.Entry})
+			live, c.moves = append(live, e), append(c.moves, move{v.current[i], e.Raw})
 			kept += int64(e.From.Length)
 		}
 	}

@@ -65,9 +65,16 @@ func findReferrers(version index.Version, stretches []ledger.Stretch) referrers 
 	return found
 }
 
+func (r referrers) count() (n int) {
+	for _, list := range r {
+		n += len(*list)
+	}
+	return n
+}
+
 // judge does for a survey what its lookUp does.
 func (r referrers) judge(v *survey) {
-	v.current = make([]index.Entry, len(v.entries))
+	v.judgeAllDead()
 	if len(v.entries) == 0 {
 		return
 	}

@@ -46,7 +46,7 @@ func (c *Collector) repack(pick *catalog.Pick, scattered []index.Entry) error {
 		f.Run()
 		for i := range chunk {
 			if v := f.Value(i); v.Err == nil {
-				moves = append(moves, move{chunk[i], v.Entry})
+				moves = append(moves, move{chunk[i], v.Entry.Raw})
 			} else if !storeerr.IsDamage(v.Err) {
 				return v.Err
 			}

@@ -24,7 +24,7 @@ type survey struct {
 // survey parses consecutive records, of which absent ones are nil, and looks their entries up. It reports whether
 // one of those lacks its end.
 func (c *collection) survey(first record.ID, records [][]byte) (surveys []survey, broken bool, err error) {
-	surveys = make([]survey, len(records))
+	surveys = c.blankSurveys(len(records))
 	assembler := pack.Assembler{Span: c.config.Values.Layout.Span}
 	// The index may be far larger than its cache, so the lookups overlap.
 	lookups := record.NewQueue(c.config.Values.Device)
@@ -34,9 +34,6 @@ func (c *collection) survey(first record.ID, records [][]byte) (surveys []survey
 			continue
 		}
 		v := &surveys[i]
-		if i > 0 { // neighbours have about as many entries
-			v.entries = make([]pack.Survivor, 0, len(surveys[i-1].entries)+1)
-		}
 		v.err = v.parse(first.Plus(uint64(i)), stored, &assembler)
 		if v.err != nil {
 			continue
@@ -56,6 +53,19 @@ func (c *collection) survey(first record.ID, records [][]byte) (surveys []survey
 	return surveys, broken || assembler.Midway(), lookups.Wait()
 }
 
+// blankSurveys takes back the memory of the last stretch's surveys.
+func (c *collection) blankSurveys(n int) []survey {
+	c.surveys = append(c.surveys, make([]survey, max(0, n-len(c.surveys)))...)
+	for i := range c.surveys[:n] {
+		v := &c.surveys[i]
+		*v = survey{entries: v.entries[:0], current: v.current[:0]}
+	}
+	return c.surveys[:n]
+}
+
+// judgeAllDead is where judging starts.
+func (v *survey) judgeAllDead() { v.current = append(v.current[:0], make([]index.Entry, len(v.entries))...) }
+
 func (v *survey) parse(id record.ID, stored []byte, assembler *pack.Assembler) error {
 	r, err := pack.ParseRecord(stored, id)
 	if err != nil {
@@ -69,7 +79,7 @@ func (v *survey) parse(id record.ID, stored []byte, assembler *pack.Assembler) e
 }
 
 func (v *survey) lookUp(version index.Version) error {
-	v.current = make([]index.Entry, len(v.entries))
+	v.judgeAllDead()
 	for i := range v.entries {
 		e, current := &v.entries[i], &v.current[i]
 		if op := e.Op(); op != pack.Put && op != pack.PutAway {
