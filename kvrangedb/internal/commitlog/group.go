@@ -20,6 +20,8 @@ type group struct {
 
 	mu       sync.Mutex
 	flushing bool
+	// begun counts the flushes.
+	begun uint64
 	// leaving counts the callers whom the last flush served, and who have not run since.
 	leaving int
 	waiting []*waiter
@@ -27,6 +29,8 @@ type group struct {
 
 type waiter struct {
 	end uint64
+	// begun is the group's, as the waiter came.
+	begun uint64
 	// wake gives the waiter's place among those who were woken together.
 	wake   chan int
 	served bool
@@ -56,7 +60,7 @@ func (g *group) busy() bool { return g.flushing || g.leaving > 0 }
 
 // wait returns once the caller is served or may lead. It releases mu meanwhile.
 func (g *group) wait(end uint64) *waiter {
-	w := &waiter{end: end, wake: make(chan int, 1)}
+	w := &waiter{end: end, begun: g.begun, wake: make(chan int, 1)}
 	g.waiting = append(g.waiting, w)
 	// A newcomer may have taken the lead that this one was woken for.
 	for !w.served && g.busy() {
@@ -77,7 +81,8 @@ func (g *group) lead(flush flusher) error {
 		g.durable.Store(end)
 	}
 	g.waiting = slices.DeleteFunc(g.waiting, func(w *waiter) bool {
-		if w.end > end {
+		// A flush may have failed before a waiter came, who is then owed a try of its own.
+		if w.end > end || err != nil && w.begun == g.begun {
 			return false
 		}
 		w.served, w.err = true, err
@@ -91,6 +96,7 @@ func (g *group) lead(flush flusher) error {
 // run leaves the group ready for another leader, even if the device panics.
 func (g *group) run(flush flusher) (end uint64, err error) {
 	g.flushing = true
+	g.begun++
 	g.mu.Unlock()
 	defer func() {
 		g.mu.Lock()

@@ -143,7 +143,7 @@ func TestADurableCommitWaitsForNoLaterFlush(t *testing.T) {
 	})
 }
 
-func TestAFailedFlushFailsItsWholeGroupOnce(t *testing.T) {
+func TestThoseWhoComeDuringAFlushThatFailsShareOneMoreTry(t *testing.T) {
 	inBubble(t, func(r *rig) {
 		r.flushErr = errors.New("injected")
 		end := r.commit(32)
@@ -156,7 +156,7 @@ func TestAFailedFlushFailsItsWholeGroupOnce(t *testing.T) {
 			})
 		}
 		all.Wait()
-		if flushes := r.counters().Flushes; flushes != 1 || r.Durable() >= end {
+		if flushes := r.counters().Flushes; flushes != 2 || r.Durable() >= end {
 			t.Errorf("after %d flushes, %d records count as durable", flushes, r.Durable())
 		}
 		r.flushErr = nil
