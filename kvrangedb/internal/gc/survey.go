@@ -64,7 +64,9 @@ func (c *collection) blankSurveys(n int) []survey {
 }
 
 // judgeAllDead is where judging starts.
-func (v *survey) judgeAllDead() { v.current = append(v.current[:0], make([]index.Entry, len(v.entries))...) }
+func (v *survey) judgeAllDead() {
+	v.current = append(v.current[:0], make([]index.Entry, len(v.entries))...)
+}
 
 func (v *survey) parse(id record.ID, stored []byte, assembler *pack.Assembler) error {
 	r, err := pack.ParseRecord(stored, id)
