@@ -95,11 +95,19 @@ type outputFile struct {
 	ctx  context.Context
 	file *os.File
 	buf  []byte // an abandoned write keeps it
+	// lateWrites counts those begun after the signal.
+	lateWrites int
 }
+
+// maxLateWrites lets a verb finish its line, and flush what it has to say of its interruption.
+const maxLateWrites = 2
 
 func (o *outputFile) Write(p []byte) (written int, err error) {
 	for err == nil && written < len(p) {
-		if written > 0 && o.ctx.Err() != nil {
+		if o.ctx.Err() != nil {
+			o.lateWrites++
+		}
+		if o.lateWrites > maxLateWrites {
 			return written, context.Cause(o.ctx)
 		}
 		o.buf = append(o.buf[:0], p[written:min(len(p), written+ioBufferSize)]...)
